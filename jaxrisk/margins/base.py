@@ -1,0 +1,302 @@
+"""The `Risk` contract, and the affine image of a risk."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrisk.margins import inversion, tail_integral
+from jaxrisk.numerics.autodiff import slope_of
+from jaxrisk.numerics.compiled import compiled, nan_unless
+from jaxrisk.numerics.elementary import log
+from jaxrisk.numerics.normal import normal_tails
+from jaxrisk.numerics.parameters import REAL, Model, Range
+from jaxrisk.numerics.precision import eps, float_type
+from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.random import uniform_probs
+
+
+class Risk(Model):
+    """A loss with a distribution: a margin, a mixture, a layer, or an aggregate of a `Joint`.
+
+    Methods are elementwise, as in scipy, and differentiable in their argument and in every
+    parameter. `a * risk + b` is again a risk.
+    """
+
+    __array_ufunc__ = None  # so that `numpy_number * risk` reaches __rmul__
+
+    @compiled()
+    def cdf(self, x: ArrayLike) -> Array:
+        """P(X <= x)."""
+        return self._tails_anywhere(jnp.asarray(x)).p
+
+    @compiled()
+    def sf(self, x: ArrayLike) -> Array:
+        """P(X > x), accurate however small it is."""
+        return self._tails_anywhere(jnp.asarray(x)).q
+
+    @compiled()
+    def pdf(self, x: ArrayLike) -> Array:
+        """The density; at an atom, its probability."""
+        return jnp.exp(self.logpdf(x))
+
+    @compiled()
+    def logpdf(self, x: ArrayLike) -> Array:
+        """The logarithm of `pdf`."""
+        x = jnp.asarray(x)
+        value = self._logpdf(jnp.where(jnp.isinf(x), 0.0, x))
+        return nan_unless(~jnp.isnan(x), jnp.where(jnp.isinf(x), -jnp.inf, value))
+
+    @compiled()
+    def ppf(self, q: ArrayLike) -> Array:
+        """The least x with P(X <= x) >= q; the ends of the support at 0 and 1, NaN beyond."""
+        return self._quantile_anywhere(Prob.of(q))
+
+    @compiled()
+    def isf(self, q: ArrayLike) -> Array:
+        """The least x with P(X > x) <= q, accurate however small q is."""
+        return self._quantile_anywhere(Prob.of(q).flip())
+
+    @compiled()
+    def mean(self) -> Array:
+        """E[X]: `inf` or `-inf` if one tail is too heavy, NaN if both are."""
+        return self._mean()
+
+    @compiled()
+    def stop_loss(self, x: ArrayLike) -> Array:
+        """E[(X - x)+], or `inf` if the upper tail has no mean."""
+        x = jnp.asarray(x)
+        value = self._excess(jnp.where(jnp.isinf(x), 0.0, x))
+        value = jnp.where(jnp.isinf(x), jnp.where(x > 0, 0.0, jnp.inf), value)
+        return nan_unless(~jnp.isnan(x), value)
+
+    @compiled()
+    def support(self) -> tuple[Array, Array]:
+        """(low, high), between which the loss lies."""
+        low, high = self._support()
+        return jnp.asarray(low, float_type()), jnp.asarray(high, float_type())
+
+    @compiled("n")
+    def sample(self, key: Array, n: int) -> Array:
+        """`n` independent draws."""
+        return self._sample(key, n)
+
+    def __mul__(self, factor: ArrayLike) -> "Risk":
+        return self._affine(_number(factor, "multiplied by"), 0.0)
+
+    def __add__(self, shift: ArrayLike) -> "Risk":
+        return self._affine(1.0, _number(shift, "added to"))
+
+    __rmul__ = __mul__
+    __radd__ = __add__
+
+    def __neg__(self) -> "Risk":
+        return self * -1.0
+
+    def __sub__(self, shift: ArrayLike) -> "Risk":
+        return self + -_number(shift, "subtracted from")
+
+    def __rsub__(self, shift: ArrayLike) -> "Risk":
+        return -self + shift
+
+    def __truediv__(self, divisor: ArrayLike) -> "Risk":
+        return self * (1 / _number(divisor, "divided by"))
+
+    def _affine(self, scale: Any, shift: Any) -> "Risk":
+        return Affine(self, scale, shift)
+
+    # What a family defines. Arguments are finite arrays of any shape, inside the support or not,
+    # and probabilities are strictly between 0 and 1. Derivatives must stay finite on all of them.
+
+    @abc.abstractmethod
+    def _tails(self, x: Array) -> Prob:
+        """(P(X <= x), P(X > x))."""
+
+    @abc.abstractmethod
+    def _support(self) -> tuple[Any, Any]: ...
+
+    @abc.abstractmethod
+    def _knots(self) -> Array:
+        """A vector with every finite x where the CDF is not smooth; any order, repeats allowed."""
+
+    @property
+    def _has_atoms(self) -> bool:
+        return False
+
+    @property
+    def _has_gaps(self) -> bool:
+        """Whether the CDF may be flat or jump inside the support."""
+        return self._has_atoms
+
+    def _tails_before(self, x: Array) -> Prob:
+        """(P(X < x), P(X >= x))."""
+        return self._tails(x)
+
+    def _logpdf(self, x: Array) -> Array:
+        upper = self._tails(x).p > 0.5
+        density = slope_of(lambda x: jnp.where(upper, -(t := self._tails(x)).q, t.p), x)
+        if self._has_atoms:
+            mass = self._tails(x).minus(self._tails_before(x))
+            density = jnp.where(mass > 0, mass, density)
+        return jnp.where(density <= 0, -jnp.inf, log(jnp.where(density <= 0, 1.0, density)))
+
+    def _quantile(self, u: Prob) -> Array:
+        return inversion.invert(self, u)
+
+    def _bracket(self, u: Prob) -> inversion.Bracket:
+        """Where the default `_quantile` searches."""
+        return inversion.Bracket.of_support(*self._support())
+
+    def _excess(self, x: Array) -> Array:
+        """E[(X - x)+]."""
+        return tail_integral.integrate_tail(self, x)
+
+    def _shortfall(self, x: Array) -> Array:
+        """E[(x - X)+]."""
+        return tail_integral.integrate_tail(self, x, lower=True)
+
+    def _mean(self) -> Array:
+        median = jax.lax.stop_gradient(self._quantile(Prob.of(0.5)))
+        return median + self._excess(median) - self._shortfall(median)
+
+    def _from_normal(self, z: Array) -> Array:
+        """The quantile at the normal score `z`."""
+        return self._quantile(normal_tails(z).interior())
+
+    def _sample(self, key: Array, n: int) -> Array:
+        return self._quantile(uniform_probs(key, (n,)))
+
+    # Shared by the engines.
+
+    def _tails_at(self, x: Array, before: ArrayLike) -> Prob:
+        """`_tails_before` where `before` holds, `_tails` elsewhere."""
+        if not self._has_atoms or before is False:
+            return self._tails(x)
+        return Prob.where(before, self._tails_before(x), self._tails(x))
+
+    def _tails_anywhere(self, x: Array) -> Prob:
+        tails = self._tails(jnp.where(jnp.isfinite(x), x, 0.0))
+        limit = Prob.of((x > 0).astype(x.dtype))
+        return nan_unless(~jnp.isnan(x), Prob.where(jnp.isinf(x), limit, tails))
+
+    def _quantile_anywhere(self, u: Prob) -> Array:
+        inside = (u.p > 0) & (u.q > 0)
+        low, high = self._support()
+        value = self._quantile(Prob.where(inside, u, Prob.of(0.5)))
+        value = jnp.where(inside, value, jnp.where(u.p == 0, low, high))
+        return nan_unless((u.p >= 0) & (u.q >= 0), value)
+
+    def _reach(self, u: Prob) -> Array:
+        """A point near the quantile at `u` or further out; cheaper than it for some risks."""
+        return self._quantile(u)
+
+    def _noise(self) -> float:
+        """The relative error of `_tails`, beyond rounding."""
+        return 0.0
+
+
+def _number(value: Any, verb: str) -> Any:
+    if isinstance(value, Risk):
+        raise TypeError(
+            f"a risk cannot be {verb} a risk without a copula; use Sum(Joint(copula, [x, y]))"
+        )
+    return value
+
+
+class Affine(Risk):
+    """The law of `scale * risk + shift`, as built by arithmetic on a risk."""
+
+    risk: Risk
+    scale: Array
+    shift: Array
+    _ranges: ClassVar[dict[str, Range]] = {"scale": REAL, "shift": REAL}
+
+    def __init__(self, risk: Risk, scale: ArrayLike = 1.0, shift: ArrayLike = 0.0) -> None:
+        self.risk = risk
+        self.scale = self._parameter("scale", scale)
+        self.shift = self._parameter("shift", shift)
+
+    def _rules(self) -> Iterator[tuple[Any, str]]:
+        yield self.scale != 0, "the factor must not be 0 (a constant is Discrete([value], [1]))"
+
+    def _affine(self, scale: Any, shift: Any) -> Risk:
+        scale, shift = self._parameter("scale", scale), self._parameter("shift", shift)
+        return Affine(self.risk, scale * self.scale, scale * self.shift + shift)
+
+    @property
+    def _has_atoms(self) -> bool:
+        return self.risk._has_atoms
+
+    @property
+    def _has_gaps(self) -> bool:
+        return self.risk._has_gaps
+
+    def _noise(self) -> float:
+        return self.risk._noise()
+
+    def _forward(self, x: Array) -> Array:
+        return self.scale * x + self.shift
+
+    def _backward(self, x: Array, nudge: int = 0) -> Array:
+        # Rounding must not carry a point across the atom it stands on.
+        if nudge and self._has_atoms:
+            x = x + jax.lax.stop_gradient(nudge * 2 * eps() * (jnp.abs(x) + jnp.abs(self.shift)))
+        return (x - self.shift) / self.scale
+
+    def _tails(self, x: Array) -> Prob:
+        reverses = self.scale < 0
+        return self.risk._tails_at(self._backward(x, 1), reverses).flip_if(reverses)
+
+    def _tails_before(self, x: Array) -> Prob:
+        reverses = self.scale < 0
+        return self.risk._tails_at(self._backward(x, -1), ~reverses).flip_if(reverses)
+
+    def _logpdf(self, x: Array) -> Array:
+        continuous = self.risk._logpdf(self._backward(x)) - log(jnp.abs(self.scale))
+        if not self._has_atoms:
+            return continuous
+        mass = self._tails(x).minus(self._tails_before(x))
+        atom = mass > 1e3 * eps() * jnp.exp(continuous) * (jnp.abs(x) + jnp.abs(self.shift))
+        return jnp.where(atom, log(jnp.where(atom, mass, 1.0)), continuous)
+
+    def _quantile(self, u: Prob) -> Array:
+        if self._has_gaps:  # a reflection would turn the left end of a gap into the right end
+            u = Prob.where(self.scale < 0, inversion.just_below(u, self._noise(), times=3), u)
+        return self._forward(self.risk._quantile(u.flip_if(self.scale < 0)))
+
+    def _reach(self, u: Prob) -> Array:
+        return self._forward(self.risk._reach(u.flip_if(self.scale < 0)))
+
+    def _from_normal(self, z: Array) -> Array:
+        return self._forward(self.risk._from_normal(jnp.where(self.scale < 0, -z, z)))
+
+    def _sample(self, key: Array, n: int) -> Array:
+        return self._forward(self.risk._sample(key, n))
+
+    def _support(self) -> tuple[Array, Array]:
+        ends = jnp.stack([jnp.asarray(end, float_type()) for end in self.risk._support()])
+        finite = jnp.isfinite(ends)
+        mapped = self._forward(jnp.where(finite, ends, 0.0))
+        ends = jnp.where(finite, mapped, jnp.where((ends > 0) == (self.scale > 0), 1, -1) * jnp.inf)
+        return ends.min(), ends.max()
+
+    def _knots(self) -> Array:
+        return self._forward(self.risk._knots())
+
+    def _excess(self, x: Array) -> Array:
+        return self._beyond(x, upward=self.scale > 0)
+
+    def _shortfall(self, x: Array) -> Array:
+        return self._beyond(x, upward=self.scale < 0)
+
+    def _beyond(self, x: Array, upward: Array) -> Array:
+        inner = self._backward(x)
+        mean = jnp.where(upward, self.risk._excess(inner), self.risk._shortfall(inner))
+        return jnp.abs(self.scale) * mean
+
+    def _mean(self) -> Array:
+        return self._forward(self.risk._mean())

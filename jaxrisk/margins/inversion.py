@@ -1,0 +1,111 @@
+"""Quantiles of any risk from its CDF, with gaps and atoms found exactly."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.numerics.elementary import log
+from jaxrisk.numerics.precision import eps, float_type, tiny
+from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.roots import find_root
+
+if TYPE_CHECKING:
+    from jaxrisk.margins.base import Risk
+
+# (law, x, before) -> tails at x, or just before x. The law is any pytree.
+Tails = Callable[[Any, Array, Any], Prob]
+
+
+class Bracket(NamedTuple):
+    """Bounds on a quantile, a guess at it, and a rough slope of the log tail there."""
+
+    low: Any
+    high: Any
+    guess: Any
+    slope: Any = jnp.nan
+
+    @staticmethod
+    def of_support(low: Any, high: Any) -> "Bracket":
+        start = jnp.where(jnp.isfinite(low), low + 1, jnp.where(jnp.isfinite(high), high - 1, 0.0))
+        return Bracket(low, high, jnp.where(jnp.isfinite(high - low), low / 2 + high / 2, start))
+
+
+def level_slack(u: Prob, noise: float = 0.0) -> Array:
+    """How far a level may miss the height of a flat stretch and still count as on it."""
+    rounding = jnp.where(u.p < 0.5, 4 * eps() * u.p, jnp.minimum(2 * eps(), u.q / 1024))
+    return lax.stop_gradient(rounding + noise * jnp.minimum(u.p, u.q))
+
+
+def just_below(u: Prob, noise: float = 0.0, times: float = 1) -> Prob:
+    slack = times * level_slack(u, noise)
+    return Prob(u.p - slack, u.q + slack)
+
+
+def invert(risk: "Risk", u: Prob) -> Array:
+    """inf{x : P(X <= x) >= u}."""
+    knots = risk._knots() if risk._has_gaps else None
+    return solve_quantile(_tails_of_risk, risk, u, risk._bracket(u), knots, risk._noise())
+
+
+def _tails_of_risk(risk: "Risk", x: Array, before: Any) -> Prob:
+    return risk._tails_at(x, before)
+
+
+def solve_quantile(
+    tails: Tails, law: Any, u: Prob, bracket: Bracket, knots: Array | None, noise: float = 0.0
+) -> Array:
+    """The quantile of a law given by `tails`. It has no gaps or atoms except at `knots`."""
+    u = Prob(*jnp.broadcast_arrays(*(jnp.asarray(part, float_type()) for part in u)))
+    low, high, guess = (jnp.broadcast_to(part, u.p.shape) for part in bracket[:3])
+
+    def residual(params: tuple[Any, Prob], x: Array) -> Array:
+        law, u = params
+        lower = u.p < 0.5
+        mass = jnp.maximum(tails(law, x, False).flip_if(~lower).p, tiny())
+        return jnp.where(lower, 1, -1) * (log(mass) - log(u.flip_if(~lower).p))
+
+    if knots is None or not knots.size:
+        return find_root(residual, (law, u), low, high, guess, slope=bracket.slope)
+
+    knots = knots[jnp.argsort(lax.stop_gradient(knots))]
+    first, past = _stations_at_level(tails, law, u, knots, noise)
+    index = first // 2
+    knot = knots[jnp.minimum(index, knots.size - 1)]
+    on_knot = (first % 2 == 1) | (past - first > 2)
+    low = jnp.where(index > 0, jnp.maximum(low, knots[jnp.maximum(index - 1, 0)]), low)
+    high = jnp.where(index < knots.size, jnp.minimum(high, knot), high)
+    inside = (guess > low) & (guess < high)
+    guess = jnp.where(inside | on_knot, guess, Bracket.of_support(low, high).guess)
+    root = find_root(residual, (law, u), low, high, guess, slope=bracket.slope, active=~on_knot)
+    return jnp.where(past < 0, jnp.nan, jnp.where(on_knot, knot, root))
+
+
+def _stations_at_level(
+    tails: Tails, law: Any, u: Prob, knots: Array, noise: float
+) -> tuple[Array, Array]:
+    """Search the stations (just before knot 0, at knot 0, just before knot 1, ...).
+
+    Returns the first whose CDF reaches the level and the first that is clearly past it, the latter
+    negative if the CDF failed.
+    """
+    law, u, knots = lax.stop_gradient((law, u, knots))
+    slack = level_slack(u, noise)
+    margin = jnp.stack([-slack, slack])
+
+    def halve(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        start, stop, failed = state
+        middle = jnp.minimum((start + stop) // 2, 2 * knots.size - 1)
+        surplus = tails(law, knots[middle // 2], middle % 2 == 0).minus(u)
+        reached, searching = surplus >= margin, start < stop
+        return (
+            jnp.where(searching & ~reached, middle + 1, start),
+            jnp.where(searching & reached, middle, stop),
+            failed | jnp.isnan(surplus),
+        )
+
+    start = jnp.zeros(margin.shape, jnp.int32)
+    state = (start, start + 2 * knots.size, jnp.zeros(margin.shape, bool))
+    found, _, failed = lax.fori_loop(0, (2 * knots.size).bit_length(), halve, state)
+    return found[0], jnp.where(failed.any(0), -1, found[1])

@@ -1,0 +1,83 @@
+"""The integral of a tail probability over losses, for risks with no closed form."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.numerics.compiled import nan_unless
+from jaxrisk.numerics.elementary import log, log1p
+from jaxrisk.numerics.precision import by_precision, eps, tiny
+from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.quadrature import integrate
+
+if TYPE_CHECKING:
+    from jaxrisk.margins.base import Risk
+
+# (params, probability of the tail and its complement) -> the height to integrate
+Height = Callable[[Any, Prob], Array]
+
+
+def _tail_itself(_: Any, tail: Prob) -> Array:
+    return tail.p
+
+
+def integrate_tail(
+    risk: "Risk", x: Array, *, lower: bool = False, height: Height = _tail_itself, params: Any = ()
+) -> Array:
+    """The integral of height(P(X > t)) over t > x, or with `lower` of height(P(X <= t)) over t < x.
+
+    The integral runs in log distance from x out to a far quantile. The rest is added as the power
+    law seen there, which gives `inf` for a tail without a mean.
+    """
+    direction = -1.0 if lower else 1.0
+
+    def height_at(law: tuple["Risk", Any, Array], distance: Array) -> Array:
+        risk, params, x = law
+        return height(params, risk._tails(x + direction * distance).flip_if(not lower))
+
+    def integrand(parts: Any, piece: Array, position: Prob) -> Array:
+        law, unit, cuts = parts
+        width = cuts[piece + 1] - cuts[piece]
+        distance = unit * jnp.expm1(cuts[piece] + width * position.q)
+        return height_at(law, distance) * (distance + unit) * width
+
+    def from_point(x: Array) -> Array:
+        law = (risk, params, x)
+        unit, far = _distances(*lax.stop_gradient((risk, x)), lower)
+        knots = direction * (risk._knots() - x)
+        inside = (knots > 0) & (knots < 2 * far)
+        stops = jnp.concatenate(
+            [jnp.stack([0.0, unit, 2 * far]), jnp.where(inside, knots, 2 * far)]
+        )
+        cuts = log1p(stops[jnp.argsort(lax.stop_gradient(stops))] / unit)
+        body = integrate(integrand, (law, unit, cuts), 2 + inside.sum())
+        rest = _power_law_rest(height_at(law, jnp.stack([far, 2 * far])), 2 * far)
+        resolution = 16 * eps() * jnp.abs(x) * height_at(law, jnp.zeros(()))
+        allowed = by_precision(1e-7, 1e-3) * jnp.abs(body.value) + resolution + tiny()
+        return nan_unless((body.error <= allowed) | jnp.isinf(rest), body.value + rest)
+
+    return jax.vmap(from_point)(x.ravel()).reshape(x.shape) if x.ndim else from_point(x)
+
+
+def _distances(risk: "Risk", x: Array, lower: bool) -> tuple[Array, Array]:
+    """From x to a point in the bulk of its tail, and to one far out."""
+    tail = risk._tails(x).flip_if(not lower).p
+    shares = jnp.array([0.5, by_precision(1e-30, 1e-9)], x.dtype)
+    levels = Prob.of(jnp.maximum(tail * shares, by_precision(1e-290, 1e-35))).flip_if(not lower)
+    distances = (risk._reach(levels) - x) * (-1 if lower else 1)
+    floor = 4 * eps() * jnp.abs(x) + by_precision(1e-150, 1e-18)
+    bulk, far = jnp.clip(distances, floor, by_precision(1e150, 1e18))
+    return bulk, jnp.maximum(far, bulk)
+
+
+def _power_law_rest(heights: Array, distance: Array) -> Array:
+    """The integral beyond `distance` of a power law with these heights at half of it and at it."""
+    alive = heights[1] > 0
+    near, far = jnp.where(alive, heights, jnp.array([4.0, 1.0], heights.dtype))
+    index = (log(near) - log(far)) / jnp.log(2.0)
+    finite = index > 1 + by_precision(1e-9, 1e-3)
+    rest = jnp.where(finite, far * distance / jnp.where(finite, index - 1, 1.0), jnp.inf)
+    return jnp.where(alive, rest, 0.0 * heights[1])

@@ -1,0 +1,1 @@
+"""Special functions, quadrature, roots and parameter ranges. Nothing here is public."""

@@ -1,0 +1,70 @@
+"""Derivative rules for loops whose length depends on the data."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+# A term maps (params, *cursor) to (summand, notes). Only the summand is differentiated.
+Term = Callable[..., tuple[Any, Any]]
+# A loop maps (term, params, settings) to (sum of the summands it chose, notes of its own).
+Loop = Callable[[Term, Any, Any], tuple[Any, Any]]
+
+
+def split_moving(params: Any, tangents: Any) -> tuple[Any, Any]:
+    """The leaves of `params` that have a tangent, and the others, for `eqx.combine`."""
+    moves = jax.tree.map(lambda _, tangent: tangent is not None, params, tangents)
+    return eqx.partition(params, moves)
+
+
+def slope_of(function: Callable[[Array], Array], x: Array) -> Array:
+    """The derivative of an elementwise function."""
+    return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+
+
+def looped_sum(loop: Loop, term: Term, params: Any, settings: Any) -> tuple[Any, Any]:
+    """`loop(term, params, settings)`, differentiable in `params` in any mode and to any order.
+
+    The derivative of a sum is the same loop over the derivative of its term, so nothing is stored
+    per step and the loop may be a `while_loop`. `term` must not close over traced values.
+    """
+    return _looped_sum(params, jax.lax.stop_gradient(settings), loop=loop, term=term)
+
+
+@eqx.filter_custom_jvp
+def _looped_sum(params: Any, settings: Any, *, loop: Loop, term: Term) -> tuple[Any, Any]:
+    return loop(term, params, settings)
+
+
+@_looped_sum.def_jvp
+def _looped_sum_jvp(primals: Any, tangents: Any, *, loop: Loop, term: Term) -> tuple[Any, Any]:
+    params, settings = primals
+    steps = jax.tree.leaves(tangents[0])
+
+    def term_with_jacobian(parts: tuple[Any, Any], *cursor: Any) -> tuple[Any, Any]:
+        moving, treedef = jax.tree.flatten(parts[0])
+
+        def summand(moving: list[Array]) -> tuple[Any, Any]:
+            value, notes = term(eqx.combine(treedef.unflatten(moving), parts[1]), *cursor)
+            return value, (value, notes)
+
+        jacobian, (value, notes) = jax.jacrev(summand, has_aux=True)(moving)
+        return (value, jacobian), notes
+
+    (total, jacobian), notes = _looped_sum(
+        split_moving(params, tangents[0]), settings, loop=loop, term=term_with_jacobian
+    )
+
+    def push(_: Array, blocks: list[Array]) -> Array:
+        pairs = zip(blocks, steps, strict=True)
+        return sum(
+            (jnp.tensordot(block, step, step.ndim) for block, step in pairs), jnp.zeros_like(_)
+        )
+
+    return (total, notes), (
+        jax.tree.map(push, total, jacobian),
+        jax.tree.map(jnp.zeros_like, notes),
+    )

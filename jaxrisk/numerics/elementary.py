@@ -1,0 +1,59 @@
+"""Logarithms that vectorise on a CPU, where XLA's own call the C library once per element."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# Coefficients of 2 atanh(s) / s - 2 in s^2; ten reach float64 for |s| <= 3 - 2 sqrt(2).
+_ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(10, 0, -1))
+_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_SQRT_HALF_BITS = int(np.float64(np.sqrt(0.5)).view(np.int64))
+
+
+def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    """Horner's rule, highest power first."""
+    total = jnp.full_like(x, coefficients[0])
+    for coefficient in coefficients[1:]:
+        total = total * x + coefficient
+    return total
+
+
+@jax.jit
+def _log_of_parts(x: Array, x_minus_one: Array) -> Array:
+    near_one = jnp.abs(x_minus_one) < 0.29
+    if x.dtype != jnp.float64:
+        return jnp.where(near_one, jnp.log1p(x_minus_one), jnp.log(x))
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _SQRT_HALF_BITS) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    power = jnp.where(near_one, 0.0, exponent.astype(jnp.int32).astype(jnp.float64))
+    f = jnp.where(near_one, x_minus_one, mantissa - 1)
+    s = f / (2 + f)
+    series = s * s * polynomial(_ATANH_SERIES, s * s)
+    value = power * _LN2_HIGH + (f - s * (f - series) + power * _LN2_LOW)
+    special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), value, special)
+
+
+@jax.custom_jvp
+def log_of_parts(x: Array, x_minus_one: Array) -> Array:
+    """log x, taken from `x_minus_one` where x is close to one."""
+    return _log_of_parts(*jnp.broadcast_arrays(x, x_minus_one))
+
+
+@log_of_parts.defjvp
+def _log_of_parts_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    x, x_minus_one = primals
+    step = jnp.where(jnp.abs(x_minus_one) < 0.29, tangents[1], tangents[0])
+    return log_of_parts(x, x_minus_one), step / x
+
+
+def log(x: Array) -> Array:
+    return log_of_parts(x, x - 1)
+
+
+def log1p(x: Array) -> Array:
+    return log_of_parts(1 + x, x)

@@ -1,0 +1,135 @@
+"""Models as pytrees whose parameters have declared ranges."""
+
+import dataclasses
+import functools
+import math
+import operator
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.numerics.precision import as_float
+
+
+@dataclasses.dataclass(frozen=True)
+class Range:
+    """An interval of the real line, open at each end unless that end is marked closed."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    closed_low: bool = False
+    closed_high: bool = False
+
+    def contains(self, value: Any) -> Any:
+        """Elementwise; false for NaN."""
+        above = value >= self.low if self.closed_low else value > self.low
+        below = value <= self.high if self.closed_high else value < self.high
+        return above & below
+
+    def __str__(self) -> str:
+        opening, closing = "[" if self.closed_low else "(", "]" if self.closed_high else ")"
+        return f"{opening}{self.low:.11g}, {self.high:.11g}{closing}"
+
+
+REAL = Range()
+POSITIVE = Range(0.0)
+OPEN_UNIT = Range(0.0, 1.0)
+CLOSED_UNIT = Range(0.0, 1.0, closed_low=True, closed_high=True)
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def checked(owner: str, name: str, value: Any, allowed: Range, ndim: int | None = 0) -> Array:
+    """`value` as floats. A wrong shape raises, and so does a known value outside `allowed`."""
+    if not is_traced(value):
+        try:
+            if isinstance(value, str | bytes) or value is None or np.iscomplexobj(value):
+                raise TypeError
+            value = np.asarray(value, dtype=float)
+        except (TypeError, ValueError):
+            raise TypeError(f"{owner}: {name} must be numeric, got {value!r}") from None
+        outside = ~allowed.contains(value)
+        if outside.any():
+            raise ValueError(f"{owner}: {name} must lie in {allowed}, got {value[outside][0]}")
+    array = as_float(value)
+    if ndim is not None and array.ndim != ndim:
+        wanted = ("one number (use jax.vmap for a batch)", "a vector", "a matrix")[ndim]
+        raise ValueError(f"{owner}: {name} must be {wanted}, got shape {array.shape}")
+    return array
+
+
+class Model(eqx.Module):
+    """An immutable pytree of float arrays that knows which values of them are valid.
+
+    Known values are checked on construction and again at each call, since an optimiser can change
+    them without a constructor. Traced values that are invalid turn every result into NaN.
+    """
+
+    _ranges: ClassVar[dict[str, Range]] = {}
+
+    def _parameter(self, name: str, value: Any, ndim: int | None = 0) -> Array:
+        return checked(type(self).__name__, name, value, self._ranges[name], ndim)
+
+    def _rules(self) -> Iterator[tuple[Any, str]]:
+        """Conditions beyond `_ranges`, each as (does it hold, what it asks)."""
+        return iter(())
+
+    def __check_init__(self) -> None:
+        if not is_traced(self):
+            with jax.ensure_compile_time_eval():
+                self._raise_if_a_rule_fails()
+
+    def _raise_if_a_rule_fails(self) -> None:
+        for holds, rule in self._rules():
+            if not np.all(holds):
+                raise ValueError(f"{type(self).__name__}: {rule}, got {self!r}")
+
+    def __repr__(self) -> str:
+        shown = (f for f in dataclasses.fields(self) if not f.name.startswith("_") and f.repr)
+        arguments = ", ".join(f"{f.name}={_show(getattr(self, f.name))}" for f in shown)
+        return f"{type(self).__name__}({arguments})"
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(_show, value))}]"
+    if isinstance(value, jax.Array | np.ndarray) and not is_traced(value):
+        return np.array2string(
+            np.asarray(value),
+            separator=", ",
+            threshold=16,
+            formatter={"float_kind": "{:.10g}".format},
+        ).replace("\n", "")
+    return repr(value)
+
+
+def models_in(tree: Any) -> Iterator[Model]:
+    """Every model in a pytree, outermost first."""
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Model)):
+        if isinstance(node, Model):
+            yield node
+            yield from models_in([getattr(node, f.name) for f in dataclasses.fields(node)])
+
+
+def is_valid(tree: Any) -> Array:
+    """Whether every model in a pytree has valid parameters."""
+    conditions = []
+    for model in models_in(jax.lax.stop_gradient(tree)):
+        conditions += [allowed.contains(getattr(model, n)) for n, allowed in model._ranges.items()]
+        conditions += [holds for holds, _ in model._rules()]
+    return functools.reduce(operator.and_, map(jnp.all, conditions), jnp.array(True))
+
+
+def raise_if_invalid(tree: Any) -> None:
+    """Name the first invalid parameter of a pytree with known values."""
+    for model in models_in(tree):
+        for name in model._ranges:
+            model._parameter(name, getattr(model, name), ndim=None)
+        model._raise_if_a_rule_fails()

@@ -1,0 +1,77 @@
+"""A probability that travels with its complement, so that neither tail loses digits."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrisk.numerics.elementary import log, log_of_parts
+from jaxrisk.numerics.precision import by_precision
+
+
+class Prob(NamedTuple):
+    """`p` and `q = 1 - p`, each accurate relative to its own size."""
+
+    p: Array
+    q: Array
+
+    @staticmethod
+    def of(p: ArrayLike) -> "Prob":
+        p = jnp.asarray(p)
+        return Prob(p, 1 - p)
+
+    @staticmethod
+    def from_log(log_p: Array) -> "Prob":
+        return Prob(jnp.exp(log_p), -jnp.expm1(log_p))
+
+    @staticmethod
+    def from_logit(logit: Array) -> "Prob":
+        return Prob(jax.nn.sigmoid(logit), jax.nn.sigmoid(-logit))
+
+    @staticmethod
+    def where(condition: ArrayLike, yes: "Prob", no: "Prob") -> "Prob":
+        return Prob(jnp.where(condition, yes.p, no.p), jnp.where(condition, yes.q, no.q))
+
+    @staticmethod
+    def stack(parts: "list[Prob]", axis: int = -1) -> "Prob":
+        return Prob(
+            jnp.stack(jnp.broadcast_arrays(*(part.p for part in parts)), axis),
+            jnp.stack(jnp.broadcast_arrays(*(part.q for part in parts)), axis),
+        )
+
+    def flip(self) -> "Prob":
+        return Prob(self.q, self.p)
+
+    def flip_if(self, condition: ArrayLike) -> "Prob":
+        if isinstance(condition, bool):
+            return self.flip() if condition else self
+        return Prob.where(condition, self.flip(), self)
+
+    def take(self, index: object) -> "Prob":
+        """Both parts at `[..., index]`."""
+        return Prob(self.p[..., index], self.q[..., index])
+
+    def log(self) -> Array:
+        """log p, accurate also when p is close to one."""
+        return log_of_parts(self.p, -self.q)
+
+    def logit(self) -> Array:
+        return log(self.p) - log(self.q)
+
+    def minus(self, other: "Prob") -> Array:
+        """self.p - other.p, formed in whichever tail keeps more digits."""
+        return jnp.where(self.p + other.p < 1, self.p - other.p, other.q - self.q)
+
+    def interior(self) -> "Prob":
+        """Moved off exactly 0 and 1, to where quadrature can still take second derivatives."""
+        least = deepest_tail()
+        return Prob(
+            jnp.where(self.p < least, least, self.p), jnp.where(self.q < least, least, self.q)
+        )
+
+
+def deepest_tail() -> float:
+    """The least probability that the engines hand to a margin or a copula."""
+    return by_precision(1e-60, 1e-15)

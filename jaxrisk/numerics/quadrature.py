@@ -1,0 +1,120 @@
+"""Adaptive tanh-sinh quadrature whose cost follows the difficulty of the integrand."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxrisk.numerics.autodiff import Term, looped_sum
+from jaxrisk.numerics.precision import by_precision, eps, float_type
+from jaxrisk.numerics.probability import Prob
+
+# (params, piece, positions in (0, 1) of shape (nodes,)) -> values of shape (..., nodes)
+Integrand = Callable[[Any, Array, Prob], Array]
+
+DEFAULT_NODES = 65
+_DEEPEST = 29  # a panel's index must fit an int32
+_SPARE_PANELS = 400
+
+
+class Integral(NamedTuple):
+    value: Array
+    error: Array
+
+
+@functools.cache
+def tanh_sinh(nodes: int, reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Positions in (0, 1), their complements, and the weights of three nested rules."""
+    t, step = np.linspace(-reach, reach, nodes, retstep=True)
+    left = 1 / (1 + np.exp(-np.pi * np.sinh(t)))
+    right = left[::-1].copy()
+    weight = step * np.pi * np.cosh(t) * left * right
+    nested = [np.where(np.arange(nodes) % stride == 0, weight, 0) for stride in (1, 2, 4)]
+    return left, right, np.stack([rule / rule.sum() for rule in nested], axis=-1)
+
+
+def integrate(
+    integrand: Integrand,
+    params: Any,
+    pieces: ArrayLike = 1,
+    *,
+    scale: ArrayLike = 0.0,
+    nodes: int = DEFAULT_NODES,
+    tolerance: float | None = None,
+) -> Integral:
+    """The sum over pieces 0, 1, ... of the integral of `integrand` over (0, 1).
+
+    Panels are halved until each component's error is below `tolerance` times (`scale` plus the
+    integral of its absolute value). Each piece is swept from 1 down to 0, so put the bulk near 1.
+    The integrand must be continuous within a piece for derivatives to be right, and must not close
+    over traced values. The number of pieces may be traced.
+    """
+    rule = tanh_sinh(nodes, by_precision(3.2, 2.4))
+
+    def panel(params: Any, piece: Array, depth: Array, index: Array) -> tuple[Array, Array]:
+        left, right, weights = (jnp.asarray(part, float_type()) for part in rule)
+        width = 1 / (1 << depth).astype(left.dtype)
+        position = Prob(((1 << depth) - 1 - index + left) * width, (index + right) * width)
+        values = integrand(params, piece, position) * width
+        sums = (values[..., None] * weights).sum(-2)
+        size = (jnp.abs(values) * weights[:, 0]).sum(-1, keepdims=True)
+        return sums[..., 0], jnp.concatenate([sums, size], -1)
+
+    tolerance = by_precision(1e-11, 1e-6) if tolerance is None else tolerance
+    settings = (jnp.asarray(pieces, jnp.int32), jnp.asarray(scale, float_type()))
+    loop = functools.partial(_sweep, tolerance=tolerance)
+    return Integral(*looped_sum(loop, panel, params, settings))
+
+
+class _Sweep(NamedTuple):
+    piece: Array
+    depth: Array
+    index: Array
+    splits: Array
+    total: Any
+    error: Array
+    size: Array
+
+
+def _sweep(term: Term, params: Any, settings: Any, *, tolerance: float) -> tuple[Any, Array]:
+    """Walk the binary tree of panels depth first; the position in it needs no stack."""
+    pieces, scale = settings
+    term = jax.jit(term)  # traced once, for its shapes and for the loop
+
+    def visit(state: _Sweep) -> _Sweep:
+        summand, sums = term(params, state.piece, state.depth, state.index)
+        size = state.size + sums[..., 3]
+        error = _panel_error(sums)
+        too_rough = jnp.any(error > tolerance * (scale + size))
+        split = too_rough & (state.depth < _DEEPEST) & (state.splits < _SPARE_PANELS + 4 * pieces)
+        following = state.index + 1
+        climb = lax.population_count((following & -following) - 1)
+        finished = ~split & (climb == state.depth)
+        return _Sweep(
+            state.piece + finished,
+            jnp.where(split, state.depth + 1, state.depth - climb),
+            jnp.where(split, 2 * state.index, jnp.where(finished, 0, following >> climb)),
+            state.splits + split,
+            jax.tree.map(lambda old, new: jnp.where(split, old, old + new), state.total, summand),
+            jnp.where(split, state.error, state.error + error),
+            jnp.where(split, state.size, size),
+        )
+
+    zero = jnp.zeros((), jnp.int32)
+    shapes = jax.eval_shape(term, params, zero, zero, zero)
+    total, sums = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+    start = _Sweep(zero, zero, zero, zero, total, sums[..., 0], sums[..., 0])
+    end = lax.while_loop(lambda state: state.piece < pieces, visit, start)
+    return end.total, end.error
+
+
+def _panel_error(sums: Array) -> Array:
+    """The last change between nested rules, discounted only if the changes fall steeply."""
+    last, before = jnp.abs(sums[..., 0] - sums[..., 1]), jnp.abs(sums[..., 1] - sums[..., 2])
+    discount = jnp.clip(10 * last / jnp.where(before > 0, before, 1.0), 1e-3, 1.0)
+    return last * jnp.where(before > 0, discount, 1.0) + eps() * sums[..., 3]

@@ -1,0 +1,142 @@
+"""One bracketed solver for increasing functions, differentiated implicitly."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxrisk.numerics.autodiff import split_moving
+from jaxrisk.numerics.precision import by_precision, eps, float_type, tiny
+
+Residual = Callable[[Any, Array], Array]
+
+_MOST_STEPS = 300
+
+
+class _Search(NamedTuple):
+    low: Array
+    high: Array
+    guess: Array
+    slope: Array
+    active: Array
+    tolerance: Array
+
+
+def find_root(
+    residual: Residual,
+    params: Any,
+    low: ArrayLike,
+    high: ArrayLike,
+    guess: ArrayLike,
+    *,
+    slope: ArrayLike = jnp.nan,
+    active: ArrayLike = True,
+    tolerance: ArrayLike | None = None,
+) -> Array:
+    """Elementwise inf{x in [low, high] : residual(params, x) >= 0}, or NaN without convergence.
+
+    `residual` is elementwise, increasing in x, and closes over no traced value. The bracket may be
+    infinite. `slope` is a rough derivative for the first step. The last step is an interpolation
+    from a residual below `tolerance`, whose default suits a difference of logarithms. Elements
+    that are not `active` cost nothing and return their guess, with a zero derivative.
+    """
+    tolerance = by_precision(1e-9, 1e-5) if tolerance is None else tolerance
+    floats = (jnp.asarray(x, float_type()) for x in (low, high, guess, slope))
+    search = _Search(*jnp.broadcast_arrays(*floats, active, jnp.asarray(tolerance, float_type())))
+    return _root(params, lax.stop_gradient(search), residual=residual)
+
+
+class _State(NamedTuple):
+    low: Array
+    high: Array
+    x: Array
+    points: tuple[Array, Array]  # the last two evaluated, newest first
+    values: tuple[Array, Array]
+    bisections: Array
+    done: Array
+    count: Array
+
+
+@eqx.filter_custom_jvp
+def _root(params: Any, search: _Search, *, residual: Residual) -> Array:
+    def unfinished(state: _State) -> Array:
+        return ~state.done.all() & (state.count < _MOST_STEPS)
+
+    def advance(state: _State) -> _State:
+        return _step(state, residual(params, state.x), search)
+
+    unknown = jnp.full_like(search.guess, jnp.nan)
+    start = _State(
+        search.low,
+        search.high,
+        jnp.where(search.active, jnp.clip(search.guess, search.low, search.high), search.guess),
+        (unknown, unknown),
+        (unknown, unknown),
+        jnp.zeros_like(search.guess),
+        ~search.active,
+        jnp.zeros((), jnp.int32),
+    )
+    end = lax.while_loop(unfinished, advance, start)
+    return jnp.where(end.done, end.x, jnp.nan)
+
+
+def _step(state: _State, f: Array, search: _Search) -> _State:
+    x, (x1, x2), (f1, f2) = state.x, state.points, state.values
+    low, high = jnp.where(f < 0, x, state.low), jnp.where(f < 0, state.high, x)
+
+    # Inverse interpolation through the last two or three points, as divided differences.
+    run = jnp.where(state.count == 0, 1 / search.slope, (x - x1) / (f - f1))
+    bend = (run - (x1 - x2) / (f1 - f2)) / (f - f2) * f1
+    move = -f * jnp.where(jnp.abs(bend) < jnp.abs(run) / 2, run - bend, run)
+    move = jnp.where(f == 0, 0.0, move)
+    inside = (x + move >= low) & (x + move <= high)
+    settled = inside & (jnp.abs(f) < search.tolerance) & ((state.count > 0) | (f == 0))
+
+    # A move below the resolution of x is lengthened, so that the bracket closes from both sides.
+    resolution = eps() * jnp.abs(x) + tiny()
+    trial = x + jnp.where(f < 0, jnp.maximum(move, resolution), jnp.minimum(move, -resolution))
+    shrinking = ~(jnp.abs(move) > jnp.abs(x1 - x2) / 2)
+    creeping = (jnp.abs(move) <= resolution) & (jnp.abs(x - x1) <= 2 * resolution)
+    trusted = inside & shrinking & ~creeping & (trial > low) & (trial < high)
+    following = jnp.where(trusted, trial, _bisect(low, high, state.bisections))
+
+    closed = high - low <= 2 * resolution
+    following = jnp.where(settled, x + move, jnp.where(closed, high, following))
+    following = jnp.where(jnp.isnan(f), jnp.nan, following)
+    return _State(
+        low,
+        high,
+        jnp.where(state.done, x, following),
+        (x, x1),
+        (f, f1),
+        state.bisections + ~trusted,
+        state.done | settled | closed | ~jnp.isfinite(following),
+        state.count + 1,
+    )
+
+
+def _bisect(low: Array, high: Array, bisections: Array) -> Array:
+    """Halve the bracket, in turn by length and by magnitude, or reach out to an infinite end."""
+    near = jnp.maximum(jnp.minimum(jnp.abs(low), jnp.abs(high)), tiny())
+    far = jnp.maximum(jnp.abs(low), jnp.abs(high))
+    growth = jnp.exp2(jnp.minimum((1 + bisections) ** 2 / 4, by_precision(60.0, 10.0)))
+    geometric = jnp.sign(low + high) * jnp.maximum(jnp.sqrt(near) * jnp.sqrt(far), far / growth)
+    by_magnitude = jnp.where((low < 0) & (high > 0), 0.0, geometric)
+    middle = jnp.where((bisections % 2 == 1) & (far > 4 * near), by_magnitude, low / 2 + high / 2)
+    reach = jnp.where(near < jnp.inf, jnp.maximum(near, 1.0), 1.0) * growth
+    return jnp.where(high == jnp.inf, low + reach, jnp.where(low == -jnp.inf, high - reach, middle))
+
+
+@_root.def_jvp
+def _root_jvp(primals: Any, tangents: Any, *, residual: Residual) -> tuple[Array, Array]:
+    params, search = primals
+    root = _root(params, search, residual=residual)
+    moving, fixed = split_moving(params, tangents[0])
+    _, linear = jax.linearize(lambda m, x: residual(eqx.combine(m, fixed), x), moving, root)
+    slope = linear(jax.tree.map(jnp.zeros_like, moving), jnp.ones_like(root))
+    shift = linear(tangents[0], jnp.zeros_like(root))
+    return root, jnp.where(search.active, -shift / jnp.where(search.active, slope, 1.0), 0.0)
