@@ -1,0 +1,43 @@
+"""Writing a file so that it is either whole or as it was."""
+
+import os
+import secrets
+import stat
+from pathlib import Path
+
+
+def write_atomically(path: str | os.PathLike[str], text: str) -> None:
+    """Write UTF-8 text beside the file, then move it into place.
+
+    An existing file keeps its permissions, and a symbolic link keeps pointing at it. A device or a
+    pipe cannot be replaced, and is written to directly.
+    """
+    name, data = os.fspath(path), text.encode()
+    target = Path(os.path.realpath(name))
+    try:
+        if os.path.isdir(name) or name.endswith(("/", os.sep)):
+            raise IsADirectoryError("it is a folder")
+        if os.path.exists(name) and not os.path.isfile(name):
+            Path(name).write_bytes(data)
+        elif not target.parent.is_dir():
+            raise FileNotFoundError(f"there is no folder {str(target.parent)!r}")
+        elif target.exists() and not os.access(target, os.W_OK):
+            raise PermissionError("it is read-only")
+        else:
+            _replace(target, data)
+    except OSError as error:
+        raise type(error)(f"cannot write {name!r}: {error.strerror or error}") from None
+
+
+def _replace(target: Path, data: bytes) -> None:
+    draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            if target.exists():
+                draft.chmod(stat.S_IMODE(target.stat().st_mode))
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)

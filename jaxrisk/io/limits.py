@@ -1,0 +1,22 @@
+"""The largest inputs that are read."""
+
+from jaxrisk.io.messages import DataError
+
+MAX_BYTES = 512 * 2**20
+MAX_UNPACKED_BYTES = 2**30
+MAX_LINE_BYTES = 2**20
+MAX_ROWS = 10_000_000
+MAX_COLUMNS = 5_000
+MAX_CELLS = 50_000_000
+MAX_SHEET_CELLS = 20_000_000
+
+
+def check_extent(rows: int, columns: int) -> None:
+    """Refuse a table of this many rows and columns if it is past a limit."""
+    for count, limit, noun in [
+        (rows, MAX_ROWS, "rows"),
+        (columns, MAX_COLUMNS, "columns"),
+        (rows * columns, MAX_CELLS, "cells"),
+    ]:
+        if count > limit:
+            raise DataError(f"the table has at least {count:,} {noun}; the limit is {limit:,}")

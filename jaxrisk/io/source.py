@@ -1,0 +1,125 @@
+"""From a path or standard input to bytes, and from bytes to text."""
+
+import codecs
+import os
+import re
+import sys
+from typing import BinaryIO
+
+from jaxrisk.io import limits
+from jaxrisk.io.messages import DataError, Remarks, option
+
+_BYTE_ORDER_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark is its first half
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_OTHER_FORMATS = [
+    (rb"\xd0\xcf\x11\xe0", "an old .xls workbook, or one with a password"),
+    (rb"\x1f\x8b|\xfd7zXZ|BZh\d1AY|\x28\xb5\x2f\xfd", "a compressed file"),
+    (rb"%PDF-", "a PDF document"),
+    (rb"PAR1[\x00-\x1f]", "a Parquet file"),
+    (rb"(?i)\s*<(!doctype|html|\?xml|table)", "a web page or XML"),
+    (rb"\s*(\{\s*\"|\[\s*[\[{])", "JSON"),
+]
+_NON_LATIN_CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gbk", "cp949", "cp950"]
+_CONTROL_BYTES = bytes([*range(9), *range(14, 27), *range(28, 32)])
+
+
+def read_bytes(path: str) -> bytes:
+    """The contents of a file, or of standard input for "-"."""
+    if path == "-":
+        if sys.stdin is None or sys.stdin.isatty():
+            raise DataError("nothing is piped in; give a file, or pipe a table to the command")
+        if not hasattr(sys.stdin, "buffer"):
+            return sys.stdin.read().encode()
+        return _read_within_limit(sys.stdin.buffer)
+    try:
+        with open(path, "rb") as file:
+            _check_size(os.fstat(file.fileno()).st_size)
+            return _read_within_limit(file)
+    except FileNotFoundError:
+        raise FileNotFoundError(f"there is no file {path!r}") from None
+    except OSError as error:
+        reason = "it is a folder" if os.path.isdir(path) else error.strerror
+        raise type(error)(f"cannot read {path!r}: {reason}") from None
+
+
+def _check_size(size: int) -> None:
+    if size > limits.MAX_BYTES:
+        raise DataError(f"it has at least {size:,} bytes; the limit is {limits.MAX_BYTES:,}")
+
+
+def _read_within_limit(file: BinaryIO) -> bytes:
+    blocks, size = [], 0
+    while block := file.read(2**22):
+        size += len(block)
+        _check_size(size)
+        blocks.append(block)
+    return b"".join(blocks)
+
+
+def as_utf8(data: bytes, encoding: str | None, remarks: Remarks) -> bytes:
+    """Text in whatever encoding it was saved, as UTF-8 without a byte-order mark."""
+    for signature, what in _OTHER_FORMATS:
+        if re.match(signature, data[:200]):
+            raise DataError(f"this is {what}; save the table as CSV or as a plain .xlsx workbook")
+    encoding = encoding or _marked_encoding(data)
+    guessed = False
+    if encoding is None and not _is_utf8(data):
+        encoding, guessed = _code_page(data), True
+    if encoding is not None:
+        try:
+            data = data.decode(encoding, "replace" if guessed else "strict").encode()
+        except LookupError:
+            raise DataError(
+                f"{option('encoding')} must name an encoding, like 'cp1252', got {encoding!r}"
+            ) from None
+        except UnicodeError:
+            raise DataError(
+                f"the file is not valid {encoding} text: it is cut short, or needs another "
+                f"{option('encoding')}"
+            ) from None
+    data = data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")  # DOS's end-of-file mark
+    if len(data.translate(None, _CONTROL_BYTES)) != len(data):
+        raise DataError("this is binary data or a damaged file, not CSV, TSV or .xlsx")
+    if guessed:
+        remarks.notes.append(
+            f"The file is not UTF-8 and was read as {encoding}; if names look wrong, set "
+            f"{option('encoding')}."
+        )
+    return data
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows in the zero byte beside each digit.
+    even, odd = data[0:4000:2], data[1:4000:2]
+    if odd.count(0) > len(odd) / 2 > even.count(0) * 10:
+        return "utf-16-le"
+    if even.count(0) > len(even) / 2 > odd.count(0) * 10:
+        return "utf-16-be"
+    return None
+
+
+def _is_utf8(data: bytes) -> bool:
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _code_page(data: bytes) -> str:
+    # A few accents among digits are too little for a detector, so it only gets other scripts.
+    lines = [line for line in data[:100_000].splitlines() if re.search(rb"[\x80-\xff]{4}", line)]
+    if lines:
+        from charset_normalizer import from_bytes
+
+        best = from_bytes(b"\n".join(lines), cp_isolation=_NON_LATIN_CODE_PAGES).best()
+        if best is not None:
+            return best.encoding
+    return "cp1252"
