@@ -14,9 +14,21 @@ _SQRT_HALF_BITS = int(np.float64(np.sqrt(0.5)).view(np.int64))
 def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
     """Horner's rule, highest power first."""
     total = jnp.full_like(x, coefficients[0])
-    for coefficient in coefficients[1:]:
-        total = total * x + coefficient
+    for coefficient in np.asarray(coefficients[1:], x.dtype):
+        total = lax.add(lax.mul(total, x), coefficient)  # traces faster than the operators
     return total
+
+
+@jax.custom_jvp
+def reciprocal(x: Array) -> Array:
+    """1 / x, with derivatives that never form 1 / x^2 and so overflow only if they must."""
+    return 1 / x
+
+
+@reciprocal.defjvp
+def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = reciprocal(primals[0])
+    return inverse, -(tangents[0] * inverse) * inverse
 
 
 @jax.jit
@@ -48,7 +60,7 @@ def _log_of_parts_jvp(
 ) -> tuple[Array, Array]:
     x, x_minus_one = primals
     step = jnp.where(jnp.abs(x_minus_one) < 0.29, tangents[1], tangents[0])
-    return log_of_parts(x, x_minus_one), step / x
+    return log_of_parts(x, x_minus_one), step * reciprocal(x)
 
 
 def log(x: Array) -> Array:

@@ -1,0 +1,240 @@
+"""Laws on an interval."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrisk.margins import guards
+from jaxrisk.margins.base import Risk
+from jaxrisk.numerics.beta import beta_log_kernel, beta_quantile, beta_tails
+from jaxrisk.numerics.elementary import log
+from jaxrisk.numerics.log_gamma import log_scaled_beta
+from jaxrisk.numerics.parameters import POSITIVE, REAL, Range
+from jaxrisk.numerics.precision import eps
+from jaxrisk.numerics.probability import Prob
+
+
+def _clamp(x: Array, low: Any, high: Any) -> Array:
+    return jnp.where(x < low, low, guards.at_most(x, high))
+
+
+class Uniform(Risk):
+    """Constant density between `low` and `high`."""
+
+    low: Array
+    high: Array
+    _ranges: ClassVar[dict[str, Range]] = {"low": REAL, "high": REAL}
+
+    def __init__(self, low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> None:
+        self.low = self._parameter("low", low)
+        self.high = self._parameter("high", high)
+
+    def _rules(self) -> Iterator[tuple[Any, str]]:
+        yield self.low < self.high, "low must be less than high"
+
+    def _support(self) -> tuple[Any, Any]:
+        return self.low, self.high
+
+    def _knots(self) -> Array:
+        return guards.knots_at(self.low, self.high)
+
+    def _tails(self, x: Array) -> Prob:
+        inside, width = _clamp(x, self.low, self.high), self.high - self.low
+        tails = Prob((inside - self.low) / width, (self.high - inside) / width)
+        return guards.confine(tails, x < self.low, x > self.high)
+
+    def _logpdf(self, x: Array) -> Array:
+        outside = (x < self.low) | (x > self.high)
+        return jnp.where(outside, -jnp.inf, -jnp.log(self.high - self.low))
+
+    def _quantile(self, u: Prob) -> Array:
+        width = self.high - self.low
+        return jnp.where(u.p < 0.5, self.low + width * u.p, self.high - width * u.q)
+
+    def _mean(self) -> Array:
+        return (self.low + self.high) / 2
+
+    def _beyond(self, room: Array) -> Array:
+        width = self.high - self.low
+        inside = _clamp(room, 0.0, width)
+        return jnp.where(room > width, room - width / 2, inside * (inside / width) / 2)
+
+    def _excess(self, x: Array) -> Array:
+        return self._beyond(self.high - x)
+
+    def _shortfall(self, x: Array) -> Array:
+        return self._beyond(x - self.low)
+
+
+class _Slope(NamedTuple):
+    """A point on one slope of a triangle; lengths are shares of the base."""
+
+    left: Array
+    own: Array
+    other: Array
+    to_end: Array
+    to_mode: Array
+
+
+class Triangular(Risk):
+    """A density that rises linearly from `low` to `mode` and falls linearly to `high`."""
+
+    low: Array
+    mode: Array
+    high: Array
+    _ranges: ClassVar[dict[str, Range]] = {"low": REAL, "mode": REAL, "high": REAL}
+
+    def __init__(self, low: ArrayLike, mode: ArrayLike, high: ArrayLike) -> None:
+        self.low = self._parameter("low", low)
+        self.mode = self._parameter("mode", mode)
+        self.high = self._parameter("high", high)
+
+    def _rules(self) -> Iterator[tuple[Any, str]]:
+        yield self.low < self.high, "low must be less than high"
+        yield (self.low <= self.mode) & (self.mode <= self.high), "mode must lie in [low, high]"
+
+    def _support(self) -> tuple[Any, Any]:
+        return self.low, self.high
+
+    def _knots(self) -> Array:
+        return guards.knots_at(self.low, self.mode, self.high)
+
+    def _sides(self) -> Prob:
+        base = self.high - self.low
+        return Prob((self.mode - self.low) / base, (self.high - self.mode) / base)
+
+    def _slope(self, x: Array) -> _Slope:
+        x, base = _clamp(x, self.low, self.high), self.high - self.low
+        left = (x < self.mode) | (self.mode == self.high)
+        to_end = jnp.where(left, x - self.low, self.high - x) / base
+        to_mode = jnp.where(left, self.mode - x, x - self.mode) / base
+        return _Slope(left, *self._sides().flip_if(~left), to_end, to_mode)
+
+    def _tails(self, x: Array) -> Prob:
+        left, own, other, to_end, to_mode = self._slope(x)
+        tails = Prob(to_end**2 / own, other + to_mode * (1 + to_end / own)).flip_if(~left)
+        return guards.confine(tails, x < self.low, x > self.high)
+
+    def _logpdf(self, x: Array) -> Array:
+        slope = self._slope(x)
+        value = guards.log_or_minus_inf(2 * slope.to_end / slope.own / (self.high - self.low))
+        return jnp.where((x < self.low) | (x > self.high), -jnp.inf, value)
+
+    def _quantile(self, u: Prob) -> Array:
+        sides = self._sides()
+        left = u.p * sides.q < u.q * sides.p
+        (own, other), (outer, inner) = sides.flip_if(~left), u.flip_if(~left)
+        to_end = jnp.sqrt(outer * own)
+        to_mode = own * (inner * own - outer * other) / (own + to_end)
+        inward = jnp.where(left, 1, -1) * (self.high - self.low)
+        from_end = jnp.where(left, self.low, self.high) + inward * to_end
+        return jnp.where(to_end < to_mode, from_end, self.mode - inward * to_mode)
+
+    def _mean(self) -> Array:
+        return (self.low + self.mode + self.high) / 3
+
+    def _beyond(self, x: Array, upward: bool) -> Array:
+        left, own, other, to_end, to_mode = self._slope(x)
+        across = other * (other / 3 + to_mode) + to_mode**2 * (1 - to_mode / (3 * own))
+        return (self.high - self.low) * jnp.where(left == upward, across, to_end**3 / (3 * own))
+
+    def _excess(self, x: Array) -> Array:
+        return self._beyond(x, upward=True) + jnp.where(x < self.low, self.low - x, 0.0)
+
+    def _shortfall(self, x: Array) -> Array:
+        return self._beyond(x, upward=False) + jnp.where(x > self.high, x - self.high, 0.0)
+
+
+class _UnitRisk(Risk):
+    """A law on (0, 1) whose density behaves as x^(a - 1) at 0 and as (1 - x)^(b - 1) at 1."""
+
+    a: Array
+    b: Array
+    _ranges: ClassVar[dict[str, Range]] = {"a": POSITIVE, "b": POSITIVE}
+
+    def __init__(self, a: ArrayLike, b: ArrayLike) -> None:
+        self.a = self._parameter("a", a)
+        self.b = self._parameter("b", b)
+
+    def _support(self) -> tuple[Any, Any]:
+        return 0.0, 1.0
+
+    def _knots(self) -> Array:
+        return guards.knots_at(0.0, 1.0)
+
+    def _logpdf_with_ends(self, x: Array, inside: Array) -> Array:
+        at_zero = guards.log_power_at_zero(self.a - 1, jnp.log(self.b))
+        at_one = guards.log_power_at_zero(self.b - 1, jnp.log(self.a))
+        outside = jnp.where(x == 0, at_zero, jnp.where(x == 1, at_one, -jnp.inf))
+        return jnp.where((x > 0) & (x < 1), inside, outside)
+
+
+def _interior(x: Array) -> Array:
+    return jnp.where((x <= 0) | (x >= 1), 0.5, x)
+
+
+def _beta_shortfall(a: Array, b: Array, x: Prob) -> Array:
+    # Through the next shape up, since the plain formula cancels as x goes to zero.
+    inside = (x.p > 0) & (x.q > 0)
+    kernel = jnp.exp(beta_log_kernel(a, b, Prob.where(inside, x, Prob.of(0.5))))
+    below = beta_tails(a + 1, b, x).p
+    value = jnp.where(inside, x.p * kernel / a, 0.0) + (b * x.p - a * x.q) / (a + b) * below
+    return jnp.where(below == 0, 0.0, value)
+
+
+class Beta(_UnitRisk):
+    """Density proportional to x^(a - 1) (1 - x)^(b - 1) on (0, 1); both parameters positive."""
+
+    def _tails(self, x: Array) -> Prob:
+        return beta_tails(self.a, self.b, Prob.of(x))
+
+    def _logpdf(self, x: Array) -> Array:
+        inside = Prob.of(_interior(x))
+        value = beta_log_kernel(self.a, self.b, inside) - log(inside.p * inside.q)
+        return self._logpdf_with_ends(x, value)
+
+    def _quantile(self, u: Prob) -> Array:
+        return beta_quantile(self.a, self.b, u).p
+
+    def _mean(self) -> Array:
+        return self.a / (self.a + self.b)
+
+    def _excess(self, x: Array) -> Array:
+        return _beta_shortfall(self.b, self.a, Prob.of(x).flip())
+
+    def _shortfall(self, x: Array) -> Array:
+        return _beta_shortfall(self.a, self.b, Prob.of(x))
+
+
+class Kumaraswamy(_UnitRisk):
+    """P(X > x) = (1 - x^a)^b on (0, 1); both parameters positive."""
+
+    def _power(self, x: Array) -> Prob:
+        return Prob.from_log(self.a * log(_interior(x)))
+
+    def _tails(self, x: Array) -> Prob:
+        tails = guards.tails_of_hazard(self.b * guards.hazard_of(self._power(x)))
+        return guards.confine(tails, x <= 0, x >= 1)
+
+    def _logpdf(self, x: Array) -> Array:
+        value = (self.a - 1) * log(_interior(x)) - (self.b - 1) * guards.hazard_of(self._power(x))
+        return self._logpdf_with_ends(x, jnp.log(self.a * self.b) + value)
+
+    def _quantile(self, u: Prob) -> Array:
+        return jnp.exp(guards.tails_of_hazard(guards.hazard_of(u) / self.b).log() / self.a)
+
+    def _mean(self) -> Array:
+        return jnp.exp(log_scaled_beta(1 / self.a, self.b + 1))
+
+    def _excess(self, x: Array) -> Array:
+        power, mean = self._power(x), self._mean()
+        certain = (x <= 0) | (power.p < eps() ** 2)
+        beyond = beta_tails(1 / self.a, self.b + 1, Prob.where(certain, Prob.of(0.5), power)).q
+        return jnp.where(x >= 1, 0.0, jnp.where(certain, mean - x, mean * beyond))
+
+    def _shortfall(self, x: Array) -> Array:
+        share = beta_tails(1 + 1 / self.a, self.b, self._power(x))
+        return x * self._tails(x).p - self._mean() * guards.confine(share, x <= 0, x >= 1).p

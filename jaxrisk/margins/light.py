@@ -1,0 +1,151 @@
+"""The exponential law and its two classical extensions."""
+
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrisk.margins import guards
+from jaxrisk.margins.base import Risk
+from jaxrisk.numerics.elementary import log
+from jaxrisk.numerics.gamma import gamma_log_kernel, gamma_quantile, gamma_tails
+from jaxrisk.numerics.log_gamma import log_factorial
+from jaxrisk.numerics.parameters import POSITIVE, Range
+from jaxrisk.numerics.precision import eps
+from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.removable import expm1_rest
+
+_SPENT_HAZARD = 1e4  # no probability and no expected loss is left beyond this
+
+
+class PositiveRisk(Risk):
+    """A law that is smooth on (0, inf)."""
+
+    def _support(self) -> tuple[Any, Any]:
+        return 0.0, math.inf
+
+    def _knots(self) -> Array:
+        return guards.knots_at(0.0)
+
+
+class Exponential(PositiveRisk):
+    """P(X > x) = exp(-rate x) for x >= 0, with rate > 0."""
+
+    rate: Array
+    _ranges: ClassVar[dict[str, Range]] = {"rate": POSITIVE}
+
+    def __init__(self, rate: ArrayLike = 1.0) -> None:
+        self.rate = self._parameter("rate", rate)
+
+    def _hazard(self, x: Array) -> Array:
+        return guards.at_most(self.rate * guards.positive_part(x), _SPENT_HAZARD)
+
+    def _tails(self, x: Array) -> Prob:
+        return guards.tails_of_hazard(self._hazard(x))
+
+    def _logpdf(self, x: Array) -> Array:
+        return jnp.where(x < 0, -jnp.inf, jnp.log(self.rate) - self.rate * x)
+
+    def _quantile(self, u: Prob) -> Array:
+        return guards.hazard_of(u) / self.rate
+
+    def _mean(self) -> Array:
+        return 1 / self.rate
+
+    def _excess(self, x: Array) -> Array:
+        return jnp.exp(-self._hazard(x)) / self.rate - jnp.where(x < 0, x, 0.0)
+
+    def _shortfall(self, x: Array) -> Array:
+        hazard = self._hazard(x)
+        share = hazard * expm1_rest(-hazard)
+        return jnp.where(hazard < _SPENT_HAZARD, x * share, x - 1 / self.rate)
+
+
+class Gamma(PositiveRisk):
+    """Density proportional to x^(shape - 1) exp(-x / scale) for x > 0; both parameters positive."""
+
+    shape: Array
+    scale: Array
+    _ranges: ClassVar[dict[str, Range]] = {"shape": POSITIVE, "scale": POSITIVE}
+
+    def __init__(self, shape: ArrayLike, scale: ArrayLike = 1.0) -> None:
+        self.shape = self._parameter("shape", shape)
+        self.scale = self._parameter("scale", scale)
+
+    def _tails(self, x: Array) -> Prob:
+        return gamma_tails(self.shape, x / self.scale)
+
+    def _kernel(self, z: Array) -> Array:
+        log_kernel = gamma_log_kernel(self.shape, jnp.where(z > 0, z, 1.0))
+        return jnp.where(z > 0, jnp.exp(log_kernel), 0.0)
+
+    def _logpdf(self, x: Array) -> Array:
+        inside = jnp.where(x > 0, x, self.scale)
+        value = gamma_log_kernel(self.shape, inside / self.scale) - log(inside)
+        edge = guards.log_power_at_zero(self.shape - 1, -jnp.log(self.scale))
+        return jnp.where(x > 0, value, jnp.where(x == 0, edge, -jnp.inf))
+
+    def _quantile(self, u: Prob) -> Array:
+        return self.scale * gamma_quantile(self.shape, u)
+
+    def _mean(self) -> Array:
+        return self.shape * self.scale
+
+    def _excess(self, x: Array) -> Array:
+        z = x / self.scale
+        beyond = gamma_tails(self.shape, z).q
+        value = self.scale * (self._kernel(z) + (self.shape - z) * beyond)
+        return jnp.where(beyond == 0, 0.0, value)
+
+    def _shortfall(self, x: Array) -> Array:
+        # Through the next shape up, since the plain formula cancels as x goes to zero.
+        z = x / self.scale
+        below = gamma_tails(self.shape + 1, z).p
+        value = x * self._kernel(z) / self.shape + (x - self._mean()) * below
+        return jnp.where(below == 0, 0.0, value)
+
+
+class Weibull(PositiveRisk):
+    """P(X > x) = exp(-(x / scale)^shape) for x >= 0; both parameters positive."""
+
+    shape: Array
+    scale: Array
+    _ranges: ClassVar[dict[str, Range]] = {"shape": POSITIVE, "scale": POSITIVE}
+
+    def __init__(self, shape: ArrayLike, scale: ArrayLike = 1.0) -> None:
+        self.shape = self._parameter("shape", shape)
+        self.scale = self._parameter("scale", scale)
+
+    def _log_hazard(self, x: Array) -> Array:
+        return self.shape * log(jnp.where(x > 0, x, self.scale) / self.scale)
+
+    def _hazard(self, x: Array) -> Array:
+        log_hazard = guards.at_most(self._log_hazard(x), math.log(_SPENT_HAZARD))
+        return jnp.where(x <= 0, 0.0, jnp.exp(log_hazard))
+
+    def _tails(self, x: Array) -> Prob:
+        return guards.tails_of_hazard(self._hazard(x))
+
+    def _logpdf(self, x: Array) -> Array:
+        log_hazard, log_factor = self._log_hazard(x), jnp.log(self.shape / self.scale)
+        value = log_factor + (1 - 1 / self.shape) * log_hazard - guards.exp_or_inf(log_hazard)
+        edge = guards.log_power_at_zero(self.shape - 1, log_factor)
+        return jnp.where(x > 0, value, jnp.where(x == 0, edge, -jnp.inf))
+
+    def _quantile(self, u: Prob) -> Array:
+        return guards.rescale(guards.exp_or_inf(log(guards.hazard_of(u)) / self.shape), self.scale)
+
+    def _mean(self) -> Array:
+        return self.scale * jnp.exp(log_factorial(1 / self.shape))
+
+    def _excess(self, x: Array) -> Array:
+        hazard, mean = self._hazard(x), self._mean()
+        certain = hazard < eps() ** 2
+        beyond = gamma_tails(1 / self.shape, jnp.where(certain, 1.0, hazard)).q
+        return jnp.where(certain, mean - x, mean * beyond)
+
+    def _shortfall(self, x: Array) -> Array:
+        hazard = self._hazard(x)
+        return -x * jnp.expm1(-hazard) - self._mean() * gamma_tails(1 + 1 / self.shape, hazard).p

@@ -1,0 +1,103 @@
+"""The normal and lognormal laws."""
+
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrisk.margins import guards
+from jaxrisk.margins.base import Risk
+from jaxrisk.margins.light import PositiveRisk
+from jaxrisk.numerics.elementary import log
+from jaxrisk.numerics.normal import LOG_SQRT_2PI, normal_density, normal_quantile, normal_tails
+from jaxrisk.numerics.parameters import POSITIVE, REAL, Range
+from jaxrisk.numerics.probability import Prob
+
+
+class Normal(Risk):
+    """The normal law with mean `mu` and standard deviation `sigma` > 0."""
+
+    mu: Array
+    sigma: Array
+    _ranges: ClassVar[dict[str, Range]] = {"mu": REAL, "sigma": POSITIVE}
+
+    def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0) -> None:
+        self.mu = self._parameter("mu", mu)
+        self.sigma = self._parameter("sigma", sigma)
+
+    def _support(self) -> tuple[Any, Any]:
+        return -math.inf, math.inf
+
+    def _knots(self) -> Array:
+        return guards.knots_at()
+
+    def _tails(self, x: Array) -> Prob:
+        return normal_tails((x - self.mu) / self.sigma)
+
+    def _logpdf(self, x: Array) -> Array:
+        z = (x - self.mu) / self.sigma
+        return -z * z / 2 - (jnp.log(self.sigma) + LOG_SQRT_2PI)
+
+    def _from_normal(self, z: Array) -> Array:
+        return self.mu + self.sigma * z
+
+    def _quantile(self, u: Prob) -> Array:
+        return self._from_normal(normal_quantile(u))
+
+    def _mean(self) -> Array:
+        return self.mu
+
+    def _beyond(self, distance: Array) -> Array:
+        z = distance / self.sigma
+        tail = normal_tails(z).q
+        return jnp.where(tail == 0, 0.0, self.sigma * normal_density(z) - distance * tail)
+
+    def _excess(self, x: Array) -> Array:
+        return self._beyond(x - self.mu)
+
+    def _shortfall(self, x: Array) -> Array:
+        return self._beyond(self.mu - x)
+
+
+class LogNormal(PositiveRisk):
+    """The law of exp(Y), for Y normal with mean `mu` and standard deviation `sigma` > 0."""
+
+    mu: Array
+    sigma: Array
+    _ranges: ClassVar[dict[str, Range]] = {"mu": REAL, "sigma": POSITIVE}
+
+    def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0) -> None:
+        self.mu = self._parameter("mu", mu)
+        self.sigma = self._parameter("sigma", sigma)
+
+    def _score(self, x: Array) -> Array:
+        """The normal score; off the support, one so low that nothing lies below it."""
+        return jnp.where(x <= 0, -1e3, (log(jnp.where(x <= 0, 1.0, x)) - self.mu) / self.sigma)
+
+    def _tails(self, x: Array) -> Prob:
+        return normal_tails(self._score(x))
+
+    def _logpdf(self, x: Array) -> Array:
+        z = self._score(x)
+        value = -z * (z / 2 + self.sigma) - (self.mu + jnp.log(self.sigma) + LOG_SQRT_2PI)
+        return jnp.where(x <= 0, -jnp.inf, value)
+
+    def _from_normal(self, z: Array) -> Array:
+        return guards.exp_or_inf(self.mu + self.sigma * z)
+
+    def _quantile(self, u: Prob) -> Array:
+        return self._from_normal(normal_quantile(u))
+
+    def _mean(self) -> Array:
+        return jnp.exp(self.mu + self.sigma**2 / 2)
+
+    def _excess(self, x: Array) -> Array:
+        z = self._score(x)
+        tail = normal_tails(z).q
+        return jnp.where(tail == 0, 0.0, self._mean() * normal_tails(z - self.sigma).q - x * tail)
+
+    def _shortfall(self, x: Array) -> Array:
+        z = self._score(x)
+        return x * normal_tails(z).p - self._mean() * normal_tails(z - self.sigma).p

@@ -1,0 +1,139 @@
+"""Student's t law and a skewed version of it."""
+
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrisk.margins import guards
+from jaxrisk.margins.base import Risk
+from jaxrisk.numerics.parameters import POSITIVE, REAL, Range
+from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.student import log1p_square, student_logpdf, student_quantile, student_tails
+
+
+def _partial_mean(df: Array, z: Array) -> Array:
+    """E[T; T > z], for df > 1."""
+    log_moment = student_logpdf(df, z) + log1p_square(z / jnp.sqrt(df))
+    return df / jnp.where(df > 1, df - 1, 1.0) * jnp.exp(log_moment)
+
+
+def _standard_excess(df: Array, z: Array) -> Array:
+    """E[(T - z)+] for df > 1; for smaller df a finite number that the caller discards."""
+    tail = student_tails(df, z).q
+    return jnp.where(tail == 0, 0.0, _partial_mean(jnp.where(df > 1, df, 2.0), z) - z * tail)
+
+
+class StudentT(Risk):
+    """The law of loc + scale T, for T Student's t with any real df > 0; no mean for df <= 1."""
+
+    df: Array
+    loc: Array
+    scale: Array
+    _ranges: ClassVar[dict[str, Range]] = {"df": POSITIVE, "loc": REAL, "scale": POSITIVE}
+
+    def __init__(self, df: ArrayLike, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
+        self.df = self._parameter("df", df)
+        self.loc = self._parameter("loc", loc)
+        self.scale = self._parameter("scale", scale)
+
+    def _support(self) -> tuple[Any, Any]:
+        return -math.inf, math.inf
+
+    def _knots(self) -> Array:
+        return guards.knots_at()
+
+    def _tails(self, x: Array) -> Prob:
+        return student_tails(self.df, (x - self.loc) / self.scale)
+
+    def _logpdf(self, x: Array) -> Array:
+        return student_logpdf(self.df, (x - self.loc) / self.scale) - jnp.log(self.scale)
+
+    def _quantile(self, u: Prob) -> Array:
+        return guards.rescale(student_quantile(self.df, u), self.scale, self.loc)
+
+    def _mean(self) -> Array:
+        return jnp.where(self.df > 1, self.loc, jnp.nan)
+
+    def _beyond(self, distance: Array) -> Array:
+        value = self.scale * _standard_excess(self.df, distance / self.scale)
+        return jnp.where(self.df > 1, value, jnp.inf)
+
+    def _excess(self, x: Array) -> Array:
+        return self._beyond(x - self.loc)
+
+    def _shortfall(self, x: Array) -> Array:
+        return self._beyond(self.loc - x)
+
+
+class SkewT(Risk):
+    """Two-piece t law: scale (1 - skew) to the left of the mode `loc`, (1 + skew) to the right.
+
+    The density is t(z / (1 + skew sign z)) / scale at z = (x - loc) / scale, for skew in (-1, 1)
+    and t Student's density with `df` > 0. This is Hansen's skewed t before standardising.
+    """
+
+    df: Array
+    skew: Array
+    loc: Array
+    scale: Array
+    _ranges: ClassVar[dict[str, Range]] = {
+        "df": POSITIVE,
+        "skew": Range(-1.0, 1.0),
+        "loc": REAL,
+        "scale": POSITIVE,
+    }
+
+    def __init__(
+        self, df: ArrayLike, skew: ArrayLike, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0
+    ) -> None:
+        self.df = self._parameter("df", df)
+        self.skew = self._parameter("skew", skew)
+        self.loc = self._parameter("loc", loc)
+        self.scale = self._parameter("scale", scale)
+
+    def _support(self) -> tuple[Any, Any]:
+        return -math.inf, math.inf
+
+    def _knots(self) -> Array:
+        return guards.knots_at(self.loc)
+
+    def _folded(self, x: Array) -> tuple[Array, Array, Array]:
+        """Whether x is left of the mode, that side's stretch, and the distance in its units."""
+        left = x < self.loc
+        side = jnp.where(left, -1, 1)
+        stretch = 1 + side * self.skew
+        return left, stretch, side * (x - self.loc) / (self.scale * stretch)
+
+    def _tails(self, x: Array) -> Prob:
+        left, stretch, z = self._folded(x)
+        return Prob.of(stretch * student_tails(self.df, z).q).flip_if(~left)
+
+    def _logpdf(self, x: Array) -> Array:
+        return student_logpdf(self.df, self._folded(x)[2]) - jnp.log(self.scale)
+
+    def _quantile(self, u: Prob) -> Array:
+        left = 2 * u.p < 1 - self.skew
+        stretch = jnp.where(left, 1 - self.skew, 1 + self.skew)
+        standard = Prob.of(jnp.where(left, u.p, u.q) / stretch).flip_if(~left)
+        return guards.rescale(student_quantile(self.df, standard), self.scale * stretch, self.loc)
+
+    def _mean_from_mode(self) -> Array:
+        return 4 * self.skew * self.scale * _partial_mean(self.df, jnp.zeros_like(self.df))
+
+    def _mean(self) -> Array:
+        return jnp.where(self.df > 1, self.loc + self._mean_from_mode(), jnp.nan)
+
+    def _beyond(self, x: Array, upward: bool) -> Array:
+        left, stretch, z = self._folded(x)
+        outward = self.scale * stretch**2 * _standard_excess(self.df, z)
+        to_mean = (1 if upward else -1) * (self.loc - x + self._mean_from_mode())
+        return jnp.where(self.df > 1, outward + jnp.where(left == upward, to_mean, 0.0), jnp.inf)
+
+    def _excess(self, x: Array) -> Array:
+        return self._beyond(x, upward=True)
+
+    def _shortfall(self, x: Array) -> Array:
+        return self._beyond(x, upward=False)
