@@ -34,7 +34,7 @@ def exp_or_inf(w: Array) -> Array:
 
 
 def rescale(value: Array, scale: Any, shift: Any = 0.0) -> Array:
-    """shift + scale * value for scale >= 0; an infinite value stays as it is, or goes at scale 0."""
+    """shift + scale * value for scale >= 0, where 0 times infinity is 0."""
     infinite = jnp.isinf(value)
     finite = shift + scale * jnp.where(infinite, 0.0, value)
     return jnp.where(infinite & (scale != 0), value, finite)

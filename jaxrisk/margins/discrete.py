@@ -1,0 +1,153 @@
+"""Laws on finitely many values."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxrisk.margins import guards, inversion
+from jaxrisk.margins.base import Risk
+from jaxrisk.numerics.parameters import CLOSED_UNIT, REAL, Range, is_traced
+from jaxrisk.numerics.precision import as_float
+from jaxrisk.numerics.probability import Prob
+
+
+def _ascending_order(values: Array) -> Array:
+    """The permutation that sorts `values`, at no more than linear cost if they are sorted."""
+    values = lax.stop_gradient(values)
+    return lax.cond(
+        jnp.all(values[1:] >= values[:-1]),
+        lambda: jnp.arange(values.size, dtype=jnp.int32),
+        lambda: jnp.argsort(values).astype(jnp.int32),
+    )
+
+
+def _running_sum(terms: Array, reverse: bool = False) -> Array:
+    """Sums of the first 0, 1, ..., n terms, or with `reverse` of the last n, ..., 1, 0."""
+    return jnp.pad(lax.cumsum(terms, reverse=reverse), (0, 1) if reverse else (1, 0))
+
+
+def _rank(ascending: Array, x: Array, side: str) -> Array:
+    return jnp.searchsorted(lax.stop_gradient(ascending), lax.stop_gradient(x), side=side)
+
+
+class _Atoms(Risk):
+    @abc.abstractmethod
+    def _table(self) -> tuple[Array, Prob]:
+        """The n values in order, and the tails before each of them and after the last."""
+
+    @property
+    def _has_atoms(self) -> bool:
+        return True
+
+    def _tails(self, x: Array) -> Prob:
+        values, tails = self._table()
+        return tails.take(_rank(values, x, "right"))
+
+    def _tails_before(self, x: Array) -> Prob:
+        values, tails = self._table()
+        return tails.take(_rank(values, x, "left"))
+
+    def _quantile(self, u: Prob) -> Array:
+        values, tails = self._table()
+        u = inversion.just_below(u)
+        rank = jnp.where(u.p < 0.5, _rank(tails.p, u.p, "left"), _rank(-tails.q, -u.q, "left"))
+        return values[jnp.clip(rank - 1, 0, values.size - 1)]
+
+    def _excess(self, x: Array) -> Array:
+        values, tails = self._table()
+        at_values = _running_sum(jnp.diff(values) * tails.q[1:-1], reverse=True)
+        rank = _rank(values, x, "right")
+        following = jnp.minimum(rank, values.size - 1)
+        return at_values[following] + guards.positive_part(values[following] - x) * tails.q[rank]
+
+    def _shortfall(self, x: Array) -> Array:
+        values, tails = self._table()
+        at_values = _running_sum(jnp.diff(values) * tails.p[1:-1])
+        rank = _rank(values, x, "right")
+        previous = jnp.maximum(rank - 1, 0)
+        return at_values[previous] + guards.positive_part(x - values[previous]) * tails.p[rank]
+
+
+class Discrete(_Atoms):
+    """Each of `values` with its entry of `probs`; any order, repeats and zero probabilities."""
+
+    values: Array
+    probs: Array
+    _ranges: ClassVar[dict[str, Range]] = {"values": REAL, "probs": CLOSED_UNIT}
+
+    def __init__(self, values: ArrayLike, probs: ArrayLike) -> None:
+        self.values = self._parameter("values", values, ndim=1)
+        self.probs = self._parameter("probs", probs, ndim=1)
+        if self.values.size != self.probs.size or not self.values.size:
+            raise ValueError(
+                "Discrete: values and probs must have the same length, at least 1, "
+                f"got {self.values.size} and {self.probs.size}"
+            )
+
+    def _rules(self) -> Iterator[tuple[Any, str]]:
+        yield jnp.abs(self.probs.sum(-1) - 1) <= guards.sum_tolerance(), "probs must add up to 1"
+
+    def _table(self) -> tuple[Array, Prob]:
+        order = _ascending_order(self.values)
+        probs = self.probs[order]
+        below, above = _running_sum(probs), _running_sum(probs, reverse=True)
+        return self.values[order], Prob(below / (below + above), above / (below + above))
+
+    def _support(self) -> tuple[Any, Any]:
+        possible = self.probs > 0
+        low = jnp.where(possible, self.values, jnp.inf).min()
+        return low, jnp.where(possible, self.values, -jnp.inf).max()
+
+    def _knots(self) -> Array:
+        return self.values
+
+    def _logpdf(self, x: Array) -> Array:
+        values = self._table()[0]
+        masses = jnp.zeros_like(values).at[_rank(values, self.values, "left")].add(self.probs)
+        rank = jnp.minimum(_rank(values, x, "left"), values.size - 1)
+        return guards.log_or_minus_inf(jnp.where(values[rank] == x, masses[rank] / masses.sum(), 0))
+
+    def _mean(self) -> Array:
+        return (self.values * self.probs).sum() / self.probs.sum()
+
+
+class Empirical(_Atoms):
+    """Probability 1 / n on each of the n observations in `data`, which is stored sorted."""
+
+    data: Array
+    _ranges: ClassVar[dict[str, Range]] = {"data": REAL}
+
+    def __init__(self, data: ArrayLike) -> None:
+        values = self._parameter("data", data, ndim=1)
+        if not values.size:
+            raise ValueError("Empirical: data must hold at least 1 observation, got 0")
+        # NumPy sorts some thirty times faster than XLA does on a CPU.
+        self.data = (
+            jnp.sort(values) if is_traced(data) else as_float(np.sort(np.asarray(data, float)))
+        )
+
+    def _table(self) -> tuple[Array, Prob]:
+        n = self.data.size
+        counts = jnp.arange(n + 1, dtype=self.data.dtype)
+        whole = Prob(counts / n, (n - counts) / n)
+        tails = guards.confine(whole, counts == 0, counts == n)
+        return self.data[_ascending_order(self.data)], tails  # an optimiser may unsort the data
+
+    def _support(self) -> tuple[Any, Any]:
+        return self.data.min(), self.data.max()
+
+    def _knots(self) -> Array:
+        return self.data
+
+    def _logpdf(self, x: Array) -> Array:
+        values = self._table()[0]
+        ties = _rank(values, x, "right") - _rank(values, x, "left")
+        return guards.log_or_minus_inf(ties.astype(values.dtype) / values.size)
+
+    def _mean(self) -> Array:
+        return self.data.mean()

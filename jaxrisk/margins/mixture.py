@@ -1,0 +1,128 @@
+"""A finite mixture of any risks."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxrisk.margins import guards, inversion
+from jaxrisk.margins.base import Risk
+from jaxrisk.margins.parts import checked_risk, is_atom
+from jaxrisk.numerics.parameters import CLOSED_UNIT, Range
+from jaxrisk.numerics.precision import float_type
+from jaxrisk.numerics.probability import Prob
+
+
+class Mixture(Risk):
+    """One of `components`, chosen with the probabilities `weights`, which add up to one.
+
+    The components may overlap, leave gaps or have atoms. One of weight zero has no effect.
+    """
+
+    components: tuple[Risk, ...]
+    weights: Array
+    _ranges: ClassVar[dict[str, Range]] = {"weights": CLOSED_UNIT}
+
+    def __init__(self, components: Sequence[Risk], weights: ArrayLike) -> None:
+        if not isinstance(components, Sequence):
+            raise TypeError(f"Mixture: components must be a list of risks, got {components!r}")
+        self.components = tuple(checked_risk("Mixture", "each component", c) for c in components)
+        self.weights = self._parameter("weights", weights, ndim=1)
+        if self.weights.size != len(components) or not components:
+            raise ValueError(
+                "Mixture: components and weights must have the same length, at least 1, "
+                f"got {len(components)} and {self.weights.size}"
+            )
+
+    def _rules(self) -> Iterator[tuple[Any, str]]:
+        balanced = jnp.abs(self.weights.sum(-1) - 1) <= guards.sum_tolerance()
+        yield balanced, "weights must add up to 1"
+
+    @property
+    def _has_atoms(self) -> bool:
+        return any(part._has_atoms for part in self.components)
+
+    @property
+    def _has_gaps(self) -> bool:
+        if any(part._has_gaps for part in self.components):
+            return True
+        # Intervals that share an end leave no gap; an end that is a parameter may be anywhere.
+        sides = zip(*(part._support() for part in self.components), strict=True)
+        return not any(
+            all(isinstance(end, float) and end == ends[0] for end in ends) for ends in sides
+        )
+
+    def _noise(self) -> float:
+        return max(part._noise() for part in self.components)
+
+    def _each(self, method: Callable[[Risk], Any]) -> Array:
+        """A value per component, on the last axis."""
+        return jnp.stack([jnp.asarray(method(part), float_type()) for part in self.components], -1)
+
+    def _shares(self) -> Array:
+        return self.weights / self.weights.sum()
+
+    def _average(self, method: Callable[[Risk], Array]) -> Array:
+        values = self._each(method)
+        values = jnp.where((self.weights == 0) & jnp.isnan(values), 0.0, values)
+        return guards.rescale(values, self._shares()).sum(-1)
+
+    def _extremes(self, lows: Array, highs: Array) -> tuple[Array, Array]:
+        present = self.weights > 0
+        return jnp.where(present, lows, math.inf).min(-1), jnp.where(present, highs, -math.inf).max(
+            -1
+        )
+
+    def _blend(self, method: Callable[[Risk], Prob]) -> Prob:
+        parts = [method(part) for part in self.components]
+        below = sum(weight * part.p for weight, part in zip(self.weights, parts, strict=True))
+        above = sum(weight * part.q for weight, part in zip(self.weights, parts, strict=True))
+        return Prob(below / (below + above), above / (below + above))
+
+    def _tails(self, x: Array) -> Prob:
+        return self._blend(lambda part: part._tails(x))
+
+    def _tails_before(self, x: Array) -> Prob:
+        return self._blend(lambda part: part._tails_before(x))
+
+    def _support(self) -> tuple[Any, Any]:
+        lows, highs = (self._each(lambda part, i=i: part._support()[i]) for i in (0, 1))  # type: ignore[misc]
+        return self._extremes(lows, highs)
+
+    def _knots(self) -> Array:
+        return jnp.concatenate([part._knots() for part in self.components])
+
+    def _logpdf(self, x: Array) -> Array:
+        logs, present = self._each(lambda part: part._logpdf(x)), self.weights > 0
+        if self._has_atoms:  # a mass outweighs any density
+            flags = [is_atom(part, x, logs[..., i]) for i, part in enumerate(self.components)]
+            atoms = jnp.stack(flags, -1)
+            logs = jnp.where((atoms & present).any(-1, keepdims=True) == atoms, logs, -jnp.inf)
+        top = lax.stop_gradient(jnp.where(present, logs, -jnp.inf).max(-1, keepdims=True))
+        ratios = jnp.where(jnp.isinf(top), 0.0, logs - top)
+        ratios = jnp.exp(guards.at_most(ratios, guards.largest_exponent() / 4))
+        return top[..., 0] + guards.log_or_minus_inf((ratios * self._shares()).sum(-1))
+
+    def _bracket(self, u: Prob) -> inversion.Bracket:
+        fixed, u = lax.stop_gradient((self, u))
+        quantiles = fixed._each(lambda part: part._quantile(u))
+        low, high = fixed._extremes(quantiles, quantiles)
+        guess = (jnp.where(fixed.weights > 0, quantiles, 0.0) * fixed.weights).sum(-1)
+        fallback = inversion.Bracket.of_support(low, high).guess
+        return inversion.Bracket(low, high, jnp.where(jnp.isfinite(guess), guess, fallback))
+
+    def _reach(self, u: Prob) -> Array:
+        reaches = self._each(lambda part: part._reach(u))
+        return jnp.where(u.p < 0.5, *self._extremes(reaches, reaches))
+
+    def _mean(self) -> Array:
+        return self._average(lambda part: part._mean())
+
+    def _excess(self, x: Array) -> Array:
+        return self._average(lambda part: part._excess(x))
+
+    def _shortfall(self, x: Array) -> Array:
+        return self._average(lambda part: part._shortfall(x))

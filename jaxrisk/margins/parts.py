@@ -1,0 +1,45 @@
+"""What the risks that are built from other risks have in common."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.margins import guards
+from jaxrisk.margins.base import Risk
+from jaxrisk.numerics.precision import eps
+
+
+def checked_risk(owner: str, name: str, value: Any) -> Risk:
+    if not isinstance(value, Risk):
+        raise TypeError(f"{owner}: {name} must be a risk such as Gamma(2, 1), got {value!r}")
+    return value
+
+
+def _jump(risk: Risk, x: Array) -> tuple[Array, Array]:
+    """P(X = x), and the rounding error that it may hold."""
+    tails = risk._tails(x)
+    return tails.minus(risk._tails_before(x)), 64 * eps() * jnp.minimum(tails.p, tails.q)
+
+
+def is_atom(risk: Risk, x: Array, logpdf: Array) -> Array:
+    """Whether `logpdf`, which is the risk's own at x, is a log mass rather than a log density."""
+    if not risk._has_atoms:
+        return jnp.zeros(x.shape, bool)
+    mass, rounding = _jump(risk, x)
+    return (mass > rounding) & (jnp.abs(jnp.exp(logpdf) - mass) < mass / 2)
+
+
+def logpdf_with_atoms(
+    risk: Risk, x: Array, inner: Array, possible: Array, size: Array | None
+) -> Array:
+    """The log mass where the CDF jumps, and the log density `inner` elsewhere.
+
+    Jumps lie where `possible` holds, and if `size` is given also at the atoms of an inner risk,
+    which are found within the rounding of a sum of that size.
+    """
+    mass, rounding = _jump(risk, x)
+    atom = possible & (mass > 0)
+    if size is not None:
+        atom |= mass > rounding + 64 * eps() * jnp.exp(inner) * size
+    return jnp.where(atom, guards.log_or_minus_inf(jnp.where(atom, mass, 1.0)), inner)
