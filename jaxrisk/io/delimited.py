@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Iterator
 from itertools import chain
 from statistics import mode
+from typing import Any
 
 from jaxrisk.io import limits
 from jaxrisk.io.grid import Grid, build_grid
@@ -15,6 +16,7 @@ from jaxrisk.io.shapes import NUMBER, TEXT, kind_of_cell
 
 _SAMPLE_BYTES = 200_000
 _SAMPLE_LINES = 300
+_PROSE = re.compile(r'"?[^\W\d_]{2}[^\t;|,]* [^\t;|,]*')
 _NO_SEPARATOR = "\x1f"  # a control character, so never in a file that got this far
 
 
@@ -47,7 +49,7 @@ def _check_lines(data: bytes) -> None:
             raise DataError(f"a line is longer than the limit of {block:,} bytes")
 
 
-def _reader(lines: Iterable[str], separator: str) -> "csv._reader":
+def _reader(lines: Iterable[str], separator: str) -> Any:
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     delimiter = _NO_SEPARATOR if separator == "none" else separator
@@ -98,20 +100,29 @@ def _split(line: str, separator: str) -> list[str]:
         return [line]
 
 
+def _stranded_digits(line: str, separator: str) -> int:
+    texts = (cell for cell in _split(line, separator) if kind_of_cell(cell) == TEXT)
+    return sum(map(str.isdigit, "".join(texts)))
+
+
 def _find_separator(lines: list[str], decimal: str | None) -> str:
     """The separator that leaves the fewest digits stranded in cells that are no values."""
     numeric = [line for line in lines if re.search(r"\d", line)]
+    tabular = [line for line in numeric if not _PROSE.fullmatch(line)]
+    if tabular and len(numeric) - len(tabular) <= max(3, len(tabular)):
+        numeric = tabular
     numeric = numeric[len(numeric) // 4 :][-40:]  # past any title
-    stranded = {}
-    for separator in "\t;|, ":
-        rows = [_split(line, separator) for line in numeric]
-        if 2 * sum(len(row) > 1 for row in rows) >= len(rows) > 0:
-            texts = (cell for row in rows for cell in row if kind_of_cell(cell) == TEXT)
-            stranded[separator] = sum(map(str.isdigit, "".join(texts)))
-    if " " in stranded:  # spaces split any prose, so they must win clearly
-        stranded[" "] *= 5
-        if any(len({line.count(s) for line in lines}) == 1 for s in stranded if s != " "):
-            stranded[" "] += 10 * len(numeric) * any(s in lines[0] for s in "\t;|,")
+    stranded = {
+        separator: sum(_stranded_digits(line, separator) for line in numeric)
+        for separator in "\t;|, "
+        if 2 * sum(len(_split(line, separator)) > 1 for line in numeric) >= len(numeric) > 0
+    }
+    # Spaces split any prose, so they may only win against what look like decimal commas.
+    if " " in stranded and len(stranded) > 1:
+        commas = mode(line.count(",") for line in numeric)
+        in_header = any(line.count(",") == commas for line in lines if not re.search(r"\d", line))
+        if set(stranded) != {",", " "} or in_header or 5 * stranded[" "] >= stranded[","]:
+            del stranded[" "]
     numbers = [line for line in numeric if kind_of_cell(line.strip('"')) == NUMBER]
     one_number_a_line = len(numbers) >= 0.8 * len(numeric) > 0
     best = min(stranded, key=stranded.__getitem__, default=None)

@@ -30,7 +30,7 @@ def without_repeats(rows: Rows, remarks: Remarks) -> Rows:
     )
     arrays = ("values", "dates", "numbers", "after_gap", "after_blank_line")
     kept = {name: np.delete(getattr(rows, name), repeats, axis=0) for name in arrays}
-    return replace(rows, **kept, dropped=rows.dropped + len(repeats))  # type: ignore[arg-type]
+    return replace(rows, **kept, dropped=rows.dropped + len(repeats))
 
 
 def _periods(dates: np.ndarray) -> tuple[np.ndarray, bool]:

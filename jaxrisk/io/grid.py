@@ -72,7 +72,7 @@ class Grid:
 class _ColumnBuilder:
     def __init__(self, empty_rows: int) -> None:
         self.shapes = {"": 0}
-        self.cells = [np.zeros(empty_rows, _STRING)]
+        self.cells: list[np.ndarray] = [np.zeros(empty_rows, _STRING)]
         self.codes = [np.zeros(empty_rows, np.int32)]
 
     def extend(self, raw: Sequence[str]) -> None:
@@ -108,7 +108,7 @@ def build_grid(records: Iterable[tuple[int, list[str]]], missing: Sequence[str])
         builders += [_ColumnBuilder(height) for _ in range(width - len(builders))]
         transposed = zip_longest(*chunk, fillvalue="")
         for builder in builders:
-            builder.extend(next(transposed, None) or [""] * len(chunk))
+            builder.extend(next(transposed, ("",) * len(chunk)))
         numbers.append(np.array(chunk_numbers))
         widths.append(chunk_widths)
         height += len(chunk)

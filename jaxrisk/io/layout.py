@@ -15,6 +15,8 @@ _SUMS = r"(grand |sub-?)?(total[set]?|totaal|sum|summe|suma|somme|gesamt(summe)?
 _STATISTICS = r"average|avg|mean|median|min(imum)?|max(imum)?|count|std|st\.? ?dev|mittelwert"
 _SUMMARY = re.compile(rf"({_SUMS}|{_STATISTICS})\b.{{0,30}}|.{{1,30}} total:?", re.IGNORECASE)
 _BARE_SUMMARY = re.compile(rf"({_SUMS}|{_STATISTICS})[:. ]*", re.IGNORECASE)
+_CAPTION = re.compile(r"[*#].*|[^9]+:.*")
+_NEARLY_A_DATE = re.compile(r"9+[-/.]\S*")
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ class _Survey:
         if not len(values):
             return None
         # Text above the first value and below the last says nothing against a short table.
-        inner = np.count_nonzero(column.kinds[values[0] : values[-1]] == TEXT)
+        inner = int(np.count_nonzero(column.kinds[values[0] : values[-1]] == TEXT))
         outer = column.count(TEXT) - inner
         if len(values) < inner + max(0, outer - 8):
             return None
@@ -81,6 +83,8 @@ def find_body(grid: Grid, header_row: int | None, remarks: Remarks) -> Body:
         header, cells, start = None, [""] * len(grid.columns), 0
     elif header_row in grid.rows:
         header = int(np.searchsorted(grid.rows, header_row))
+        if not survey.filled[header]:
+            raise DataError(f"{option('header_row', header_row)} is an empty row")
         cells, start = grid.row(header), header + 1
     else:
         raise DataError(f"{option('header_row', header_row)} is not a row of the file")
@@ -117,16 +121,17 @@ def _find_header(survey: _Survey, remarks: Remarks) -> tuple[int | None, list[st
     half = len(survey.numeric) / 2
     wordy = (right == 0) & (wrong + survey.absent >= half) & (wrong > 0)
     # Names may be numbers, like stock codes, but then the dates have a name too.
-    wordy |= survey.no_date & (survey.filled >= typical)
+    full = survey.filled >= typical
+    wordy |= survey.no_date & full & ~np.r_[False, (wordy & full)[:-1]]
     if not wordy[:anchor].any() or survey.filled[:anchor].max() < typical:
         # Details like 'Rows, 250' above an empty row and a full header are not data.
         for row in range(anchor + 2, min(anchor + 15, len(wordy) - 1)):
             if wordy[row] and not survey.filled[row - 1] and fits[row + 1]:
-                if survey.filled[row] >= typical and fits[row:].sum() > fits[:row].sum():
+                if full[row] and fits[row:].sum() > fits[:row].sum():
                     anchor = row + 1
                 break
     candidates = np.flatnonzero(wordy[:anchor]).tolist()
-    if _counts_columns(survey, anchor) and not (survey.filled[candidates] >= typical).any():
+    if _counts_columns(survey, anchor) and not full[candidates].any():
         candidates = [anchor]
     if not candidates:
         start = int(np.argmax(right > 0))
@@ -187,7 +192,12 @@ def _find_end(survey: _Survey, start: int, remarks: Remarks) -> int:
         summary[:] = False
     summary |= _labelled(survey.grid, _SUMMARY, rows) & (wrong > 0)
     valued = (right > 0) | ((survey.absent[rows] > 0) & (wrong == 0))
-    data = has_date | (valued & ~summary & ~survey.no_date[rows])
+    # A footnote may have a comma before a number, as in 'Source: ledger, 2024'.
+    set_apart = np.r_[False, survey.filled[rows][:-1] == 0][: len(rows)]
+    footnote = (wrong >= right) & (set_apart | _labelled(survey.grid, _CAPTION, rows))
+    mistyped_date = _labelled(survey.grid, _NEARLY_A_DATE, rows) & (right >= len(survey.numeric))
+    undated = survey.no_date[rows] & ~mistyped_date
+    data = has_date | (valued & ~summary & ~undated & ~(footnote & (wrong > 0)))
     end = int(rows[data][-1]) + 1 if data.any() else start
     while end < len(survey.filled) and not survey.right[end] and _mistyped(survey, end):
         end += 1

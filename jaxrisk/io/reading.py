@@ -159,6 +159,11 @@ class Reading:
                 f"Dropped {counted(int(dropped.sum()), 'row')} of {read:,} with a missing value "
                 f"({rows_named(body.rows[dropped])})."
             )
+        if (undated := dropped & ~np.isnan(values).any(axis=1)).any():
+            remarks.notes.append(
+                f"Only the date is missing in {rows_named(body.rows[undated])}; "
+                f"{option('date_column', 'none')} keeps such rows."
+            )
         if body.empty.any():
             empty = body.rows[body.empty]
             remarks.notes.append(
@@ -190,14 +195,15 @@ class Reading:
         if dates is not None:
             suspects &= np.isnat(dates)
         totals = np.zeros(len(values), bool)
-        running = np.cumsum(np.nan_to_num(values) * ~suspects[:, None], axis=0)
+        with np.errstate(over="ignore"):
+            running = np.cumsum(np.nan_to_num(values) * ~suspects[:, None], axis=0)
         before = np.zeros(values.shape[1])
         for row in np.flatnonzero(suspects)[-10_000:]:
-            known = np.isfinite(values[row]) & (values[row] != 0)
-            tolerance = 1e-2 if body.labelled_total[row] else 1e-4
+            known = np.isfinite(values[row])
+            tolerance, share = (1e-2, 0.5) if body.labelled_total[row] else (1e-3, 1.0)
             for sums in (running[row] - before, running[row]):
                 agree = np.isclose(values[row], sums, rtol=tolerance, atol=0)[known]
-                totals[row] |= known.any() and agree.mean() >= 0.5
+                totals[row] |= values[row, known].any() and agree.mean() >= share
             before = running[row]
         if totals.any():
             self.remarks.notes.append(

@@ -21,6 +21,7 @@ _BESIDE_CLOSE = (
     "open|high|low|volume|vol|eröffn|eröffnung|erster|hoch|tief|volumen|ouv|plus haut|plus bas"
     "|apertura|máximo|mínimo|otwarcie|najwyzszy|najnizszy|wolumen"
 )
+_DERIVED = "change|chg|variation|dividends?|stock splits|capital gains|openint|umsatz|turnover"
 _IDENTIFIER = re.compile(
     r"(.+ )?(id|code|zip|postcode)|nr|no|obs|row"
     r"|(claim|policy|row|case|event|record|serial|account) ?(no|nr|num|number|id)"
@@ -92,16 +93,13 @@ def _closing_prices(columns: list[Column], remarks: Remarks) -> list[Column]:
             claimed.setdefault(column.name, owner)
     if len(claimed) == len(closes):
         return columns
-    extra = r"change|chg|dividends?|stock splits|capital gains|openint|per|var|variation|umsatz|\+"
+    extra = re.compile(rf"\b({_DERIVED}|{_BESIDE_CLOSE})\b")
     best = {column.name for column in closes.values()}
     chosen = [
         column
         for column in columns
         if column.name in best
-        or not (
-            column.name in claimed
-            or re.search(rf"\b({extra}|{_BESIDE_CLOSE})\b|%", words(column.name) + column.name[-1])
-        )
+        or not (column.name in claimed or "%" in column.name or extra.search(words(column.name)))
     ]
     names = [column.name for column in chosen]
     remarks.notes.append(
@@ -147,6 +145,8 @@ def _total_of_the_others(series: Sequence[np.ndarray]) -> int | None:
     stride = max(1, len(series[0]) // 5000)
     values = np.column_stack([column[::stride] for column in series])
     everything = np.nansum(values, axis=1)
+    # Beside a column that is mostly zero, a part nearly matches too, so take the best match.
+    matches = {}
     for i, column in enumerate(values.T):
         known = ~np.isnan(column) & (column != 0)
         total = column[known]
@@ -155,9 +155,10 @@ def _total_of_the_others(series: Sequence[np.ndarray]) -> int | None:
         decimals = next((d for d in range(9) if np.allclose(total, total.round(d), 1e-12, 0)), 9)
         rounding = min(len(series) / 2 * 10.0**-decimals, 0.05 * np.median(np.abs(total)))
         error = np.abs(everything[known] - 2 * total)
-        if np.mean(error <= rounding + 1e-5 * np.abs(total)) >= 0.9:
-            return i
-    return None
+        share = np.mean(error <= rounding + 1e-5 * np.abs(total))
+        if share >= 0.9:
+            matches[i] = (share, -error.mean(), i)
+    return max(matches, key=matches.__getitem__, default=None)
 
 
 def _warn_of_double_counting(

@@ -23,7 +23,7 @@ _OTHER_FORMATS = [
     (rb"(?i)\s*<(!doctype|html|\?xml|table)", "a web page or XML"),
     (rb"\s*(\{\s*\"|\[\s*[\[{])", "JSON"),
 ]
-_NON_LATIN_CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gbk", "cp949", "cp950"]
+_NON_LATIN_CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp932", "gb2312", "euc_kr", "cp950"]
 _CONTROL_BYTES = bytes([*range(9), *range(14, 27), *range(28, 32)])
 
 
