@@ -117,6 +117,10 @@ def _find_header(survey: _Survey, remarks: Remarks) -> tuple[int | None, list[st
     grid, right, wrong = survey.grid, survey.right, survey.wrong
     typical = np.median(survey.filled[right > 0])
     fits = (right > wrong) & ~survey.no_date & (2 * survey.filled > typical)
+    top = np.arange(min(len(fits), 30))
+    captions = _labelled(grid, _CAPTION, top)
+    if 2 * (fits[top] & captions).sum() < fits.sum():
+        fits[top[captions]] = False
     anchor = int(np.argmax(fits if fits.any() else right > 0))
     half = len(survey.numeric) / 2
     wordy = (right == 0) & (wrong + survey.absent >= half) & (wrong > 0)
@@ -213,7 +217,16 @@ def _without_interludes(
     skip = _labelled(grid, _SUMMARY, odd) & ~survey.has_date[odd]
     skip |= np.strings.startswith(grid.columns[0].cells[odd], "# ")
     if header is not None:
-        skip |= np.all([c.cells[odd] == c.cells[header] for c in grid.columns], axis=0)
+        repeats = np.all([c.cells[odd] == c.cells[header] for c in grid.columns], axis=0)
+        skip |= repeats
+        titled = np.isin(odd - 1, odd[~skip & (survey.right[odd] == 0)])
+        if (second := odd[repeats & titled] - 1).size:
+            remarks.warnings.append(
+                f"Another table begins in row {grid.rows[second[0]]}, {survey.text(second[0])}; "
+                "only the first was read."
+            )
+            last = np.flatnonzero(survey.right[: second[0]]).max(initial=-1)
+            keep, skip = keep[keep <= last], skip & (odd <= last)
     _note_skipped(survey, odd[skip], "among the data", remarks)
     return keep[~np.isin(keep, odd[skip])]
 

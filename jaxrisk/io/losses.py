@@ -10,11 +10,12 @@ import numpy as np
 from jaxrisk.io.gaps import single_periods, without_repeats
 from jaxrisk.io.grid import Column
 from jaxrisk.io.messages import DataError, counted, listed, option, quoted, rows_named
-from jaxrisk.io.numbers import has_percent_signs
+from jaxrisk.io.numbers import has_percent_signs, plain_numbers
 from jaxrisk.io.options import Options
 from jaxrisk.io.plausibility import check_losses, check_prices, check_returns
 from jaxrisk.io.reading import Reading, Rows, naming_the_file
 from jaxrisk.io.screening import risk_columns
+from jaxrisk.io.shapes import DATE
 from jaxrisk.io.table import Table
 
 KINDS = ("prices", "returns", "losses")
@@ -52,6 +53,8 @@ def read_losses(
         reading = Reading(path, settings)
         remarks = reading.remarks
         columns, series = risk_columns(reading, kind)
+        if kind != "losses":
+            _check_one_calendar(reading)
         rows = reading.complete_rows(series)
         dates, returns_dropped = rows.dates, 0
         if kind == "prices":
@@ -76,6 +79,24 @@ def read_losses(
         kind=kind,
         returns_dropped=returns_dropped,
     )
+
+
+def _check_one_calendar(reading: Reading) -> None:
+    """Series pasted side by side, each with its dates, need not have the same day in a row."""
+    columns, timeline = reading.body.columns, reading.timeline
+    if not timeline.used or reading.options.date_column is not None:
+        return
+    main = columns[timeline.used[0]]
+    for i in timeline.others:
+        among_series = any(j not in timeline.others for j in range(timeline.used[-1] + 1, i))
+        if among_series and i < len(columns) - 1 and columns[i].count(DATE) and main.count(DATE):
+            differ = (columns[i].cells != main.cells) & (columns[i].kinds == DATE)
+            if differ.any():
+                raise DataError(
+                    f"{columns[i].where(int(differ.argmax()))} differs from the date in column "
+                    f"{quoted(main.name)}; line the series up by date, or say which dates hold for "
+                    f"all chosen columns with {option('date_column')}"
+                )
 
 
 def _from_prices(
@@ -103,13 +124,18 @@ def _explain_order(reading: Reading) -> None:
             f"read or are mostly missing, so the order of the prices is unknown; write them like "
             f"2024-01-31, or set {option('date_column', 'none')} for oldest first or {reverse}"
         )
-    first = reading.body.columns[0]
-    cells = [first.text(i) for i in range(min(len(first.cells), 30))]
-    counter = len(cells) > 3 and all(map(str.isdecimal, cells))
-    if counter and (np.diff([float(cell) for cell in cells]) == -1).all():
+    columns = reading.body.columns
+    counting_down = [
+        column
+        for i, column in enumerate(columns)
+        if (i == 0 or i in reading.timeline.others)
+        and len(steps := np.diff(plain_numbers(column))) > 1
+        and (steps < 0 if i in reading.timeline.others else steps == -1).all()
+    ]
+    if counting_down and reading.options.date_column is None:
         reading.remarks.warnings.append(
-            f"The prices were taken as oldest first, but column {quoted(first.name)} counts down; "
-            f"if they are newest first, set {reverse}."
+            f"The prices were taken as oldest first, but column {quoted(counting_down[0].name)} "
+            f"counts down; if they are newest first, set {reverse}."
         )
     else:
         reading.remarks.notes.append(

@@ -126,7 +126,7 @@ class Reading:
                 notes.append(f"Left out {column.name}, which has no name and is nearly empty.")
             elif 2 * numbers >= written:
                 chosen.append(column)
-            elif numbers or _nearly_numbers(column):
+            elif (numbers or _nearly_numbers(column)) and folded(column.name) != "vol.":
                 where = column.where(int(np.argmax(column.kinds > NUMBER)))
                 warnings.append(f"Left out a column, since in {where} is not a number.")
             else:
@@ -191,7 +191,7 @@ class Reading:
         """Rows that add up those above: labelled ones, and the last even without a label."""
         body, dates = self.body, self.timeline.dates
         suspects = body.labelled_total.copy()
-        suspects[-1] |= len(values) > 5
+        suspects[-1] |= len(values) > 5 or (len(values) > 3 and body.empty[-2])
         if dates is not None:
             suspects &= np.isnat(dates)
         totals = np.zeros(len(values), bool)

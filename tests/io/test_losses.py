@@ -46,8 +46,9 @@ def test_prices_without_dates_say_which_order_was_assumed(saved):
     assert said(read_losses(path, "prices"), "--newest-first")
     result = read_losses(path, "prices", newest_first=True)
     np.testing.assert_allclose(result["A"], -RETURNS[1:], atol=1e-15)
-    countdown = read_losses(saved(text_of(n=range(60, 0, -1), A=PRICES)), "prices")
-    assert "counts down" in countdown.warnings[0]
+    for counter in ({"n": range(60, 0, -1)}, {"time": 1998 - np.arange(60) / 260}):
+        countdown = read_losses(saved(text_of(**counter, A=PRICES)), "prices")
+        assert "counts down" in countdown.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -137,6 +138,11 @@ def test_a_ticker_chooses_its_close(saved):
         (text_of(A=["5%", "-120%"]), "returns", "row 3, column 'A': -1.2 is a return below"),
         ("Date,A\n2024-01-02,1\n2024-01-02,2\n", "prices", "rows 2, 3 have different prices"),
         ("Date,A\n3 sty 2024,1\n2 sty 2024,2\n", "prices", "order of the prices is unknown"),
+        (
+            "Date,A,Date,B\n2024-01-02,1,2024-01-02,5\n2024-01-03,2,2024-01-04,6\n",
+            "prices",
+            "row 3, .* differs from the date",
+        ),
         ("A\n100\n", "prices", "two rows"),
         ("A\n100\n", "price", "one of 'prices', 'returns', 'losses', got 'price'"),
     ],

@@ -32,6 +32,9 @@ LAYOUTS = {
     "title": "Losses, by peril, 2024\n\n" + PLAIN,
     "title touching the header": "Losses by peril,\n" + PLAIN,
     "export details": "Account,12345\nRows,3\n\n" + PLAIN,
+    "details touching the header": "Made:,2024-01-05,\nRows:,3,2\n"
+    "Site,Fire,Flood\nA,1200.5,3\nB,7,-4.25\nC,30,6\n",
+    "total set apart": PLAIN + "\n1237.5,4.75\n",
     "comments": "# made 2024-01-05\n# Fire,Flood\n1200.5,3\n# checked\n7,-4.25\n30,6\n",
     "units": PLAIN.replace("Flood", "Flood\nEUR,USD"),
     "groups": "Property,\n" + PLAIN,
@@ -199,6 +202,7 @@ def test_errors_name_the_cause(saved, content, options, message):
         ("A,B,C\n1,2,3\n4,5,6\n7,8", 2, "middle of row 4"),
         ("A,B\n" + "1,2443.6\n" * 12 + "1,24", 13, "cut short"),
         ("A,B\n1,2.5M\n3,4.1M\n", 2, "'2.5M' is not a number"),
+        (",A\n202311,1\n202312,2\n\nAnnual figures\n,A\n2023,30\n", 2, "Another table"),
         ("A,B\n1,\n3,\n", 2, "'B', which has no values"),
         ("A,B\n1,-\n3,4\n", 1, "stands for zero"),
         ('N,A\n"a,1\nb,2\nc",3\nd,4\n', 2, "stray quotation mark"),
