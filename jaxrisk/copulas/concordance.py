@@ -1,0 +1,82 @@
+"""Kendall's tau and Spearman's rho of any pair, as expectations over its own draws.
+
+As a function of u and of the level w, the conditional quantile stays smooth under strong dependence
+and on the edge of the support, where the density does not.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.numerics.compiled import nan_unless
+from jaxrisk.numerics.precision import by_precision, float_type
+from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.quadrature import integrate, tanh_sinh
+
+if TYPE_CHECKING:
+    from jaxrisk.copulas.base import Copula
+
+
+def of_each_pair(measure: Callable[["Copula"], Array], copula: "Copula") -> Array:
+    """One number if all pairs are alike, or else a matrix with ones on its diagonal."""
+    if copula.dim == 2:
+        return measure(copula)
+    if copula._is_exchangeable:
+        return measure(copula._select((0, 1)))
+    upper = np.triu_indices(copula.dim, 1)
+    values = lax.map(lambda pair: measure(copula._select(pair)), jnp.stack(upper, -1))
+    half = jnp.zeros((copula.dim, copula.dim)).at[upper].set(values)
+    return half + half.T + jnp.eye(copula.dim)
+
+
+def spearman_rho(copula: "Copula") -> Array:
+    return 12 * _expectation(copula, lambda _, u, v: (u.p - 0.5) * (v.p - 0.5), None)
+
+
+def kendall_tau(copula: "Copula") -> Array:
+    """The concordance function, summed over all pairs of a mixture's parts."""
+    # Draws come from the rougher of two parts, and the integrand is the CDF of the smoother.
+    parts = sorted(
+        copula._summands(), key=lambda part: (part[1]._is_singular, len(part[1]._curves()))
+    )
+    total = jnp.zeros((), float_type())
+    for index, (weight, part) in enumerate(parts):
+        own = _concordance(part, [(1.0, part)]) if part is copula else part._kendall_tau()
+        total += weight * weight * own
+        if index:
+            total += 2 * weight * _concordance(part, parts[:index])
+    return total
+
+
+def _concordance(copula: "Copula", others: list[tuple[Any, "Copula"]]) -> Array:
+    def centred_cdf(others: Any, u: Prob, v: Prob) -> Array:
+        return sum(weight * (4 * c._quadrant(u, v, False, False) - 1) for weight, c in others)
+
+    weighted = [(jnp.asarray(weight, float_type()), other) for weight, other in others]
+    return _expectation(copula, centred_cdf, weighted)
+
+
+def _expectation(copula: "Copula", function: Callable[..., Array], params: Any) -> Array:
+    """E[function(params, U, V)] for a function of size about one, or NaN if it is unsure."""
+    ends = [end.p for curve in copula._curves() for end in curve.span()]
+    cuts = jnp.sort(jnp.asarray([0.0, 1.0, *ends], float_type()))
+    left, right, weights = (
+        jnp.asarray(part, float_type()) for part in tanh_sinh(129, by_precision(3.0, 2.2))
+    )
+
+    def over_levels(arguments: Any, piece: Array, position: Prob) -> Array:
+        copula, params, cuts = arguments
+        start, width = cuts[piece], cuts[piece + 1] - cuts[piece]
+        u = Prob(start + width * position.p, (1 - cuts[piece + 1]) + width * position.q).interior()
+        u = Prob(u.p[:, None], u.q[:, None])
+        v = copula._inverse_conditional(u, Prob(left, right), 0).interior()
+        values = jnp.broadcast_to(function(params, u, v), (len(position.p), len(left)))
+        return width * (values @ weights[:, :2]).T
+
+    arguments = (copula, params, cuts)
+    value, error = integrate(over_levels, arguments, len(cuts) - 1, scale=1.0)
+    doubt = error[0] + jnp.abs(value[0] - value[1]) / 10
+    return nan_unless(doubt < by_precision(1e-7, 1e-3), value[0])

@@ -1,0 +1,71 @@
+"""Correlation matrices: checking one, and finding the nearest."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrisk.numerics.compiled import AccuracyError
+from jaxrisk.numerics.parameters import REAL, checked, is_traced
+from jaxrisk.numerics.precision import as_float, by_precision
+
+# Room for rounding, and for a finite difference in a single entry.
+_SLACK = 1e-4
+_MOST_STEPS = 10_000
+
+
+def as_square(owner: str, name: str, value: Any) -> Array:
+    matrix = checked(owner, name, value, REAL, ndim=None)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or len(matrix) < 2:
+        raise ValueError(
+            f"{owner}: {name} must be a square matrix of at least 2 rows, got shape {matrix.shape}"
+        )
+    return matrix
+
+
+def with_exact_diagonal(matrix: Array) -> Array:
+    """A diagonal that is one but for rounding becomes one."""
+    return jnp.where(jnp.eye(len(matrix), dtype=bool) & (jnp.abs(matrix - 1) < _SLACK), 1.0, matrix)
+
+
+def symmetrised(matrix: Array) -> Array:
+    """The matrix as it is used, so that its gradient is symmetric with a zero diagonal."""
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), 1.0, (matrix + matrix.T) / 2)
+
+
+def correlation_rules(matrix: Array) -> Iterator[tuple[Any, str]]:
+    yield jnp.abs(jnp.diagonal(matrix) - 1) < _SLACK, "rho must have ones on its diagonal"
+    yield jnp.abs(matrix - matrix.T) < _SLACK, "rho must be symmetric"
+    definite = jnp.diagonal(jnp.linalg.cholesky(symmetrised(matrix))) > 0
+    rule = "rho must be positive definite"
+    if not is_traced(definite) and not definite.all():
+        least = np.linalg.eigvalsh(np.asarray(symmetrised(matrix), float))[0]
+        rule += f", but its least eigenvalue is {least:.6g} (see copulas.nearest_correlation)"
+    yield definite, rule
+
+
+def nearest_correlation(matrix: ArrayLike) -> Array:
+    """The correlation matrix nearest to `matrix` in the Frobenius norm.
+
+    Its eigenvalues are at least 1e-8 (1e-4 in float32), so that `Gaussian` and `StudentT` accept
+    it. The method is Higham's alternating projections. It runs in NumPy, outside of `jit`.
+    """
+    if is_traced(matrix):
+        raise TypeError("nearest_correlation needs a known matrix; call it outside jit and grad")
+    start = np.asarray(as_square("nearest_correlation", "matrix", matrix), float)
+    floor = by_precision(1e-8, 1e-4)
+    current, correction = (start + start.T) / 2, np.zeros_like(start)
+    np.fill_diagonal(current, 1.0)
+    for _ in range(_MOST_STEPS):
+        values, vectors = np.linalg.eigh(current - correction)
+        definite = (vectors * np.maximum(values, floor)) @ vectors.T
+        correction += definite - current
+        current = (definite + definite.T) / 2
+        miss = np.abs(np.diagonal(current) - 1).max()
+        np.fill_diagonal(current, 1.0)
+        if miss < 1e-11:
+            return as_float(current)
+    raise AccuracyError(f"nearest_correlation did not converge in {_MOST_STEPS} steps")

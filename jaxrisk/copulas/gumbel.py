@@ -1,0 +1,155 @@
+"""The Gumbel copula."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxrisk.copulas.archimedean import (
+    Archimedean,
+    above_given_frailty,
+    log_polynomial,
+    polynomial_table,
+)
+from jaxrisk.copulas.base import FROM_ONE, Corners
+from jaxrisk.copulas.extreme_value import ExtremeValue
+from jaxrisk.copulas.symmetric import ordered
+from jaxrisk.numerics.circular import sin_pi
+from jaxrisk.numerics.elementary import log, log1p
+from jaxrisk.numerics.exponentials import decay, expm1
+from jaxrisk.numerics.line_integral import integrate_line
+from jaxrisk.numerics.parameters import Range
+from jaxrisk.numerics.precision import by_precision
+from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.random import uniform_probs
+from jaxrisk.numerics.roots import find_root
+
+
+class Norm(NamedTuple):
+    """The `power`-norm of (1, r), for a ratio r up to one."""
+
+    power: Array
+    log_ratio: Array
+    log: Array
+
+    @staticmethod
+    def of(power: Array, log_ratio: Array) -> "Norm":
+        return Norm(power, log_ratio, log1p(jnp.exp(power * log_ratio)) / power)
+
+    def shortfall(self) -> Array:
+        """1 + r less the norm, accurate also for a power close to one."""
+        ratio, surplus = jnp.exp(self.log_ratio), self.power - 1
+        flattening = -ratio * expm1(surplus * self.log_ratio) * jnp.exp(-self.power * self.log)
+        return -(1 + ratio) * expm1(-(surplus * log1p(ratio) + log1p(flattening)) / self.power)
+
+    def log_over(self, is_larger: Array | bool) -> Array:
+        """log of the norm over its larger argument, or over its smaller one."""
+        return self.log - jnp.where(is_larger, 0.0, self.log_ratio)
+
+
+class Gumbel(ExtremeValue, Archimedean):
+    """The Gumbel copula, C(u) = exp(-(sum of (-log u_i)^theta)^(1 / theta)), for theta >= 1.
+
+    Kendall's tau is 1 - 1 / theta, and the upper tail dependence 2 - 2^(1 / theta).
+    """
+
+    _ranges: ClassVar[dict[str, Range]] = {"theta": FROM_ONE}
+    _frailty_dim: ClassVar[int] = 2
+    _independence: ClassVar[float] = 1.0
+
+    def __init__(self, theta: ArrayLike, *, dim: int = 2) -> None:
+        Archimedean.__init__(self, theta, dim=dim)
+
+    def _exponents(self, low: Array, high: Array) -> tuple[Array, Array]:
+        norm = Norm.of(self.theta, log(low / high))
+        return high * expm1(norm.log), high * norm.shortfall()
+
+    def _slope(self, low: Array, high: Array, of_high: Array | bool) -> Prob:
+        return decay((self.theta - 1) * Norm.of(self.theta, log(low / high)).log_over(of_high))
+
+    def _pair_logpdf(self, u: Prob, v: Prob) -> Array:
+        small, large, _ = ordered(u, v)
+        low, high, surplus = -large.log(), -small.log(), self.theta - 1
+        norm = Norm.of(self.theta, log(low / high))
+        excess = high * expm1(norm.log)
+        shape = surplus * (norm.log_ratio - 2 * norm.log)
+        return (low - excess) + shape + log1p(surplus / (high + excess))
+
+    def _inverse_given(self, known: Prob, level: Prob) -> Prob:
+        def residual(params: Any, log_norm: Array) -> Array:
+            surplus, depth, hazard = params
+            return log((depth * expm1(log_norm) + surplus * log_norm) / hazard)
+
+        surplus, depth, hazard = self.theta - 1, -known.log(), -level.log()
+        bound = jnp.minimum(log1p(hazard / depth), hazard / (depth + surplus))
+        root = find_root(residual, (surplus, depth, hazard), 0.0, 2 * bound, bound, slope=1 / bound)
+        return decay(depth * jnp.exp(root + log(-expm1(-self.theta * root)) / self.theta))
+
+    def _sample(self, key: Array, n: int) -> Prob:
+        return self._through_frailty(uniform_probs(key, (n, self._frailty_dim + self.dim)))[0]
+
+    def _corners(self) -> Corners:
+        return Corners(high_high=-2 * expm1(jnp.log(2) * (1 - self.theta) / self.theta))
+
+    def _kendall_tau(self) -> Array:
+        return (self.theta - 1) / self.theta
+
+    @classmethod
+    def _parameter_at_tau(cls, name: str, tau: Array, others: dict[str, Any]) -> Array:
+        return 1 / (1 - tau)
+
+    # psi(t) = exp(-t^alpha) with alpha = 1 / theta, so that the frailty is positive stable.
+
+    def _log_time(self, u: Prob) -> Array:
+        return self.theta * log(-u.log())
+
+    def _at_time(self, log_time: Array) -> Prob:
+        return decay(jnp.exp(log_time / self.theta))
+
+    def _coefficients(self) -> Array:
+        """Of t^k psi_k / psi in powers of t^alpha; all but the highest without their 1 - alpha."""
+        alpha = 1 / self.theta
+        table = polynomial_table(self.dim, lambda k, j: (k - (j < k) * alpha * j, alpha))
+        return table + log(alpha)
+
+    def _log_derivative(self, order: ArrayLike, row: Array, log_time: Array) -> Array:
+        weights = jnp.where(jnp.arange(len(row)) < order, self._kendall_tau(), 1.0)
+        log_depth = log_time / self.theta
+        return log_polynomial(row, weights, log_depth) - jnp.exp(log_depth) - order * log_time
+
+    def _log_scale(self, turn: Prob) -> Array:
+        """Kanter's representation: log V is this less (theta - 1) log E, for a uniform `turn`."""
+        alpha, rest = 1 / self.theta, self._kendall_tau()
+        whole = sin_pi(turn)
+        first = sin_pi(Prob(alpha * turn.p, rest + alpha * turn.q)) / whole
+        second = sin_pi(Prob(rest * turn.p, alpha + rest * turn.q)) / whole
+        return log(first) + (self.theta - 1) * log(jnp.where(rest > 0, second, 1.0))
+
+    def _log_frailty(self, w: Prob) -> tuple[Array, Array]:
+        value = self._log_scale(w.take(1)) - (self.theta - 1) * log(-w.take(0).log())
+        return value, jnp.zeros_like(value)
+
+    def _all_above(self, log_times: Array) -> Array:
+        def over_exponential(params: tuple[Array, Array], x: Array) -> Array:
+            surplus, log_times = params
+            density = jnp.exp(x - jnp.exp(jnp.minimum(x, 20.0)))
+            return density * above_given_frailty(log_times, -surplus * x)
+
+        def over_turn(params: tuple[Gumbel, Array], logit: Array) -> Array:
+            copula, log_times = params
+            turn, surplus = Prob.from_logit(logit), copula.theta - 1
+
+            def inner(log_scale: Array) -> Array:
+                shifted = log_times + log_scale
+                steps = jnp.array([shifted.min(), shifted.max()]) / (surplus + 1e-30)
+                cuts = jnp.append(jnp.clip(steps, by_precision(-200.0, -50.0), 3.0), 0.0)
+                return integrate_line(over_exponential, (surplus, shifted), cuts, 1.0)
+
+            return turn.p * turn.q * jax.vmap(inner)(copula._log_scale(turn.interior())).T
+
+        # Far out, V is (1 - alpha) / (1 - turn) to the power theta.
+        onset = log(lax.stop_gradient(self._kendall_tau()) + by_precision(1e-16, 1e-7))
+        steps = -jnp.array([log_times.min(), log_times.max()]) / self.theta - onset
+        return integrate_line(over_turn, (self, log_times), jnp.append(steps.clip(0), 0.0), 1.0)

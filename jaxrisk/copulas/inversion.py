@@ -1,0 +1,76 @@
+"""The roots that a family needs when it has no formula for them."""
+
+import functools
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.numerics.compiled import nan_unless
+from jaxrisk.numerics.precision import as_float, by_precision
+from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.roots import Residual, find_root
+
+if TYPE_CHECKING:
+    from jaxrisk.copulas.base import Copula
+
+
+def widest_logit() -> float:
+    return by_precision(690.0, 80.0)
+
+
+def _root_in_logit(residual: Residual, params: Any, guess: Array) -> Prob:
+    return Prob.from_logit(find_root(residual, params, -widest_logit(), widest_logit(), guess))
+
+
+def conditional_quantile(copula: "Copula", known: Prob, level: Prob, given: int) -> Prob:
+    def residual(params: Any, logit: Array) -> Array:
+        copula, known, target = params
+        other = Prob.from_logit(logit)
+        pair = (known, other) if given == 0 else (other, known)
+        return copula._conditional(*pair, given).logit() - target
+
+    target, _ = jnp.broadcast_arrays(level.logit(), known.p)
+    return _root_in_logit(residual, (copula, known, target), target)
+
+
+def inverse_rosenblatt(copula: "Copula", w: Prob, known: int) -> Prob:
+    """Solve for one coordinate after another."""
+
+    def placed(u: Prob, index: Array, value: Prob) -> Prob:
+        column = Prob(value.p[..., None], value.q[..., None])
+        return Prob.where(jnp.arange(copula.dim) == index, column, u)
+
+    def residual(params: Any, logit: Array) -> Array:
+        copula, u, index = params
+        levels = copula._rosenblatt(placed(u, index, Prob.from_logit(logit)))
+        return levels.take(index).logit() - u.take(index).logit()
+
+    def solve(u: Prob, index: Array) -> tuple[Prob, None]:
+        root = _root_in_logit(residual, (copula, u, index), u.take(index).logit())
+        return placed(u, index, root), None
+
+    return lax.scan(solve, w, jnp.arange(known, copula.dim))[0]
+
+
+def parameter_at_tau(family: type, name: str, tau: Array, others: dict[str, Any]) -> Array:
+    """The value of the parameter `name` that gives this tau, or NaN if none does."""
+    fixed = {key: value for key, value in others.items() if key != "dim"}
+    return _solve_for_tau(family(**{name: 1.0}, **fixed), as_float(tau), name)
+
+
+@functools.partial(jax.jit, static_argnames="name")
+def _solve_for_tau(template: "Copula", tau: Array, name: str) -> Array:
+    def residual(params: Any, value: Array) -> Array:
+        copula = eqx.tree_at(lambda copula: getattr(copula, name), params[0], value)
+        return copula._kendall_tau() - params[1]
+
+    allowed, largest = template._ranges[name], by_precision(1e12, 1e6)
+    low = max(allowed.low if allowed.closed_low else allowed.low + largest**-2, -largest)
+    high = min(allowed.high, largest)
+    root = find_root(residual, (template, tau), low, high, min(1.5, (low + high) / 2))
+    miss = residual(*lax.stop_gradient(((template, tau), root)))
+    # A root at a closed end can stop just short of it, which is as good.
+    return nan_unless((jnp.abs(miss) < by_precision(1e-10, 1e-5)) & (jnp.abs(tau) < 1), root)

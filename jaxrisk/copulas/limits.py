@@ -1,0 +1,227 @@
+"""Independence, and the copulas that lie on lines."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrisk.copulas.base import Corners, Flag, Indices, checked_count
+from jaxrisk.copulas.curves import Antidiagonal, Curve, Diagonal
+from jaxrisk.copulas.symmetric import PairOnly, Symmetric, ordered, pick
+from jaxrisk.numerics.exponentials import decay
+from jaxrisk.numerics.parameters import CLOSED_UNIT, Range
+from jaxrisk.numerics.precision import as_float, eps
+from jaxrisk.numerics.probability import Prob
+
+# Stands for an infinite log density, of either sign, when a mixture weighs its components.
+_OVERWHELMING = 1e30
+
+
+def _step(x: Prob, at: Prob) -> Prob:
+    """The CDF of a point mass."""
+    return Prob.of((x.minus(at) >= 0).astype(x.p.dtype))
+
+
+def _length(start: Prob, stop: Prob) -> Array:
+    gap = stop.minus(start)
+    return jnp.where(gap > 0, gap, 0.0)
+
+
+def _spread(x: Prob, like: Prob) -> Prob:
+    shape = jnp.broadcast_shapes(x.p.shape, like.p.shape)
+    return Prob(jnp.broadcast_to(x.p, shape), jnp.broadcast_to(x.q, shape))
+
+
+class Independence(Symmetric):
+    """Independent coordinates: C(u) is the product of the u_i."""
+
+    dim: int = eqx.field(static=True)
+
+    def __init__(self, *, dim: int = 2) -> None:
+        self.dim = checked_count("Independence", "dim", dim, least=2)
+
+    def _logpdf(self, u: Prob) -> Array:
+        return jnp.zeros_like(u.p[..., 0])
+
+    def _leading_logpdfs(self, u: Prob) -> Array:
+        return jnp.zeros_like(u.p)
+
+    def _given(self, known: Prob, other: Prob) -> Prob:
+        return _spread(other, known)
+
+    def _inverse_given(self, known: Prob, level: Prob) -> Prob:
+        return _spread(level, known)
+
+    def _quadrant(self, u: Prob, v: Prob, u_above: Flag, v_above: Flag) -> Array:
+        return u.flip_if(u_above).p * v.flip_if(v_above).p
+
+    def _orthant(self, u: Prob, above: bool) -> Prob:
+        return decay(-u.flip_if(above).log().sum(-1))
+
+    def _rosenblatt(self, u: Prob) -> Prob:
+        return u
+
+    def _inverse_rosenblatt(self, w: Prob, known: int = 1) -> Prob:
+        return w
+
+    def _select(self, indices: Indices) -> "Independence":
+        return Independence(dim=len(indices))
+
+    @property
+    def _has_normal_scores(self) -> bool:
+        return True
+
+    def _normal_scores(self, z: Array) -> Array:
+        return z
+
+    def _kendall_tau(self) -> float:
+        return 0.0
+
+    def _spearman_rho(self) -> float:
+        return 0.0
+
+
+class _OnLines(Symmetric):
+    """A copula under which one coordinate determines the other."""
+
+    @property
+    def _is_singular(self) -> bool:
+        return True
+
+    def _given(self, known: Prob, other: Prob) -> Prob:
+        return _step(other, self._inverse_given(known, known))
+
+
+class Comonotone(_OnLines):
+    """Perfect positive dependence: all coordinates are equal, and C(u) is the least u_i."""
+
+    dim: int = eqx.field(static=True)
+
+    def __init__(self, *, dim: int = 2) -> None:
+        self.dim = checked_count("Comonotone", "dim", dim, least=2)
+
+    def _inverse_given(self, known: Prob, level: Prob) -> Prob:
+        return _spread(known, level)
+
+    def _quadrant(self, u: Prob, v: Prob, u_above: Flag, v_above: Flag) -> Array:
+        u, v = u.flip_if(u_above), v.flip_if(v_above)
+        return pick(u_above ^ v_above, _length(u.flip(), v), ordered(u, v)[0].p)
+
+    def _orthant(self, u: Prob, above: bool) -> Prob:
+        u = u.flip_if(above)
+        return Prob(u.p.min(-1), u.q.max(-1))
+
+    def _rosenblatt(self, u: Prob) -> Prob:
+        return Prob.where(jnp.arange(self.dim) == 0, u, _step(u, u.take(slice(1))))
+
+    def _inverse_rosenblatt(self, w: Prob, known: int = 1) -> Prob:
+        first = w.take(slice(1))
+        draws = Prob.where(jnp.arange(self.dim) < known, w, first)
+        # Given values that differ are impossible.
+        possible = self._leading_logpdfs(w)[..., known - 1 : known] >= 0
+        return Prob(*(jnp.where(possible, part, jnp.nan) for part in draws))
+
+    def _leading_logpdfs(self, u: Prob) -> Array:
+        apart = jnp.abs(u.minus(u.take(slice(1)))) > 256 * eps() * jnp.minimum(u.p, u.q)
+        return jnp.where(apart.cumsum(-1) > 0, -1, jnp.arange(self.dim) > 0) * _OVERWHELMING
+
+    def _select(self, indices: Indices) -> "Comonotone":
+        return Comonotone(dim=len(indices))
+
+    @property
+    def _latent_dim(self) -> int:
+        return 1
+
+    def _from_uniforms(self, w: Prob) -> tuple[Prob, Array]:
+        return Prob(*map(self._normal_scores, w)), jnp.zeros_like(w.p[..., 0])
+
+    @property
+    def _has_normal_scores(self) -> bool:
+        return True
+
+    def _normal_scores(self, z: Array) -> Array:
+        return jnp.broadcast_to(z, (*z.shape[:-1], self.dim))
+
+    def _curves(self) -> tuple[Curve, ...]:
+        return (Diagonal(as_float(1.0)),)
+
+    def _corners(self) -> Corners:
+        return Corners(1.0, 1.0)
+
+    def _kendall_tau(self) -> float:
+        return 1.0
+
+    def _spearman_rho(self) -> float:
+        return 1.0
+
+
+class Countermonotone(PairOnly, _OnLines):
+    """Perfect negative dependence: V = 1 - U, and C(u, v) = max(u + v - 1, 0)."""
+
+    def _inverse_given(self, known: Prob, level: Prob) -> Prob:
+        return _spread(known.flip(), level)
+
+    def _quadrant(self, u: Prob, v: Prob, u_above: Flag, v_above: Flag) -> Array:
+        return Comonotone()._quadrant(u, v.flip(), u_above, v_above ^ True)
+
+    def _curves(self) -> tuple[Curve, ...]:
+        return (Antidiagonal(as_float(0.0)),)
+
+    def _corners(self) -> Corners:
+        return Corners(low_high=1.0, high_low=1.0)
+
+    def _kendall_tau(self) -> float:
+        return -1.0
+
+    def _spearman_rho(self) -> float:
+        return -1.0
+
+
+class WorstCase(PairOnly, _OnLines):
+    """V = U up to `beta` and V = 1 + beta - U above it, for beta in [0, 1].
+
+    This is C_beta of Heilpern (2011). As beta rises to a level, the VaR of a sum at that level
+    tends to the greatest that any copula gives. Kendall's tau is 1 - 2 (1 - beta)^2.
+    """
+
+    beta: Array
+    _ranges: ClassVar[dict[str, Range]] = {"beta": CLOSED_UNIT}
+
+    def __init__(self, beta: ArrayLike) -> None:
+        self.beta = self._parameter("beta", beta)
+
+    def _inverse_given(self, known: Prob, level: Prob) -> Prob:
+        on_diagonal = known.minus(Prob.of(self.beta)) <= 0
+        return _spread(Prob.where(on_diagonal, known, Antidiagonal(self.beta).v_at(known)), level)
+
+    def _quadrant(self, u: Prob, v: Prob, u_above: Flag, v_above: Flag) -> Array:
+        """The length of the set of U for which the point is in the quadrant, on each line."""
+        zero, beta, one = (Prob.of(as_float(end)) for end in (0.0, self.beta, 1.0))
+
+        def on_line(start: Prob, stop: Prob, *bounds: tuple[Prob, Flag]) -> Array:
+            for bound, above in bounds:
+                start = Prob.where(above, ordered(start, bound)[1], start)
+                stop = Prob.where(above, stop, ordered(stop, bound)[0])
+            return _length(start, stop)
+
+        mirrored = Antidiagonal(self.beta).u_at(v)
+        rising = on_line(zero, beta, (u, u_above), (v, v_above))
+        return rising + on_line(beta, one, (u, u_above), (mirrored, v_above ^ True))
+
+    def _curves(self) -> tuple[Curve, ...]:
+        return Diagonal(self.beta), Antidiagonal(self.beta)
+
+    def _corners(self) -> Corners:
+        return Corners(self.beta > 0, self.beta == 1, self.beta == 0, self.beta == 0)
+
+    def _kendall_tau(self) -> Array:
+        return 1 - 2 * (1 - self.beta) ** 2
+
+    def _spearman_rho(self) -> Array:
+        return 1 - 2 * (1 - self.beta) ** 3
+
+    @classmethod
+    def _parameter_at_tau(cls, name: str, tau: Array, others: dict[str, Any]) -> Array:
+        return 1 - jnp.sqrt((1 - tau) / 2)

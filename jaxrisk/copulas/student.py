@@ -1,0 +1,107 @@
+"""The Student t copula."""
+
+import math
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxrisk.copulas.base import SIGNED_UNIT, Corners
+from jaxrisk.copulas.elliptical import Elliptical
+from jaxrisk.numerics.circular import sin_pi
+from jaxrisk.numerics.elementary import log1p
+from jaxrisk.numerics.exponentials import expm1
+from jaxrisk.numerics.gamma import gamma_quantile
+from jaxrisk.numerics.normal import normal_quantile, normal_tails
+from jaxrisk.numerics.parameters import POSITIVE, Range
+from jaxrisk.numerics.precision import tiny
+from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.random import uniform_probs
+from jaxrisk.numerics.student import log1p_square, student_logpdf, student_quantile, student_tails
+
+
+class StudentT(Elliptical):
+    """The copula of a multivariate Student t law with any real `df` > 0 degrees of freedom.
+
+    `rho` is a correlation matrix, or the one correlation of all pairs among `dim` coordinates
+    (two by default). Kendall's tau is 2 arcsin(rho) / pi, and both tails are dependent.
+    """
+
+    df: Array
+    dim: int = eqx.field(static=True)
+    _ranges: ClassVar[dict[str, Range]] = {"rho": SIGNED_UNIT, "df": POSITIVE}
+
+    def __init__(self, rho: ArrayLike, df: ArrayLike, *, dim: int | None = None) -> None:
+        self.rho, self.dim = self._checked_shape(rho, dim)
+        self.df = self._parameter("df", df)
+
+    @property
+    def _df(self) -> Array:
+        return self.df
+
+    def _with(self, rho: Array, dim: int) -> "StudentT":
+        return StudentT(rho, self.df, dim=dim)
+
+    def _score(self, u: Prob, order: ArrayLike = 0) -> Array:
+        return student_quantile(self.df + order, u)
+
+    def _tails(self, score: Array, order: ArrayLike = 0) -> Prob:
+        return student_tails(self.df + order, score)
+
+    def _log_margin(self, score: Array, order: ArrayLike = 0) -> Array:
+        return student_logpdf(self.df + order, score)
+
+    def _growth(self, surprise: Array, order: ArrayLike) -> Array:
+        df = self.df + order
+        return (log1p_square(surprise / jnp.sqrt(df)) - log1p(1 / df)) / 2
+
+    def _log_spherical(self, innovations: Array) -> Array:
+        # The gamma functions as a product of factors close to one, which suits any df.
+        steps = np.arange(self.dim % 2, self.dim, 2)
+        peak = (log1p(steps / self.df) - math.log(2 * math.pi)).sum()
+        peak += self._log_margin(jnp.zeros_like(self.df)) if self.dim % 2 else 0.0
+        unit = lax.stop_gradient(jnp.maximum(jnp.abs(innovations).max(-1), 1.0))
+        square = ((innovations / unit[..., None]) ** 2).sum(-1) / self.df
+        far = unit > 1
+        distance = log1p_square(unit * jnp.sqrt(jnp.where(far, square, 1.0)))
+        return peak - (self.df + self.dim) / 2 * jnp.where(far, distance, log1p(square))
+
+    @property
+    def _latent_dim(self) -> int:
+        return self.dim + 1
+
+    def _scaled(self, severity: Prob, z: Array) -> tuple[Prob, Array]:
+        """A greater `severity` stretches all scores."""
+        shrinkage = gamma_quantile(self.df / 2, severity.flip()) * (2 / self.df)
+        stretch = lax.rsqrt(jnp.maximum(shrinkage, tiny()))
+        return self._tails(self._correlate(z) * stretch[..., None]), jnp.zeros_like(stretch)
+
+    def _from_normals(self, z: Array) -> tuple[Prob, Array]:
+        return self._scaled(normal_tails(z[..., 0]).interior(), z[..., 1:])
+
+    def _from_uniforms(self, w: Prob) -> tuple[Prob, Array]:
+        return self._scaled(w.take(0), normal_quantile(w.take(slice(1, None))))
+
+    def _sample(self, key: Array, n: int) -> Prob:
+        """For a pair, the radius has a quantile in closed form (Bailey's polar method)."""
+        if self.dim > 2:
+            return super()._sample(key, n)
+        w = uniform_probs(key, (2, n))
+        depth, turn = -Prob(w.p[0], w.q[0]).log() / self.df, Prob(w.p[1], w.q[1])
+        radius = jnp.exp(depth) * jnp.sqrt(-self.df * expm1(-2 * depth))
+        sine, cosine = sin_pi(turn), sin_pi(Prob.of(jnp.abs(turn.p - 0.5)))
+        across = 2 * sine * cosine * jnp.where(turn.p < 0.5, 1, -1)
+        along = (cosine - sine) * (cosine + sine)
+        directions = jnp.stack([across, self._pair_rho * across + self._width * along], -1)
+        return self._tails(radius[:, None] * directions)
+
+    def _corners(self) -> Corners:
+        def dependence(rho: Array) -> Array:
+            return 2 * self._tails(jnp.sqrt((self.df + 1) * (1 - rho) / (1 + rho)), 1).q
+
+        same = self._of_each_pair(dependence)
+        opposite = dependence(-self._pair_rho) if self.dim == 2 else 0.0
+        return Corners(same, same, opposite, opposite)

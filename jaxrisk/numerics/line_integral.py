@@ -1,0 +1,41 @@
+"""Adaptive integrals over the real line, accurate relative to their own size."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxrisk.numerics.compiled import nan_unless
+from jaxrisk.numerics.precision import by_precision, tiny
+from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.quadrature import integrate
+
+
+def integrate_line(
+    integrand: Callable[[Any, Array], Array], params: Any, cuts: Array, reach: ArrayLike
+) -> Array:
+    """The integral of `integrand(params, x)`, of shape (components, nodes), or NaN if it is unsure.
+
+    The integrand may be steep at the `cuts`, and beyond them falls at least as exp(-|x| / reach).
+    """
+    frame = lax.stop_gradient((jnp.sort(cuts), jnp.asarray(reach, cuts.dtype)))
+    pieces = len(cuts) + 1
+
+    def on_piece(arguments: Any, piece: Array, position: Prob) -> Array:
+        params, (cuts, reach) = arguments
+        start, stop = cuts[jnp.maximum(piece - 1, 0)], cuts[jnp.minimum(piece, pieces - 2)]
+        outward = jnp.where(piece == 0, 1, -1) * reach * position.log()
+        is_tail = (piece == 0) | (piece == pieces - 1)
+        x = start + jnp.where(is_tail, outward, (stop - start) * position.p)
+        return integrand(params, x) * jnp.where(is_tail, reach / position.p, stop - start)
+
+    # A first pass that splits nothing finds the size, so that no effort goes to negligible pieces.
+    def sweep(scale: Array, _: None) -> tuple[Array, Any]:
+        integral = integrate(on_piece, (params, frame), pieces, scale=scale)
+        return lax.stop_gradient(jnp.abs(integral.value)) / 10 + tiny() * 1e15, integral
+
+    unknown = jnp.full_like(integrand(params, cuts[:1])[..., 0], jnp.inf)
+    value, error = (part[1] for part in lax.scan(sweep, unknown, length=2)[1])
+    return nan_unless(error <= by_precision(1e-9, 1e-3) * jnp.abs(value) + tiny() * 1e15, value)
