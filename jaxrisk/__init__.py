@@ -8,12 +8,34 @@ __version__ = "0.1.0"
 # Names resolve on first use, so that `jaxrisk --help` does not import JAX.
 _MODULES = {
     "copulas": "jaxrisk.copulas",
+    "datasets": "jaxrisk.io.datasets",
     "margins": "jaxrisk.margins",
 }
 _NAMES = {
     "jaxrisk.numerics.precision": ["enable_x64"],
     "jaxrisk.margins.base": ["Risk"],
+    "jaxrisk.numerics.compiled": ["AccuracyError"],
     "jaxrisk.copulas.base": ["Copula"],
+    "jaxrisk.aggregation.joint": ["Joint"],
+    "jaxrisk.aggregation.sum": ["Sum"],
+    "jaxrisk.aggregation.extremes": ["Max", "Min"],
+    "jaxrisk.aggregation.methods": ["QMC", "Quadrature"],
+    "jaxrisk.aggregation.kumaraswamy": ["dirichlet_kumaraswamy", "libby_novick_kumaraswamy"],
+    "jaxrisk.measures.tail": [
+        "cte",
+        "expected_shortfall",
+        "expectile",
+        "median_of_tail",
+        "tvar",
+        "value_at_risk",
+    ],
+    "jaxrisk.measures.distortion": ["ProportionalHazards", "Wang", "distortion_measure"],
+    "jaxrisk.measures.explain": ["allocate", "estimate", "sensitivities"],
+    "jaxrisk.measures.conditional": ["ccte", "covar", "north_south_cvar", "north_south_var"],
+    "jaxrisk.measures.bounds": ["cdf_bounds", "tvar_bounds", "var_bounds"],
+    "jaxrisk.io.table": ["Table", "read_table"],
+    "jaxrisk.io.losses": ["Losses", "read_losses"],
+    "jaxrisk.io.messages": ["DataError"],
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}
 

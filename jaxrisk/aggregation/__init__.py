@@ -1,0 +1,1 @@
+"""Joint models, and the sum, minimum and maximum of their risks."""

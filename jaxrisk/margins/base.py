@@ -132,6 +132,11 @@ class Risk(Model):
         """Whether the CDF may be flat or jump inside the support."""
         return self._has_atoms
 
+    @property
+    def _quantile_jumps(self) -> bool:
+        """Whether the support may have a hole, as opposed to atoms alone."""
+        return self._has_gaps
+
     def _tails_before(self, x: Array) -> Prob:
         """(P(X < x), P(X >= x))."""
         return self._tails(x)
@@ -141,7 +146,8 @@ class Risk(Model):
         density = slope_of(lambda x: jnp.where(upper, -(t := self._tails(x)).q, t.p), x)
         if self._has_atoms:
             mass = self._tails(x).minus(self._tails_before(x))
-            density = jnp.where(mass > 0, mass, density)
+            noise = 100 * self._noise() * jnp.minimum(*self._tails(x))
+            density = jnp.where(mass > noise, mass, density)
         return jnp.where(density <= 0, -jnp.inf, log(jnp.where(density <= 0, 1.0, density)))
 
     def _quantile(self, u: Prob) -> Array:
@@ -190,6 +196,13 @@ class Risk(Model):
         value = jnp.where(inside, value, jnp.where(u.p == 0, low, high))
         return nan_unless((u.p >= 0) & (u.q >= 0), value)
 
+    def _quantile_and_excess(self, u: Prob) -> tuple[Array, Array]:
+        quantile = self._quantile(u)
+        return quantile, self._excess(quantile)
+
+    def _distorted_mean(self, distortion: tail_integral.Distortion) -> Array:
+        return tail_integral.distorted_mean(self, distortion)
+
     def _reach(self, u: Prob) -> Array:
         """A point near the quantile at `u` or further out; cheaper than it for some risks."""
         return self._quantile(u)
@@ -234,6 +247,10 @@ class Affine(Risk):
     @property
     def _has_gaps(self) -> bool:
         return self.risk._has_gaps
+
+    @property
+    def _quantile_jumps(self) -> bool:
+        return self.risk._quantile_jumps
 
     def _noise(self) -> float:
         return self.risk._noise()

@@ -18,6 +18,23 @@ if TYPE_CHECKING:
 
 # (params, probability of the tail and its complement) -> the height to integrate
 Height = Callable[[Any, Prob], Array]
+# P(X > t) with its complement -> the distorted pair. A pytree, so its parameters have gradients.
+Distortion = Callable[[Prob], Prob]
+
+
+def distorted_mean(risk: "Risk", distortion: Distortion) -> Array:
+    """The mean of the law whose survival function is the distorted one."""
+
+    def above(distortion: Distortion, tail: Prob) -> Array:
+        return distortion(tail).p
+
+    def below(distortion: Distortion, tail: Prob) -> Array:
+        return distortion(tail.flip()).q
+
+    centre = lax.stop_gradient(risk._reach(Prob.of(0.5)))
+    upper = integrate_tail(risk, centre, height=above, params=distortion)
+    lower = integrate_tail(risk, centre, lower=True, height=below, params=distortion)
+    return centre + upper - lower
 
 
 def _tail_itself(_: Any, tail: Prob) -> Array:

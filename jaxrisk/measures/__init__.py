@@ -1,0 +1,1 @@
+"""Measures of a risk, their allocation, sensitivities and bounds."""

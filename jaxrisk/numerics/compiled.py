@@ -69,7 +69,7 @@ def _as_argument(value: Any) -> Any:
         numeric = all(np.isscalar(leaf) or hasattr(leaf, "shape") for leaf in _flatten(value))
         return as_float(value) if numeric else value
     if isinstance(value, jax.Array):
-        return value if _is_key(value) else as_float(value)
+        return value if is_key(value) else as_float(value)
     if np.isscalar(value) or hasattr(value, "__array__"):
         return as_float(np.asarray(value, dtype=float))
     return value
@@ -79,10 +79,10 @@ def _flatten(nested: list | tuple) -> list:
     return jax.tree.leaves(nested, is_leaf=lambda node: not isinstance(node, list | tuple))
 
 
-def _is_key(array: Array) -> bool:
+def is_key(array: Array) -> bool:
     raw = array.dtype == jnp.uint32 and array.shape == (2,)
     return raw or jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def _to_working_precision(leaf: Array) -> Array:
-    return leaf if _is_key(leaf) else leaf.astype(float_type())
+    return leaf if is_key(leaf) else leaf.astype(float_type())

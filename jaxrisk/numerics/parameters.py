@@ -81,6 +81,10 @@ class Model(eqx.Module):
         """Conditions beyond `_ranges`, each as (does it hold, what it asks)."""
         return iter(())
 
+    def _parts(self) -> list[Any]:
+        """The fields in which further models are to be checked."""
+        return [getattr(self, field.name) for field in dataclasses.fields(self)]
+
     def __check_init__(self) -> None:
         if not is_traced(self):
             with jax.ensure_compile_time_eval():
@@ -115,7 +119,7 @@ def models_in(tree: Any) -> Iterator[Model]:
     for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Model)):
         if isinstance(node, Model):
             yield node
-            yield from models_in([getattr(node, f.name) for f in dataclasses.fields(node)])
+            yield from models_in(node._parts())
 
 
 def is_valid(tree: Any) -> Array:

@@ -45,7 +45,7 @@ def integrate(
     *,
     scale: ArrayLike = 0.0,
     nodes: int = DEFAULT_NODES,
-    tolerance: float | None = None,
+    tolerance: ArrayLike | None = None,
 ) -> Integral:
     """The sum over pieces 0, 1, ... of the integral of `integrand` over (0, 1).
 
@@ -65,10 +65,13 @@ def integrate(
         size = (jnp.abs(values) * weights[:, 0]).sum(-1, keepdims=True)
         return sums[..., 0], jnp.concatenate([sums, size], -1)
 
-    tolerance = by_precision(1e-11, 1e-6) if tolerance is None else tolerance
-    settings = (jnp.asarray(pieces, jnp.int32), jnp.asarray(scale, float_type()))
-    loop = functools.partial(_sweep, tolerance=tolerance)
-    return Integral(*looped_sum(loop, panel, params, settings))
+    tolerance = default_tolerance() if tolerance is None else tolerance
+    limits = (jnp.asarray(limit, float_type()) for limit in (scale, tolerance))
+    return Integral(*looped_sum(_sweep, panel, params, (jnp.asarray(pieces, jnp.int32), *limits)))
+
+
+def default_tolerance() -> float:
+    return by_precision(1e-11, 1e-6)
 
 
 class _Sweep(NamedTuple):
@@ -79,18 +82,20 @@ class _Sweep(NamedTuple):
     total: Any
     error: Array
     size: Array
+    expected_size: Array  # from the first look at the piece, so that its thin end is not overworked
 
 
-def _sweep(term: Term, params: Any, settings: Any, *, tolerance: float) -> tuple[Any, Array]:
+def _sweep(term: Term, params: Any, settings: Any) -> tuple[Any, Array]:
     """Walk the binary tree of panels depth first; the position in it needs no stack."""
-    pieces, scale = settings
+    pieces, scale, tolerance = settings
     term = jax.jit(term)  # traced once, for its shapes and for the loop
 
     def visit(state: _Sweep) -> _Sweep:
         summand, sums = term(params, state.piece, state.depth, state.index)
         size = state.size + sums[..., 3]
         error = _panel_error(sums)
-        too_rough = jnp.any(error > tolerance * (scale + size))
+        expected_size = jnp.where(state.depth == 0, size, state.expected_size)
+        too_rough = jnp.any(error > tolerance * (scale + jnp.maximum(size, expected_size / 2)))
         split = too_rough & (state.depth < _DEEPEST) & (state.splits < _SPARE_PANELS + 4 * pieces)
         following = state.index + 1
         climb = lax.population_count((following & -following) - 1)
@@ -103,12 +108,13 @@ def _sweep(term: Term, params: Any, settings: Any, *, tolerance: float) -> tuple
             jax.tree.map(lambda old, new: jnp.where(split, old, old + new), state.total, summand),
             jnp.where(split, state.error, state.error + error),
             jnp.where(split, state.size, size),
+            expected_size,
         )
 
     zero = jnp.zeros((), jnp.int32)
     shapes = jax.eval_shape(term, params, zero, zero, zero)
     total, sums = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    start = _Sweep(zero, zero, zero, zero, total, sums[..., 0], sums[..., 0])
+    start = _Sweep(zero, zero, zero, zero, total, *[sums[..., 0]] * 3)
     end = lax.while_loop(lambda state: state.piece < pieces, visit, start)
     return end.total, end.error
 

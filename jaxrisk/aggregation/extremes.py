@@ -1,0 +1,93 @@
+"""The minimum and the maximum of the risks of a `Joint`."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.aggregation.aggregate import Aggregate
+from jaxrisk.aggregation.joint import Joint
+from jaxrisk.aggregation.methods import QMC
+from jaxrisk.aggregation.sampled_engine import SampledEngine
+from jaxrisk.margins.inversion import Bracket
+from jaxrisk.numerics.precision import by_precision, eps, float_type
+from jaxrisk.numerics.probability import Prob
+
+
+class _Extreme(Aggregate):
+    joint: Joint
+    method: QMC | None
+    _is_minimum: ClassVar[bool]
+
+    def __init__(self, joint: Joint, method: QMC | None = None) -> None:
+        self.joint = self._checked_joint(joint)
+        if method is not None and not isinstance(method, QMC):
+            raise TypeError(
+                f"{type(self).__name__}: method must be QMC(...) or None, got {method!r}"
+            )
+        exact = joint.dim == 2 or joint.copula._has_exact_orthant(self._is_minimum)
+        self.method = QMC() if method is None and not exact else method
+
+    def _sampler(self) -> SampledEngine | None:
+        if self.method is None:
+            return None
+        kind = "min" if self._is_minimum else "max"
+        return SampledEngine(self.joint, jnp.ones(self.joint.dim), self.method, kind)
+
+    def _combine(self, losses: Array) -> Array:
+        return losses.min(-1) if self._is_minimum else losses.max(-1)
+
+    @property
+    def _has_atoms(self) -> bool:
+        return any(margin._has_atoms for margin in self.joint._stack.groups)
+
+    def _noise(self) -> float:
+        return by_precision(1e-12, 1e-5)
+
+    def _support(self) -> tuple[Array, Array]:
+        ends = self.joint._stack.map(
+            lambda margin: jnp.stack([jnp.asarray(end, float_type()) for end in margin._support()])
+        )
+        low, high = self._combine(ends)
+        return low, high
+
+    def _knots(self) -> Array:
+        stack = self.joint._stack
+        return jnp.concatenate([jax.vmap(lambda m: m._knots())(g).ravel() for g in stack.groups])
+
+    def _exact_tails(self, x: Array, before: Any) -> Prob:
+        u = self.joint._stack.map(lambda margin: margin._tails_at(x, before))
+        return self.joint._orthant(u, self._is_minimum).flip_if(self._is_minimum)
+
+    def _bracket(self, u: Prob) -> Bracket:
+        """Between the comonotone case and the one where the risks never reach x together."""
+        own = u.flip_if(not self._is_minimum)
+        apart = Prob(own.p / self.joint.dim, 1 - own.p / self.joint.dim)
+        levels = Prob.stack([apart, own] if self._is_minimum else [own.flip(), apart.flip()], 0)
+        stack, levels = lax.stop_gradient((self.joint._stack, levels))
+        low, high = self._combine(stack.map(lambda margin: margin._quantile(levels)))
+        slack = 64 * eps() * jnp.maximum(jnp.abs(low), jnp.abs(high))
+        return Bracket(low - slack, high + slack, low / 2 + high / 2)
+
+    def _reach(self, u: Prob) -> Array:
+        low, high = self._bracket(u)[:2]
+        return jnp.where(u.p < 0.5, low, high)
+
+
+class Min(_Extreme):
+    """The least of the risks: P(Min > x) = joint.sf(x, ..., x).
+
+    Exact where the copula's orthant probability is, and otherwise computed by `method`.
+    """
+
+    _is_minimum = True
+
+
+class Max(_Extreme):
+    """The greatest of the risks: P(Max <= x) = joint.cdf(x, ..., x).
+
+    Exact where the copula's orthant probability is, and otherwise computed by `method`.
+    """
+
+    _is_minimum = False

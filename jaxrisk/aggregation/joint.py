@@ -1,0 +1,180 @@
+"""Margins joined by a copula."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrisk.aggregation.stack import MarginStack
+from jaxrisk.copulas.base import Copula
+from jaxrisk.margins.base import Risk
+from jaxrisk.numerics.compiled import compiled, nan_unless
+from jaxrisk.numerics.parameters import REAL, Model, checked, is_traced
+from jaxrisk.numerics.precision import float_type
+from jaxrisk.numerics.probability import Prob, deepest_tail
+from jaxrisk.numerics.random import uniform_probs
+
+_MOST_UNSTACKED = 16
+
+
+def as_margins(owner: str, margins: Any) -> tuple[Risk, ...] | MarginStack:
+    """A checked sequence of risks; long ones are stacked."""
+    if isinstance(margins, MarginStack):
+        return margins
+    if isinstance(margins, Risk | str) or not hasattr(margins, "__iter__"):
+        raise TypeError(f"{owner}: margins must be a list of risks, got {margins!r}")
+    margins = tuple(margins)
+    for index, margin in enumerate(margins):
+        if not isinstance(margin, Risk):
+            raise TypeError(
+                f"{owner}: margin {index} must be a risk, such as margins.Normal(0, 1), "
+                f"got {margin!r}"
+            )
+    if len(margins) < 2:
+        raise ValueError(f"{owner}: at least 2 margins are needed, got {len(margins)}")
+    return margins if len(margins) <= _MOST_UNSTACKED else MarginStack.of(margins)
+
+
+class Joint(Model):
+    """The joint law of several risks: P(X <= x) = copula.cdf(F_1(x_1), ..., F_d(x_d)).
+
+    `names` label the risks in allocations and sensitivities, and default to X1, X2, ...
+    """
+
+    copula: Copula
+    margins: tuple[Risk, ...] | MarginStack
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self, copula: Copula, margins: Sequence[Risk], names: Sequence[str] | None = None
+    ) -> None:
+        if not isinstance(copula, Copula):
+            raise TypeError(
+                f"Joint: copula must be a copula, such as copulas.Clayton(2.0), got {copula!r}"
+            )
+        self.copula = copula
+        self.margins = as_margins("Joint", margins)
+        count = len(self.margins)
+        if count != copula.dim:
+            raise ValueError(
+                f"Joint: the copula has dimension {copula.dim} but {count} margins were given; "
+                f"pass {copula.dim} margins or build the copula with dim={count}"
+            )
+        self.names = tuple(
+            map(str, (f"X{i + 1}" for i in range(count)) if names is None else names)
+        )
+        if isinstance(names, str) or len(set(self.names)) != count or len(self.names) != count:
+            raise ValueError(f"Joint: names must be {count} different names, got {names!r}")
+
+    @property
+    def dim(self) -> int:
+        """The number of risks."""
+        return len(self.margins)
+
+    @compiled()
+    def cdf(self, x: ArrayLike) -> Array:
+        """P(X_i <= x_i for all i), at points of shape (..., dim)."""
+        return self._orthant(self._levels(x), above=False).p
+
+    @compiled()
+    def sf(self, x: ArrayLike) -> Array:
+        """P(X_i > x_i for all i), at points of shape (..., dim)."""
+        return self._orthant(self._levels(x), above=True).p
+
+    @compiled()
+    def logpdf(self, x: ArrayLike) -> Array:
+        """The log of the joint density, at points of shape (..., dim); NaN on an atom."""
+        u = self._levels(x)
+        x = jnp.asarray(x)
+        separate = self._stack.map(lambda margin, x: margin.logpdf(x), x).sum(-1)
+        value = jnp.where(separate == -jnp.inf, -jnp.inf, separate + self.copula._logpdf(_open(u)))
+        if not any(group._has_atoms for group in self._stack.groups):
+            return value
+        before = self._stack.map(lambda margin, x: margin._tails_before(x), x)
+        return nan_unless((u.minus(before) <= 0).all(-1), value)
+
+    def sample(
+        self, key: Array, n: int, given: Mapping[str | int, ArrayLike] | None = None
+    ) -> Array:
+        """`n` draws, of shape (n, dim).
+
+        `given` maps names or positions to values; those risks are held there and the others are
+        drawn from their conditional law. A value on an atom can be given only on its own.
+        """
+        if not given:
+            return self._sample(key, n)
+        fixed = {self._position(name): value for name, value in given.items()}
+        if len(fixed) != len(given) or len(fixed) == self.dim:
+            raise ValueError(
+                f"Joint.sample: given must name each risk at most once and leave one free, "
+                f"got {list(given)}"
+            )
+        indices = tuple(sorted(fixed))
+        values = [checked("Joint.sample", self.names[i], fixed[i], REAL) for i in indices]
+        draws = self._sample_given(key, n, indices, jnp.stack(values))
+        if not is_traced(draws) and np.isnan(draws).any():
+            raise ValueError(
+                f"Joint.sample: cannot condition on {dict(given)}: each value must lie inside its "
+                "margin's support, and a value on an atom must be the only one given"
+            )
+        return draws
+
+    @property
+    def _stack(self) -> MarginStack:
+        return MarginStack.of(self.margins)
+
+    def _position(self, name: str | int) -> int:
+        if name in self.names:
+            return self.names.index(name)
+        if isinstance(name, int | np.integer) and 0 <= name < self.dim:
+            return int(name)
+        raise ValueError(f"Joint: no risk {name!r}; use a position or one of {list(self.names)}")
+
+    def _levels(self, x: ArrayLike) -> Prob:
+        x = jnp.asarray(x)
+        if x.shape[-1:] != (self.dim,):
+            raise ValueError(f"Joint: points must have shape (..., {self.dim}), got {x.shape}")
+        return self._stack.map(lambda margin, x: margin._tails_anywhere(x), x)
+
+    def _orthant(self, u: Prob, above: bool) -> Prob:
+        """The copula's orthant probability, for levels that may be exactly 0 or 1."""
+        inner, side = self.copula._orthant(_open(u), above), u.flip_if(above)
+        empty, full = (side.p == 0).any(-1), (side.q == 0).all(-1)
+        value = Prob.where(empty | full, Prob.of(full.astype(float_type())), inner)
+        return nan_unless(~jnp.isnan(u.p).any(-1), value)
+
+    def _values(self, u: Prob) -> Array:
+        return self._stack.map(lambda margin, u: margin._quantile(u), u)
+
+    @compiled("n")
+    def _sample(self, key: Array, n: int) -> Array:
+        return self._values(_open(self.copula._sample(key, n)))
+
+    @compiled("n", "indices")
+    def _sample_given(self, key: Array, n: int, indices: tuple[int, ...], values: Array) -> Array:
+        margins = MarginStack.of([self.margins[index] for index in indices])
+        top = margins.map(lambda margin, x: margin._tails(x), values)
+        bottom = margins.map(lambda margin, x: margin._tails_before(x), values)
+        possible = (top.p > 0) & (bottom.q > 0)
+        if len(indices) == 1 and margins.groups[0]._has_atoms:
+            key, inside = jax.random.split(key)
+            share = uniform_probs(inside, (n, 1))
+            levels = Prob(*(share.p * t + share.q * b for t, b in zip(top, bottom, strict=True)))
+            u = jax.vmap(lambda key, level: self.copula._sample_given(key, 1, indices, level))(
+                jax.random.split(key, n), _open(levels)
+            )
+            u = Prob(u.p[:, 0], u.q[:, 0])
+        else:
+            possible &= top.minus(bottom) <= 0
+            u = self.copula._sample_given(key, n, indices, _open(top))
+        draws = self._values(_open(u)).at[:, np.array(indices)].set(values)
+        return nan_unless(possible.all(), draws)
+
+
+def _open(u: Prob) -> Prob:
+    return Prob(*(jnp.where(part == 0, deepest_tail(), part) for part in u))

@@ -1,0 +1,33 @@
+"""The two bivariate Kumaraswamy models of Ghosh and Marques (2021)."""
+
+from jax.typing import ArrayLike
+
+from jaxrisk import copulas, margins
+from jaxrisk.aggregation.joint import Joint
+from jaxrisk.numerics.parameters import POSITIVE, checked
+
+
+def dirichlet_kumaraswamy(alpha: ArrayLike, d1: ArrayLike, d2: ArrayLike) -> Joint:
+    """(Y1, Y2) where (Y1^d1, Y2^d2, the rest) is Dirichlet(1, 1, alpha); negatively dependent.
+
+    The margins are Kumaraswamy(d_i, alpha + 1), the copula survival Clayton(-1 / (alpha + 1)).
+    """
+    shape = checked("dirichlet_kumaraswamy", "alpha", alpha, POSITIVE) + 1
+    return _survival_clayton("dirichlet_kumaraswamy", -1 / shape, shape, d1, d2)
+
+
+def libby_novick_kumaraswamy(alpha: ArrayLike, d1: ArrayLike, d2: ArrayLike) -> Joint:
+    """Y_i^d_i = E_i / (E_i + W), with exponential E_i and a common W ~ Gamma(alpha).
+
+    The margins are Kumaraswamy(d_i, alpha), the copula survival Clayton(1 / alpha).
+    """
+    shape = checked("libby_novick_kumaraswamy", "alpha", alpha, POSITIVE)
+    return _survival_clayton("libby_novick_kumaraswamy", 1 / shape, shape, d1, d2)
+
+
+def _survival_clayton(
+    owner: str, theta: ArrayLike, shape: ArrayLike, d1: ArrayLike, d2: ArrayLike
+) -> Joint:
+    powers = checked(owner, "d1", d1, POSITIVE), checked(owner, "d2", d2, POSITIVE)
+    copula = copulas.Rotated(copulas.Clayton(theta), 180)
+    return Joint(copula, [margins.Kumaraswamy(power, shape) for power in powers])

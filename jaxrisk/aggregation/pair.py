@@ -1,0 +1,154 @@
+"""Two weighted risks, turned so that a larger level always means a larger weighted loss."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxrisk.aggregation.joint import Joint
+from jaxrisk.copulas.base import Copula
+from jaxrisk.copulas.curves import Curve, Reflected
+from jaxrisk.margins.base import Risk
+from jaxrisk.numerics.precision import by_precision, eps, float_type
+from jaxrisk.numerics.probability import Prob, deepest_tail
+
+_RUNGS = 49
+
+
+class Leg(eqx.Module):
+    """`weight * risk`, for a weight of either sign."""
+
+    risk: Risk
+    weight: Array
+
+    @property
+    def reversed(self) -> Array:
+        return self.weight < 0
+
+    def quantile(self, u: Prob) -> Array:
+        return self.weight * self.risk._quantile(u.flip_if(self.reversed))
+
+    def tails(self, x: Array, before: ArrayLike = False) -> Prob:
+        tails = self.risk._tails_at(x / self.weight, self.reversed ^ before)
+        return tails.flip_if(self.reversed)
+
+    def knots(self) -> Array:
+        return self.weight * self.risk._knots()
+
+    def stations(self) -> Prob:
+        """The levels at which the quantile function is not smooth, ends of the support apart."""
+        knots = self.risk._knots()
+        levels = self.risk._tails(knots)
+        if self.risk._has_atoms:
+            levels = join([levels, self.risk._tails_before(knots)])
+        return levels.flip_if(self.reversed)
+
+
+def join(parts: list[Prob]) -> Prob:
+    return Prob(
+        *(jnp.concatenate([jnp.ravel(p) for p in side]) for side in zip(*parts, strict=True))
+    )
+
+
+def rung_logits() -> np.ndarray:
+    """Logits of the levels at which both margins are tabulated, symmetric about zero."""
+    reach = np.arcsinh(-np.log(deepest_tail()) / 2)
+    return (2 * np.sinh(np.linspace(-reach, reach, _RUNGS))).astype(float_type())
+
+
+class Split(NamedTuple):
+    """Where the line x + y = s crosses equal levels, roughly: the place to divide an integral."""
+
+    point: Array  # (x, y), adding up to s
+    shares: Array  # of each leg in a rise of s
+    logit: Array
+    spread: Array  # the rise of s per unit of logit
+
+
+class Pair(eqx.Module):
+    copula: Copula
+    legs: tuple[Leg, Leg]
+    ladder: Array  # weighted quantiles (2, rungs), constant under differentiation
+    blur: Array  # how far lifting a negligible weight can move the sum
+
+    @staticmethod
+    def of(joint: Joint, weights: Array) -> "Pair":
+        levels = Prob.from_logit(jnp.asarray(rung_logits()))
+        largest = by_precision(1e150, 1e18)
+        ladder = jnp.stack([risk._reach(levels) for risk in lax.stop_gradient(joint.margins)])
+        ladder = jnp.clip(ladder, -largest, largest)
+        weights, blur = _lift_negligible(weights, ladder)
+        ladder = jnp.where(weights[:, None] < 0, ladder[:, ::-1], ladder) * weights[:, None]
+        legs = (Leg(joint.margins[0], weights[0]), Leg(joint.margins[1], weights[1]))
+        return Pair(joint.copula, legs, lax.stop_gradient(ladder), blur)
+
+    def mirrored_if(self, condition: Array) -> "Pair":
+        """The pair whose sum is minus this one's."""
+        first, second = (
+            Leg(leg.risk, jnp.where(condition, -1, 1) * leg.weight) for leg in self.legs
+        )
+        ladder = jnp.where(condition, -self.ladder[:, ::-1], self.ladder)
+        return Pair(self.copula, (first, second), ladder, self.blur)
+
+    def conditional(self, side: int, own: Prob, other: Prob) -> Prob:
+        """The tails of the other leg at `other`, given that leg `side` is at the level `own`."""
+        u, v = self._unturned(*((own, other) if side == 0 else (other, own)))
+        tails = self.copula._conditional(u, v, side).flip_if(self.legs[1 - side].reversed)
+        certain = (other.p == 0) | (other.q == 0)
+        return Prob.where(certain, lax.stop_gradient(other), tails)
+
+    def both_above(self, first: Prob, second: Prob) -> Array:
+        above = (~leg.reversed for leg in self.legs)
+        mass = self.copula._quadrant(*self._unturned(first, second), *above)
+        return jnp.where((first.q == 0) | (second.q == 0), 0.0, mass)
+
+    def curves(self) -> list[Curve]:
+        flips = [leg.reversed for leg in self.legs]
+        return [Reflected(curve, *flips) for curve in self.copula._curves()]
+
+    def _unturned(self, first: Prob, second: Prob) -> tuple[Prob, Prob]:
+        return (
+            first.interior().flip_if(self.legs[0].reversed),
+            second.interior().flip_if(self.legs[1].reversed),
+        )
+
+    def bulk_size(self) -> Array:
+        """The magnitude of typical weighted losses."""
+        middle = _RUNGS // 2
+        return jnp.abs(self.ladder[:, middle - 3 : middle + 4]).max()
+
+    def split(self, s: Array) -> Split:
+        totals, logits, level = self.ladder.sum(0), jnp.asarray(rung_logits()), lax.stop_gradient(s)
+        rung = jnp.clip((totals <= level).sum() - 1, 0, _RUNGS - 2)
+        rises = jnp.maximum(self.ladder[:, rung + 1] - self.ladder[:, rung], 0)
+        rise, step = rises.sum(), logits[rung + 1] - logits[rung]
+        shares = jnp.where(rise > 0, rises / jnp.where(rise > 0, rise, 1), 0.5)
+        # Start from the rung nearer to zero; the other may be so large that it swallows s.
+        base = rung + (jnp.abs(totals[rung + 1]) < jnp.abs(totals[rung]))
+        point = self.ladder[:, base] + shares * (s - totals[base])
+        progress = jnp.clip((level - totals[rung]) / jnp.where(rise > 0, rise, 1), 0, 1)
+        return Split(point, shares, logits[rung] + progress * step, rise / step)
+
+    def comonotone(self, logit: Array) -> tuple[Array, Array, Array]:
+        """Bounds on the sum of the legs' quantiles at a logit, and an estimate between them."""
+        totals, logits = self.ladder.sum(0), jnp.asarray(rung_logits())
+        rung = (logits <= logit[..., None]).sum(-1)
+        padded = jnp.concatenate([-jnp.full(1, jnp.inf), totals, jnp.full(1, jnp.inf)])
+        return padded[rung], padded[rung + 1], jnp.interp(logit, logits, totals)
+
+
+def _lift_negligible(weights: Array, ladder: Array) -> tuple[Array, Array]:
+    """Raise a weight that is lost in rounding to where it is only just seen, keeping its slope.
+
+    A weight of zero would otherwise be divided by.
+    """
+    sizes = jnp.abs(ladder[:, np.abs(rung_logits()) < 15]).max(1)
+    typical = jnp.abs(ladder[:, np.abs(rung_logits()) < 2]).max(1) * jnp.abs(weights)
+    least = by_precision(500, 1) * eps() * typical[::-1] / jnp.where(sizes > 0, sizes, 1)
+    least = jnp.maximum(least, by_precision(1e-50, 1e-12) * jnp.abs(weights).max())
+    lifted = jnp.where(jnp.abs(weights) < least, jnp.where(weights < 0, -least, least), weights)
+    lift = lax.stop_gradient(lifted - weights)
+    return weights + lift, 2 * jnp.abs(lift) @ sizes

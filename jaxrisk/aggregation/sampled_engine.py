@@ -1,0 +1,196 @@
+"""The distribution of an aggregate of any number of risks, from importance-sampled Sobol points."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import PartitionSpec
+
+from jaxrisk.aggregation.joint import Joint
+from jaxrisk.aggregation.methods import QMC
+from jaxrisk.aggregation.proposal import Geometry, Tuning, tune
+from jaxrisk.aggregation.scenarios import Scenarios
+from jaxrisk.aggregation.weighted_sample import WeightedSample
+from jaxrisk.margins.base import Risk
+from jaxrisk.margins.tail_integral import Distortion
+from jaxrisk.numerics.batching import elementwise
+from jaxrisk.numerics.precision import by_precision, eps, tiny
+from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.sobol import MOST_DIMENSIONS, scramble_seeds, sobol_chunk
+
+_CHUNK = 4096
+_MOST_VALUES_KEPT = 2**20  # beyond this a reverse pass recomputes each chunk instead
+_POINTS_AXIS = "points"
+# Tail probabilities that bound the bands of a distortion measure, and where each band is aimed.
+_BAND_EDGES = (1.0, 1e-1, 1e-3, 1e-5, 1e-8, 1e-11, 1e-14)
+_BAND_AIMS = (0.9, 2e-2, 2e-4, 1e-6, 1e-9, 1e-12)
+
+
+class _Run(NamedTuple):
+    sample: WeightedSample
+    tuning: Tuning
+    far_tails: Array  # what the margins' closed forms add to the sample's expected excess
+
+    def quantile(self, tail: Array) -> Array:
+        return self.sample.quantile(tail, self.tuning.threshold, self.tuning.tail_scale)
+
+    def excess(self, x: Array) -> Array:
+        total = self.sample.excess(x) + self.far_tails
+        return jnp.where(total < 0, 0.0, total)
+
+
+class SampledEngine(eqx.Module):
+    joint: Joint
+    weights: Array
+    method: QMC
+    kind: str = eqx.field(static=True)
+
+    def tails(self, x: Array, before: Any) -> Prob:
+        def one(x: Array, before: Array) -> Prob:
+            run = self._run(1.0, x=x, either_side=True)
+            lower = run.tuning.sign < 0
+            tail = run.sample.tail(run.tuning.sign * x, before ^ lower)
+            return Prob.of(jnp.clip(tail, 0, 1)).flip_if(~lower)
+
+        return elementwise(one, x, jnp.asarray(before), batch=1)
+
+    def quantile(self, u: Prob) -> Array:
+        def one(u: Prob) -> Array:
+            sign, tail = jnp.where(u.p < 0.5, -1.0, 1.0), jnp.where(u.p < 0.5, u.p, u.q)
+            return sign * self._run(sign, tail=tail).quantile(tail)
+
+        return elementwise(one, u, batch=1)
+
+    def excess(self, x: Array, upward: bool) -> Array:
+        """E[(total - x)+], or E[(x - total)+]."""
+        sign = 1.0 if upward else -1.0
+        return elementwise(
+            lambda x: self._run(sign, x=x, far_tails=upward).excess(sign * x), x, batch=1
+        )
+
+    def quantile_and_excess(self, u: Prob) -> tuple[Array, Array]:
+        def one(tail: Array) -> tuple[Array, Array]:
+            run = self._run(1.0, tail=tail, far_tails=True)
+            quantile = run.quantile(tail)
+            return quantile, run.excess(quantile)
+
+        return elementwise(one, u.q, batch=1)
+
+    def distorted_mean(self, distortion: Distortion) -> Array:
+        """Band by band from the body into the tail; the rest continues the last two bands."""
+        bands = by_precision(len(_BAND_AIMS), 3)
+        edges, aims = jnp.array(_BAND_EDGES[: bands + 1]), jnp.array(_BAND_AIMS[:bands])
+        centre = lax.stop_gradient(self.quantile(Prob.of(0.5)))
+
+        def band(aim: Array, top: Array, bottom: Array) -> Array:
+            return self._run(1.0, tail=aim).sample.distorted_band(distortion, top, bottom, centre)
+
+        parts = elementwise(jax.checkpoint(band), aims, edges[:-1], edges[1:], batch=1)
+        ratio = jnp.where(parts[-2] > 0, parts[-1] / jnp.where(parts[-2] > 0, parts[-2], 1), 0)
+        converges = ratio < 0.95
+        rest = parts[-1] * ratio / jnp.where(converges, 1 - ratio, 1)
+        return centre + parts.sum() + jnp.where(converges, rest, jnp.inf)
+
+    def lacks_mean(self) -> Array:
+        """For each risk, whether its weighted upper tail has an infinite mean."""
+        model = lax.stop_gradient(self._model(1.0))
+        medians = model.margins.map(lambda margin: margin._quantile(Prob.of(0.5)))
+        means = model.margins.map(_mean_beyond, medians, model.directions)
+        return jnp.isinf(means) & (self.weights != 0)
+
+    def _model(self, sign: Any) -> Scenarios:
+        if self.joint.copula._latent_dim > MOST_DIMENSIONS:
+            raise ValueError(f"QMC takes at most {MOST_DIMENSIONS - 3} risks, got {self.joint.dim}")
+        sign = jnp.asarray(sign, self.weights.dtype)
+        return Scenarios(self.joint.copula, self.joint._stack, self.weights, sign, self.kind)
+
+    def _run(self, sign: Any, far_tails: bool | None = None, **target: Any) -> _Run:
+        """Tune and sample. `far_tails` asks for an excess: True upward, False downward."""
+        model = self._model(sign)
+        pilot_key, key = jax.random.split(self.method.key)
+        frozen = lax.stop_gradient(model)
+        geometry = Geometry.of(frozen)
+        aim = {
+            name: lax.stop_gradient(v) if name != "either_side" else v for name, v in target.items()
+        }
+        tuning = tune(frozen, geometry, pilot_key, **aim)
+        model = eqx.tree_at(lambda model: model.sign, model, tuning.sign)
+
+        # Lengths are multiples of `unit`, so that scaling the weights scales every result.
+        unit = jnp.abs(self.weights) @ geometry.spreads
+        driven_by_one = far_tails is not None and self.kind != ("min" if far_tails else "max")
+        caps = None
+        if driven_by_one:
+            reach = _in_steps(2 * (tuning.threshold - tuning.centre), unit, least=1.0)
+            reach = lax.stop_gradient(reach / jnp.maximum(jnp.abs(self.weights), tiny() ** 0.25))
+            base = geometry.medians if self.kind == "sum" else tuning.sign * tuning.centre
+            caps = base + model.directions * reach
+        totals, weights, atomic, beyond_caps = self._draw(model, tuning, key, caps)
+
+        # Many risks make the sample noisier, so they can bear a wider kernel.
+        width = 0.12 * min(self.joint.dim, 100) ** 0.25 * (self.method.points / 2**16) ** -0.125
+        bandwidth = _in_steps(width * tuning.tail_scale, unit, least=1e3 * eps())
+        bandwidth *= lax.stop_gradient(self.method._smoothing)
+        rounding = lax.stop_gradient(16 * eps() * (jnp.abs(tuning.threshold) + unit))
+        atoms = atomic if model.has_atoms else None
+        sample = WeightedSample(totals, weights, atoms, bandwidth + rounding, rounding)
+        return _Run(sample, tuning, self._far_tails(model, geometry, far_tails, caps, beyond_caps))
+
+    def _far_tails(
+        self, model: Scenarios, geometry: Geometry, wanted: bool | None, caps: Any, sampled: Array
+    ) -> Array:
+        """The margins' exact mean excess over far caps, less the sample's estimate of it.
+
+        This control variate gives a heavy tail a finite variance, and an infinite mean `inf`.
+        """
+        if wanted is None:
+            return jnp.zeros(())
+        if caps is None:  # an extreme of risks that all lack a mean may or may not have one
+            means = model.margins.map(_mean_beyond, geometry.medians, model.directions)
+            return jnp.where(jnp.isinf(means).all(), jnp.nan, 0.0)
+        means = model.margins.map(_mean_beyond, caps, model.directions)
+        exact = jnp.abs(self.weights) @ jnp.where(jnp.isinf(means), 0.0, means)
+        return (
+            exact - sampled + jnp.where((jnp.isinf(means) & (self.weights != 0)).any(), jnp.inf, 0)
+        )
+
+    def _draw(self, model: Scenarios, tuning: Tuning, key: Array, caps: Array | None) -> Any:
+        points = self.method.points
+        size = min(points, _CHUNK)
+        seeds = scramble_seeds(key, model.copula._latent_dim)
+
+        def chunk(index: Array) -> tuple[Array, Array, Array, Array]:
+            uniforms = _spread_over_devices(sobol_chunk(seeds, index, size, points))
+            z, parts = tuning.proposal.draw(uniforms)
+            losses, log_weights = model.losses(z)
+            weights = jnp.exp(log_weights) / (parts.sum(1) * points)
+            beyond = jnp.zeros(())
+            if caps is not None:
+                over = jnp.maximum(model.directions * (losses - caps), 0)
+                beyond = weights @ (over @ jnp.abs(model.weights))
+            return model.total(losses), weights, model.on_atom(losses), beyond
+
+        keep = points * self.joint.dim <= _MOST_VALUES_KEPT
+        *columns, beyond = lax.map(
+            chunk if keep else jax.checkpoint(chunk), np.arange(points // size)
+        )
+        return *(column.ravel() for column in columns), beyond.sum()
+
+
+def _mean_beyond(margin: Risk, x: Array, direction: Array) -> Array:
+    return jnp.where(direction > 0, margin._excess(x), margin._shortfall(x))
+
+
+def _in_steps(length: Array, unit: Array, least: float) -> Array:
+    """`length` as `unit` times a power of the square root of two."""
+    ratio = jnp.maximum(lax.stop_gradient(length / unit), least)
+    return unit * jnp.exp2(jnp.round(2 * jnp.log2(ratio)) / 2)
+
+
+def _spread_over_devices(points: Prob) -> Prob:
+    if _POINTS_AXIS not in jax.sharding.get_abstract_mesh().auto_axes:
+        return points
+    return lax.with_sharding_constraint(points, PartitionSpec(_POINTS_AXIS))

@@ -1,0 +1,71 @@
+"""Margins of one family held as one batch, so that their number does not lengthen compiling."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.margins.base import Risk
+from jaxrisk.numerics.parameters import Model, is_traced, is_valid
+
+
+class MarginStack(Model):
+    """A sequence of risks, stored as one risk per family with a leading axis on each parameter."""
+
+    groups: tuple[Risk, ...]
+    members: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    @staticmethod
+    def of(margins: "Sequence[Risk] | MarginStack") -> "MarginStack":
+        if isinstance(margins, MarginStack):
+            return margins
+        families: dict[Any, list[int]] = {}
+        for index, margin in enumerate(margins):
+            leaves, structure = jax.tree.flatten(margin)
+            families.setdefault((structure, tuple(map(jnp.shape, leaves))), []).append(index)
+        members = tuple(map(tuple, families.values()))
+        groups = (jax.tree.map(_stack, *(margins[i] for i in group)) for group in members)
+        return MarginStack(tuple(groups), members)
+
+    def _parts(self) -> list[Any]:
+        return [] if is_traced(self) else list(self)
+
+    def _rules(self) -> Iterator[tuple[Any, str]]:
+        if is_traced(self):
+            for group in self.groups:
+                yield jax.vmap(is_valid)(group), "every margin must have valid parameters"
+
+    def __len__(self) -> int:
+        return sum(map(len, self.members))
+
+    def __getitem__(self, index: int) -> Risk:
+        index = range(len(self))[index]
+        group = next(g for g, members in enumerate(self.members) if index in members)
+        place = self.members[group].index(index)
+        return jax.tree.map(lambda leaf: leaf[place], self.groups[group])
+
+    def __iter__(self) -> Iterator[Risk]:
+        return (self[index] for index in range(len(self)))
+
+    def map(self, function: Callable[..., Any], *columns: Any) -> Any:
+        """`function(margin, *its columns)`, with one margin along the last axis, in and out."""
+        results = []
+        for group, members in zip(self.groups, self.members, strict=True):
+            own = columns if len(self.groups) == 1 else _take(columns, np.array(members))
+            results.append(jax.vmap(function, (0, *[-1] * len(columns)), -1)(group, *own))
+        if len(results) == 1:
+            return results[0]
+        joined = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *results)
+        return _take(joined, np.argsort(np.concatenate(self.members)))
+
+
+def _stack(*leaves: Array) -> Array:
+    return jnp.stack(leaves) if is_traced(leaves) else jnp.asarray(np.stack(leaves))
+
+
+def _take(tree: Any, indices: np.ndarray) -> Any:
+    return jax.tree.map(lambda leaf: leaf[..., indices], tree)

@@ -1,0 +1,52 @@
+"""Checks on what is passed to a measure."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk.aggregation.joint import Joint
+from jaxrisk.margins.base import Risk
+from jaxrisk.numerics.compiled import nan_unless
+from jaxrisk.numerics.parameters import OPEN_UNIT, checked, is_traced
+from jaxrisk.numerics.precision import as_float
+from jaxrisk.numerics.probability import Prob
+
+
+def as_level(owner: str, level: Any, name: str = "level") -> Prob:
+    """A level with its complement. One outside (0, 1) raises, or is NaN if traced."""
+    if is_traced(level):
+        level = as_float(level)
+        return Prob.of(nan_unless(OPEN_UNIT.contains(level), level))
+    try:
+        checked(owner, name, level, OPEN_UNIT, ndim=None)
+    except ValueError as error:
+        first = np.asarray(level, float).ravel()
+        percent = first[(first > 1) & (first < 100)]
+        hint = f"; for {percent[0]:g}% pass {percent[0] / 100:.12g}" if percent.size else ""
+        raise ValueError(f"{error}{hint}") from None
+    exact = np.asarray(level, float)  # in float32, 1 - level would lose its digits later
+    return Prob(as_float(exact), as_float(1 - exact))
+
+
+def where_defined(value: Any, *levels: Prob) -> Any:
+    """NaN wherever a level is."""
+    return nan_unless(~jnp.isnan(sum(level.p for level in levels)), value)
+
+
+def as_risk(owner: str, risk: Any) -> Risk:
+    if isinstance(risk, Joint):
+        raise TypeError(f"{owner} needs one risk, but got a Joint; pass Sum(joint), Min or Max")
+    if not isinstance(risk, Risk):
+        raise TypeError(
+            f"{owner} needs a risk, got {type(risk).__name__}; for data pass margins.Empirical(data)"
+        )
+    return risk
+
+
+def as_pair(owner: str, joint: Any) -> Joint:
+    if not isinstance(joint, Joint):
+        raise TypeError(f"{owner} needs a Joint, got {type(joint).__name__}")
+    if joint.dim != 2:
+        raise ValueError(f"{owner} needs a Joint of 2 risks, got {joint.dim}")
+    return joint

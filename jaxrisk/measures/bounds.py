@@ -1,0 +1,121 @@
+"""What the margins alone say about their sum, whatever the copula."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrisk import copulas
+from jaxrisk.aggregation.joint import Joint, as_margins
+from jaxrisk.aggregation.stack import MarginStack
+from jaxrisk.aggregation.sum import Sum
+from jaxrisk.margins.base import Risk
+from jaxrisk.measures.arguments import as_level, where_defined
+from jaxrisk.measures.rearrangement import rearranged
+from jaxrisk.measures.standard_bounds import cdf_bound, standard_bound
+from jaxrisk.measures.tail import tvar
+from jaxrisk.numerics.batching import elementwise
+from jaxrisk.numerics.compiled import compiled
+from jaxrisk.numerics.parameters import is_traced
+from jaxrisk.numerics.precision import as_float
+from jaxrisk.numerics.probability import Prob
+
+_METHODS = ("sharp", "standard", "rearrangement")
+
+
+def cdf_bounds(margins: Sequence[Risk], x: ArrayLike) -> tuple[Array, Array]:
+    """(lowest, highest) P(X_1 + ... + X_n <= x) over all copulas: Makarov's bounds.
+
+    They are sharp for two risks, and valid but not sharp for more.
+    """
+    return _cdf_bounds(MarginStack.of(as_margins("cdf_bounds", margins)), x)
+
+
+def var_bounds(
+    margins: Sequence[Risk], level: ArrayLike, method: str = "sharp"
+) -> tuple[Array, Array]:
+    """(best, worst) VaR of the sum over all copulas.
+
+    "standard" gives Makarov's bounds, which are differentiable, and sharp for two risks.
+    "rearrangement" gives sharp bounds to about 0.1%, and cannot be traced. "sharp" is the first
+    for two risks and the second for more.
+    """
+    if method not in _METHODS:
+        raise ValueError(f"var_bounds: method must be one of {_METHODS}, got {method!r}")
+    stack, u = MarginStack.of(as_margins("var_bounds", margins)), as_level("var_bounds", level)
+    best, worst = _standard_var_bounds(stack, u)
+    if method == "standard" or (method == "sharp" and len(stack) == 2):
+        return best, worst
+    _refuse_tracing("var_bounds", stack, u, best, hint='; method="standard" can')
+    start, stop = Prob.of(as_float(0)), Prob.of(as_float(1))
+    return (
+        _each(
+            lambda u, bound: rearranged(stack, start, u, np.max, lambda v: max(v, bound)), u, best
+        ),
+        _each(
+            lambda u, bound: rearranged(stack, u, stop, np.min, lambda v: min(v, bound)), u, worst
+        ),
+    )
+
+
+def tvar_bounds(margins: Sequence[Risk], level: ArrayLike) -> tuple[Array, Array]:
+    """(best, worst) TVaR of the sum over all copulas.
+
+    The worst is the comonotone one. The best is the countermonotone one for two risks; for more it
+    comes from rearrangement, to about 0.1%, and cannot be traced.
+    """
+    margins_checked, u = as_margins("tvar_bounds", margins), as_level("tvar_bounds", level)
+    stack = MarginStack.of(margins_checked)
+    worst = _comonotone_tvar(stack, u)
+    if len(stack) == 2:
+        return tvar(Sum(Joint(copulas.Countermonotone(), list(margins_checked))), level), worst
+    _refuse_tracing("tvar_bounds", stack, u, worst)
+    whole = Prob.of(as_float(0)), Prob.of(as_float(1))
+
+    def best(u: Prob, worst: float) -> float:
+        tail = float(u.q)
+        if np.isinf(worst):
+            return worst
+        return rearranged(stack, *whole, lambda s: _sample_tvar(s, tail), fewest_cells=8 / tail)
+
+    return _each(best, u, worst), worst
+
+
+def _sample_tvar(totals: np.ndarray, tail: float) -> float:
+    var = np.quantile(totals, 1 - tail, method="inverted_cdf")
+    return float(var + np.maximum(totals - var, 0).mean() / tail)
+
+
+def _each(function: Callable[[Prob, float], float], u: Prob, values: Array) -> Array:
+    results = [function(Prob(u.p[i], u.q[i]), float(values[i])) for i in np.ndindex(values.shape)]
+    return as_float(results).reshape(values.shape)
+
+
+def _refuse_tracing(owner: str, *values: Any, hint: str = "") -> None:
+    if is_traced(values):
+        raise TypeError(f"{owner}: rearrangement cannot run under jit, vmap or grad{hint}")
+
+
+@compiled(raises=True)
+def _standard_var_bounds(margins: MarginStack, u: Prob) -> tuple[Array, Array]:
+    def one(u: Prob) -> tuple[Array, Array]:
+        return standard_bound(margins, u, worst=False), standard_bound(margins, u, worst=True)
+
+    return where_defined(elementwise(one, u), u)
+
+
+@compiled()
+def _cdf_bounds(margins: MarginStack, x: ArrayLike) -> tuple[Array, Array]:
+    def one(x: Array) -> tuple[Array, Array]:
+        return cdf_bound(margins, x, lowest=True), cdf_bound(margins, x, lowest=False)
+
+    return elementwise(one, jnp.asarray(x))
+
+
+@compiled(raises=True)
+def _comonotone_tvar(margins: MarginStack, u: Prob) -> Array:
+    var, excess = margins.map(lambda margin: margin._quantile_and_excess(u))
+    return var.sum(-1) + excess.sum(-1) / u.q

@@ -1,0 +1,165 @@
+"""Measures of a pair of risks at two levels."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxrisk.aggregation.joint import Joint
+from jaxrisk.margins.base import Risk
+from jaxrisk.margins.inversion import Bracket
+from jaxrisk.measures.arguments import as_level, as_pair, where_defined
+from jaxrisk.numerics.batching import elementwise
+from jaxrisk.numerics.compiled import compiled, nan_unless
+from jaxrisk.numerics.parameters import is_traced
+from jaxrisk.numerics.precision import by_precision, eps
+from jaxrisk.numerics.probability import Prob
+
+
+def covar(joint: Joint, s: ArrayLike, t: ArrayLike) -> Array:
+    """CoVaR: the VaR of X at level s, given that Y exceeds its VaR at level t."""
+    return _covar(as_pair("covar", joint), as_level("covar", s, "s"), as_level("covar", t, "t"))
+
+
+def ccte(joint: Joint, s: ArrayLike, t: ArrayLike) -> Array:
+    """The copula conditional tail expectation E[X | X > VaR_s(X), Y > VaR_t(Y)]."""
+    return _ccte(as_pair("ccte", joint), as_level("ccte", s, "s"), as_level("ccte", t, "t"))
+
+
+def north_south_var(joint: Joint, p1: ArrayLike, p2: ArrayLike) -> tuple[Array, Array]:
+    """The point (x, y) with P(X <= x, Y <= y) = p1 and P(X > x, Y <= y) = p2."""
+    return _north_south_var(*_north_south_arguments("north_south_var", joint, p1, p2))
+
+
+def north_south_cvar(joint: Joint, p1: ArrayLike, p2: ArrayLike) -> tuple[Array, Array]:
+    """The mean excesses E[X - x | X > x, Y > y] and E[Y - y | X > x, Y > y] at that point.
+
+    They are excesses: VaR is not added back.
+    """
+    return _north_south_cvar(*_north_south_arguments("north_south_cvar", joint, p1, p2))
+
+
+def _north_south_arguments(owner: str, joint: Any, p1: Any, p2: Any) -> tuple[Joint, Prob, Prob]:
+    first, second = as_level(owner, p1, "p1"), as_level(owner, p2, "p2")
+    if not is_traced(p1, p2) and (np.add(p1, p2) >= 1).any():
+        raise ValueError(f"{owner}: p1 + p2 must be below 1, got {np.add(p1, p2).max()}")
+    return as_pair(owner, joint), first, second
+
+
+class _Given(Risk):
+    """One risk of a pair, given that the other's level is above `cut`, or at most `cut`."""
+
+    joint: Joint
+    cut: Prob
+    side: int = eqx.field(static=True)
+    above: bool = eqx.field(static=True)
+
+    @property
+    def margin(self) -> Risk:
+        return self.joint.margins[self.side]
+
+    @property
+    def chance(self) -> Array:
+        return self.cut.flip_if(self.above).p
+
+    @property
+    def _has_atoms(self) -> bool:
+        return self.margin._has_atoms
+
+    @property
+    def _has_gaps(self) -> bool:
+        return self.margin._has_gaps
+
+    def _noise(self) -> float:
+        return by_precision(1e-12, 1e-5)
+
+    def _support(self) -> tuple[Any, Any]:
+        return self.margin._support()
+
+    def _knots(self) -> Array:
+        """The margin's, and where a copula near one of its limits bends."""
+        cut = lax.stop_gradient(self.cut).interior()
+        bends = lax.stop_gradient(self.margin._quantile(Prob.stack([cut, cut.flip()])))
+        return self.margin._knots() if self._has_gaps else jnp.append(self.margin._knots(), bends)
+
+    def _tails(self, x: Array) -> Prob:
+        return self._conditioned(self.margin._tails(x))
+
+    def _tails_before(self, x: Array) -> Prob:
+        return self._conditioned(self.margin._tails_before(x))
+
+    def _conditioned(self, own: Prob) -> Prob:
+        def mass(own_above: bool) -> Array:
+            levels, flags = [own.interior(), self.cut.interior()], [own_above, self.above]
+            order = slice(None, None, -1 if self.side else 1)
+            return self.joint.copula._quadrant(*levels[order], *flags[order]) / self.chance
+
+        return Prob.where((own.p == 0) | (own.q == 0), own, Prob(mass(False), mass(True)))
+
+    def _bracket(self, u: Prob) -> Bracket:
+        """The condition can at most be the margin's lowest or its highest outcomes."""
+        margin, u, chance = lax.stop_gradient((self.margin, u, self.chance))
+        ends = [Prob.of(u.p * chance / 2), Prob.of(u.q * chance / 2).flip(), u]
+        low, high, guess = margin._quantile(Prob.stack(ends, 0).interior())
+        return Bracket(low - 4 * eps() * jnp.abs(low), high + 4 * eps() * jnp.abs(high), guess)
+
+    def _reach(self, u: Prob) -> Array:
+        low, high = self._bracket(u)[:2]
+        return jnp.where(u.p < 0.5, low, high)
+
+    def mean_excess(self, x: Array) -> Array:
+        beyond = self._tails(x).q
+        return nan_unless((beyond > 0) & (self.chance > 0), self._excess(x) / beyond)
+
+
+def _level_reached(margin: Risk, u: Prob) -> Prob:
+    """P(X <= VaR), which passes the level only at an atom."""
+    return margin._tails(margin._quantile(u)) if margin._has_atoms else u
+
+
+@compiled(raises=True)
+def _covar(joint: Joint, s: Prob, t: Prob) -> Array:
+    def one(s: Prob, t: Prob) -> Array:
+        given = _Given(joint, _level_reached(joint.margins[1], t), side=0, above=True)
+        return nan_unless(given.chance > 0, given._quantile(s))
+
+    return where_defined(elementwise(one, s, t), s, t)
+
+
+@compiled(raises=True)
+def _ccte(joint: Joint, s: Prob, t: Prob) -> Array:
+    def one(s: Prob, t: Prob) -> Array:
+        x = joint.margins[0]._quantile(s)
+        cut = _level_reached(joint.margins[1], t)
+        return x + _Given(joint, cut, side=0, above=True).mean_excess(x)
+
+    return where_defined(elementwise(one, s, t), s, t)
+
+
+def _north_south_point(joint: Joint, p1: Prob, p2: Prob) -> tuple[Array, Array, Prob]:
+    south = Prob(p1.p + p2.p, p1.q - p2.p)
+    south = nan_unless(south.q > 0, south)
+    cut = _level_reached(joint.margins[1], south)
+    west = Prob(p1.p / cut.p, (p2.p + cut.minus(south)) / cut.p)
+    x = _Given(joint, cut, side=0, above=False)._quantile(west)
+    return (*where_defined((x, joint.margins[1]._quantile(south)), south), cut)
+
+
+@compiled(raises=True)
+def _north_south_var(joint: Joint, p1: Prob, p2: Prob) -> tuple[Array, Array]:
+    return elementwise(lambda p1, p2: _north_south_point(joint, p1, p2)[:2], p1, p2)
+
+
+@compiled(raises=True)
+def _north_south_cvar(joint: Joint, p1: Prob, p2: Prob) -> tuple[Array, Array]:
+    def one(p1: Prob, p2: Prob) -> tuple[Array, Array]:
+        x, y, cut = _north_south_point(joint, p1, p2)
+        return (
+            _Given(joint, cut, side=0, above=True).mean_excess(x),
+            _Given(joint, joint.margins[0]._tails(x), side=1, above=True).mean_excess(y),
+        )
+
+    return elementwise(one, p1, p2)

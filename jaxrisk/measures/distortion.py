@@ -1,0 +1,104 @@
+"""Distortion risk measures."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrisk.margins.base import Risk
+from jaxrisk.measures.arguments import as_risk
+from jaxrisk.numerics.autodiff import slope_of
+from jaxrisk.numerics.compiled import compiled, nan_unless
+from jaxrisk.numerics.normal import normal_quantile, normal_tails
+from jaxrisk.numerics.parameters import POSITIVE, REAL, Model, Range, is_traced
+from jaxrisk.numerics.precision import as_float, by_precision, eps, float_type
+from jaxrisk.numerics.probability import Prob
+
+
+class _Distortion(Model):
+    def __call__(self, tail: ArrayLike) -> Array:
+        return self._of_both(Prob.of(as_float(tail))).p
+
+    def _of_both(self, tail: Prob) -> Prob:
+        inside = (tail.p > 0) & (tail.q > 0)
+        return Prob.where(inside, self._inside(Prob.where(inside, tail, Prob.of(0.5))), tail)
+
+    def _inside(self, tail: Prob) -> Prob:
+        raise NotImplementedError
+
+
+class Wang(_Distortion):
+    """Wang's transform g(s) = Phi(Phi^-1(s) + shift). It adds shift * sigma to a normal mean."""
+
+    shift: Array
+    _ranges: ClassVar[dict[str, Range]] = {"shift": REAL}
+
+    def __init__(self, shift: ArrayLike) -> None:
+        self.shift = self._parameter("shift", shift)
+
+    def _inside(self, tail: Prob) -> Prob:
+        return normal_tails(normal_quantile(tail) + self.shift)
+
+
+class ProportionalHazards(_Distortion):
+    """g(s) = s^power. A power below one loads the upper tail."""
+
+    power: Array
+    _ranges: ClassVar[dict[str, Range]] = {"power": POSITIVE}
+
+    def __init__(self, power: ArrayLike) -> None:
+        self.power = self._parameter("power", power)
+
+    def _inside(self, tail: Prob) -> Prob:
+        return Prob.from_log(self.power * tail.log())
+
+
+class _UserDistortion(_Distortion):
+    """A user's function, with the values it closes over lifted out so that they have gradients."""
+
+    function: Callable[..., Array] = eqx.field(static=True)
+    closed_over: list[Array]
+
+    def _plain(self, tail: Array) -> Array:
+        value = jax.vmap(lambda s: self.function(s, *self.closed_over))(tail.ravel())
+        return value.reshape(tail.shape).astype(tail.dtype)
+
+    def _inside(self, tail: Prob) -> Prob:
+        value = self._plain(tail.p)
+        # Close to one, 1 - g has no digits left, so the slope there stands in.
+        edge = by_precision(1e-8, 1e-3)
+        slope = slope_of(self._plain, 1 - jnp.clip(tail.q / 2, eps(), edge))
+        return Prob(value, jnp.where(tail.q < edge, slope * tail.q, 1 - value))
+
+
+def distortion_measure(risk: Risk, g: Callable[[Array], ArrayLike]) -> Array:
+    """The mean of the law whose survival function is g(P(X > x)); `inf` if that has none.
+
+    `g` is `Wang(shift)`, `ProportionalHazards(power)`, or any continuous JAX function that rises
+    from g(0) = 0 to g(1) = 1.
+    """
+    risk = as_risk("distortion_measure", risk)
+    if isinstance(g, _Distortion):
+        return _distortion_measure(risk, g)
+    if not callable(g):
+        raise TypeError(f"distortion_measure: g must be a function, such as Wang(0.5), got {g!r}")
+    distortion = _UserDistortion(*jax.closure_convert(g, jnp.zeros((), float_type())))
+    heights = distortion._plain(jnp.linspace(0, 1, 65, dtype=float_type()))
+    ends = jnp.abs(heights[np.array([0, -1])] - np.array([0, 1])) <= 16 * eps()
+    rises = ends.all() & (jnp.diff(heights) >= -16 * eps()).all()
+    if not is_traced(rises) and not rises:
+        raise ValueError(
+            "distortion_measure: g must rise from g(0) = 0 to g(1) = 1, got "
+            f"g(0) = {heights[0]:g}, g(0.5) = {heights[32]:g}, g(1) = {heights[-1]:g}"
+        )
+    return nan_unless(rises, _distortion_measure(risk, distortion))
+
+
+@compiled(raises=True)
+def _distortion_measure(risk: Risk, distortion: _Distortion) -> Array:
+    return risk._distorted_mean(jax.tree_util.Partial(_Distortion._of_both, distortion))

@@ -1,0 +1,92 @@
+"""The rearrangement algorithm: order the margins against each other to level their sum.
+
+It is all sorting, which NumPy does some thirty times faster than XLA, so it runs outside JAX.
+"""
+
+import warnings
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.aggregation.stack import MarginStack
+from jaxrisk.margins.base import Risk
+from jaxrisk.numerics.compiled import compiled
+from jaxrisk.numerics.probability import Prob
+
+_FIRST_CELLS = 2**10
+_MOST_VALUES = 2**24
+_TOLERANCE = 2e-4
+_MOST_SWEEPS = 50
+
+
+@compiled("cells")
+def _cell_means(margins: MarginStack, start: Prob, stop: Prob, cells: int) -> Array:
+    """Each margin's mean over equal cells of levels, or the mid-level quantile if that is infinite.
+
+    A quantile at one end of each cell would miss the mass of a heavy tail's last cell.
+    """
+    share = jnp.arange(2 * cells + 1) / (2 * cells)
+    levels = Prob(*(a * share[::-1] + b * share for a, b in zip(start, stop, strict=True)))
+    width = stop.minus(start) / cells
+
+    def of_margin(margin: Risk) -> Array:
+        x = margin._quantile_anywhere(levels)
+        inner = x[np.array([2, -3])]
+        edge = levels.take(np.array([2, -3]))
+        # Simpson's rule inside; the two outer cells from the margin's own partial means.
+        means = (x[:-2:2] + 4 * x[1::2] + x[2::2]) / 6
+        bottom = inner[0] - margin._shortfall(inner[0]) / edge.p[0]
+        top = inner[1] + margin._excess(inner[1]) / width
+        means = means.at[0].set(jnp.where(start.p == 0, bottom, means[0]))
+        means = means.at[-1].set(jnp.where(stop.q == 0, top, means[-1]))
+        return x[1::2] if margin._has_gaps else jnp.where(jnp.isfinite(means), means, x[1::2])
+
+    return margins.map(of_margin).T
+
+
+def _level_out(columns: np.ndarray, figure: Callable[[np.ndarray], float]) -> float:
+    """Order each column against the sum of the others until the figure of the row sums settles."""
+    descending = np.sort(columns)[:, ::-1]
+    columns = np.random.default_rng(0).permuted(columns, axis=1)
+    value = np.nan
+    for _ in range(_MOST_SWEEPS):
+        totals = columns.sum(0)
+        for column, ranked in zip(columns, descending, strict=True):
+            totals -= column
+            column[np.argsort(totals)] = ranked
+            totals += column
+        previous, value = value, figure(columns.sum(0))
+        if abs(value - previous) <= _TOLERANCE / 10 * abs(value):
+            break
+    return value
+
+
+def rearranged(
+    margins: MarginStack,
+    start: Prob,
+    stop: Prob,
+    figure: Callable[[np.ndarray], float],
+    tighten: Callable[[float], float] = float,
+    fewest_cells: float = 0,
+) -> float:
+    """`figure` of the levelled row sums between two levels, on ever finer grids until it settles."""
+    cells, value = _FIRST_CELLS, np.nan
+    while cells < fewest_cells and 8 * cells * len(margins) <= _MOST_VALUES:
+        cells *= 4
+    while True:
+        columns = np.ascontiguousarray(_cell_means(margins, start, stop, cells), float)
+        previous, value = value, tighten(_level_out(columns, figure))
+        size = max(abs(value), float(np.abs(np.median(columns, axis=1)).max()))
+        change = abs(value - previous) / size if value != previous else 0.0
+        if change <= _TOLERANCE and cells >= fewest_cells:
+            return value
+        if 4 * cells * len(margins) > _MOST_VALUES and not np.isnan(previous):
+            warnings.warn(
+                f"the rearrangement stopped at {cells:,} cells per margin, where the bound still "
+                f"moved by {change:.2g} of itself",
+                stacklevel=4,
+            )
+            return value
+        cells *= 4

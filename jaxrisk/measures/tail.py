@@ -1,0 +1,86 @@
+"""Measures of one risk at one level."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxrisk.margins.base import Risk
+from jaxrisk.measures.arguments import as_level, as_risk, where_defined
+from jaxrisk.numerics.compiled import compiled
+from jaxrisk.numerics.elementary import log
+from jaxrisk.numerics.precision import tiny
+from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.roots import find_root
+
+
+def value_at_risk(risk: Risk, level: ArrayLike) -> Array:
+    """VaR: the least x with P(X <= x) >= level. Across a gap that is its left end."""
+    return _value_at_risk(as_risk("value_at_risk", risk), as_level("value_at_risk", level))
+
+
+def tvar(risk: Risk, level: ArrayLike) -> Array:
+    """TVaR, or expected shortfall: VaR + E[(X - VaR)+] / (1 - level); `inf` without a mean."""
+    return _tvar(as_risk("tvar", risk), as_level("tvar", level))
+
+
+expected_shortfall = tvar
+
+
+def cte(risk: Risk, level: ArrayLike) -> Array:
+    """E[X | X > VaR], which is TVaR unless VaR is an atom. It is VaR if no loss exceeds VaR."""
+    risk, u = as_risk("cte", risk), as_level("cte", level)
+    return _cte(risk, u) if risk._has_atoms else _tvar(risk, u)
+
+
+def median_of_tail(risk: Risk, level: ArrayLike) -> Array:
+    """VaR at (1 + level) / 2: the median of the worst 1 - level of outcomes."""
+    u = as_level("median_of_tail", level)
+    return _value_at_risk(as_risk("median_of_tail", risk), Prob(u.p + u.q / 2, u.q / 2))
+
+
+def expectile(risk: Risk, level: ArrayLike) -> Array:
+    """The e with level * E[(X - e)+] = (1 - level) * E[(e - X)+]; infinite if the mean is."""
+    return _expectile(as_risk("expectile", risk), as_level("expectile", level))
+
+
+@compiled(raises=True)
+def _value_at_risk(risk: Risk, u: Prob) -> Array:
+    return where_defined(risk._quantile(u), u)
+
+
+@compiled(raises=True)
+def _tvar(risk: Risk, u: Prob) -> Array:
+    var, excess = risk._quantile_and_excess(u)
+    return var + excess / u.q
+
+
+@compiled(raises=True)
+def _cte(risk: Risk, u: Prob) -> Array:
+    var, excess = risk._quantile_and_excess(u)
+    beyond = risk._tails(var).q
+    return where_defined(
+        var + jnp.where(beyond == 0, 0, excess / jnp.where(beyond == 0, 1, beyond)), u
+    )
+
+
+@compiled(raises=True)
+def _expectile(risk: Risk, u: Prob) -> Array:
+    mean = risk._mean()
+    centre = jnp.where(jnp.isfinite(mean), mean, 0.0)
+    # The expectile lies within (larger odds - 1) mean excesses of the mean.
+    spread = lax.stop_gradient(risk._excess(centre))
+    solvable = jnp.isfinite(mean) & (spread != 0)
+    reach = lax.stop_gradient(spread * (u.p - u.q) / jnp.minimum(u.p, u.q))
+    low, high = centre + jnp.minimum(reach, 0), centre + jnp.maximum(reach, 0)
+    guess = centre + jnp.sign(reach) * spread * jnp.abs(u.logit())
+    root = find_root(_log_odds_gap, (risk, centre, u), low, high, guess, active=solvable)
+    return where_defined(jnp.where(solvable, root, mean), u)
+
+
+def _log_odds_gap(params: tuple[Risk, Array, Prob], x: Array) -> Array:
+    """The smaller of the two expectations is computed, and the larger follows from the mean."""
+    risk, mean, u = params
+    upper = u.p >= 0.5
+    smaller = jnp.maximum(jnp.where(upper, risk._excess(x), risk._shortfall(x)), tiny())
+    sign = jnp.where(upper, 1, -1)
+    return sign * (log(smaller + sign * (x - mean)) - log(smaller)) - u.logit()
