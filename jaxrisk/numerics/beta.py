@@ -1,16 +1,25 @@
 """The regularised incomplete beta function and its inverse, for two shapes and many points."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrisk.numerics.distribution_rules import implicit_inverse, with_slope
-from jaxrisk.numerics.elementary import log
-from jaxrisk.numerics.expansions import SMALL_SHAPE, continued_fraction, small_shape_complement
+from jaxrisk.numerics.elementary import log, reciprocal
+from jaxrisk.numerics.expansions import SMALL_SHAPE, continued_fraction, tail_and_complement
 from jaxrisk.numerics.log_concave import Expansion, refine_quantile
-from jaxrisk.numerics.log_gamma import deviance, log_factorial_rest, log_scaled_beta
+from jaxrisk.numerics.log_gamma import (
+    deviance,
+    log_factorial,
+    log_factorial_rest,
+    log_rising,
+    log_scaled_beta,
+)
 from jaxrisk.numerics.normal import rough_normal_score
+from jaxrisk.numerics.one_kernel import one_kernel
 from jaxrisk.numerics.precision import by_precision, eps, float_type, tiny
 from jaxrisk.numerics.probability import Prob
 
@@ -31,19 +40,36 @@ def _as_floats(a: ArrayLike, b: ArrayLike, x: Prob) -> tuple[tuple[Array, Array]
 
 
 @jax.jit
+def _kernel_parts(a: Array, b: Array, x: Prob) -> tuple[Array, Array, Array]:
+    """The log kernel, and the logs of x and 1 - x over their means."""
+    total, surplus = a + b, b * x.p - a * x.q
+    rests = log_factorial_rest(total) - log_factorial_rest(a) - log_factorial_rest(b)
+    first, second = deviance(a, total * x.p, surplus), deviance(b, total * x.q, -surplus)
+    return rests + jnp.log(a * (b / total)) - first[0] - second[0], first[1], second[1]
+
+
 def beta_log_kernel(a: Array, b: Array, x: Prob) -> Array:
     """log(x^a (1 - x)^b / B(a, b)), the log of x (1 - x) times the density, for x in (0, 1)."""
-    total, surplus = a + b, b * x.p - a * x.q
-    rests = log_factorial_rest(jnp.stack([total, a, b]))
-    at_mean = rests[0] - rests[1] - rests[2] + jnp.log(a * (b / total))
-    return at_mean - deviance(a, total * x.p, surplus) - deviance(b, total * x.q, -surplus)
+    return _kernel_parts(a, b, x)[0]
 
 
 def _term_count(a: Array, b: Array) -> Array:
-    """Terms needed at the switch, where the fraction converges most slowly."""
+    """Terms needed at the switch, where the fractions converge most slowly."""
     least = jnp.minimum(a, b)
-    geometric = 9 / jnp.arctanh(jnp.sqrt((least + 2) / (a + b + 4))) + 2
-    return jnp.maximum(jnp.minimum(geometric, 8 + 78 / (least + 2)), 9.2 * jnp.cbrt(least) + 7)
+    geometric = 9 * jnp.sqrt((a + b + 4) / (least + 2)) + 1
+    count = jnp.maximum(jnp.minimum(geometric, 8 + 78 / (least + 2)), 9.2 * jnp.cbrt(least) + 7)
+    return jnp.where(least < SMALL_SHAPE, 56.0, count)
+
+
+def _coefficients(a: Array, b: Array, m: Array) -> list[Array]:
+    """Of a_m in x^2 (x for the series), and of b_m in 1, x and a (1 - x) - b x."""
+    common = reciprocal((a + (2 * m - 1)) * (a + (2 * m + 1)))
+    inverse, share = common * (a + (2 * m + 1)), common * (a + (2 * m - 1)) * (a + m)
+    fall, rise = m * (b - m) * inverse, (m + 1 - b) * (a + m)
+    square = (a + (m - 1)) * inverse * (a + b + (m - 1)) * fall
+    fraction = (square, m + share * (2 * m + 1), fall - m * share, share)
+    series = (-rise * m * (a + m), (m + 1) * (a + m + 1), rise, 0.0)
+    return [jnp.where(a < SMALL_SHAPE, *pair) for pair in zip(series, fraction, strict=True)]
 
 
 @jax.jit
@@ -51,36 +77,37 @@ def expand_beta(a: Array, b: Array, x: Prob) -> Expansion:
     """The law at x in (0, 1) on the scale of log odds, by DiDonato and Morris's fraction."""
     score = a * x.q - b * x.p
     lower = x.p * (b + 2) < x.q * (a + 2)
-    near, shape = jnp.where(lower, x.p, x.q), jnp.where(lower, a, b)
-    lead = jnp.where(lower, score, -score)
-    unit = lax.stop_gradient(1 / (jnp.abs(score) + (2 + jnp.sqrt(jnp.minimum(a, b)))))
+    near, own, other = jnp.where(lower, x.p, x.q), jnp.where(lower, a, b), jnp.where(lower, b, a)
+    lead, by_series = jnp.where(lower, score, -score), own < SMALL_SHAPE
+    power = jnp.where(by_series, near, near * near)
+    bounded = jnp.minimum(lead, 2 * jnp.minimum(a, b) + 1500)  # further out the tail underflows
 
-    def terms(m: Array) -> tuple[Array, Array]:
-        own, other = jnp.stack([a, b])[:, None], jnp.stack([b, a])[:, None]
-        inverse, share = 1 / (own + (2 * m - 1)), (own + m) / (own + (2 * m + 1))
-        fall = m * (other - m) * inverse
-        square = (own + (m - 1)) * inverse * (a + b + (m - 1)) * fall
-        table = jnp.stack([square, m + share * (2 * m + 1), fall - m * share, share], axis=1)
-        table = lax.expand_dims(lax.optimization_barrier(table), range(3, near.ndim + 3))
-        square, constant, linear, share = (jnp.where(lower, *table[:, k]) for k in range(4))
-        return square * (near * unit) ** 2, (constant + linear * near + share * lead) * unit
+    def coefficients(m: Array) -> list[Array]:
+        return _coefficients(a, b, m) + _coefficients(b, a, m)
 
-    rest = continued_fraction(terms, _term_count(a, b), near) / unit
-    ratio = 1 / (jnp.where(lower, a / (a + 1), b / (b + 1)) * (lead + 1) + rest)
-    log_kernel = beta_log_kernel(a, b, x)
-    tail = jnp.exp(log_kernel) * ratio
-    any_small = jnp.minimum(a, b) < SMALL_SHAPE
+    @jax.jit
+    def term(*row: Array) -> tuple[Array, Array]:
+        top, constant, linear, share = (jnp.where(lower, row[k], row[k + 4]) for k in range(4))
+        return top * power, constant + linear * near + share * bounded
 
-    def by_series() -> Array:
-        norms = log_scaled_beta(jnp.stack([a, b]), jnp.stack([b, a]))
-        log_leading = shape * jnp.log(near) - jnp.where(lower, *norms)
-        count = jnp.where(any_small, by_precision(60, 26), 0)
-        other = jnp.where(lower, b, a)
-        return small_shape_complement(shape, near, other * near, log_leading, count)
+    # Both fractions are 1 / (first + rest); this is it with own + 1 cleared from `first`.
+    rest = continued_fraction(coefficients, term, _term_count(a, b), near)
+    first = jnp.where(by_series, (own + 1) ** 2, own * (lead + 1))
+    ratio = (own + 1) * reciprocal(first + (own + 1) * rest)
 
-    rest = lax.cond(any_small, by_series, lambda: jnp.zeros_like(near))
-    tails = Prob.where((shape < SMALL_SHAPE) & (tail > 0.5), Prob(1 - rest, rest), Prob.of(tail))
-    return Expansion(tails.flip_if(~lower), lower, ratio, log_kernel, score, -(a + b) * x.p * x.q)
+    log_kernel, log_p, log_q = _kernel_parts(a, b, x)
+    least, most = jnp.where(a < b, a, b), jnp.where(a < b, b, a)
+    at_mean = log_rising(most, least) - log_factorial(least) - least * jnp.log1p(most / least)
+    # The leading term at the mean, for the larger shape from that for the smaller.
+    shift = jnp.log(least / most) + least * jnp.log1p(most / least) - most * jnp.log1p(least / most)
+    log_leading = (
+        own * jnp.where(lower, log_p, log_q) + at_mean + jnp.where(lower == (a < b), 0.0, shift)
+    )
+    tails = tail_and_complement(
+        by_series, log_leading, own * near * (1 - other) * ratio, log_kernel, ratio
+    )
+    curvature = -(a + b) * x.p * x.q
+    return Expansion(tails.flip_if(~lower), lower, ~by_series, ratio, log_kernel, score, curvature)
 
 
 def of_root_odds(root: Array) -> Prob:
@@ -89,9 +116,9 @@ def of_root_odds(root: Array) -> Prob:
     return Prob(small / (1 + small), 1 / (1 + small)).flip_if(root >= 1)
 
 
-@jax.jit
-def root_odds_quantile(a: Array, b: Array, u: Prob) -> Array:
-    """The quantile of sqrt(X / (1 - X)), which stays in range long after X has left it."""
+@one_kernel
+def _start(a: Array, b: Array, u: Prob) -> tuple[Array, Array]:
+    """A guess at the root odds of the quantile, and where it is exact."""
     log_p, log_q, lower = u.log(), u.flip().log(), u.p < u.q
     norms = log_scaled_beta(jnp.stack([a, b]), jnp.stack([b, a]))
     # The leading terms of the two tails bound the root, and its inverse, from below.
@@ -112,18 +139,28 @@ def root_odds_quantile(a: Array, b: Array, u: Prob) -> Array:
 
     start = jnp.clip(middle, near_zero, near_one)
     start = jnp.where(low < 0.1, near_zero, jnp.where(high < 0.1, near_one, start))
+    return start, jnp.minimum(low, high) < eps()
 
-    def expand(root: Array) -> Expansion:
-        at = expand_beta(a, b, of_root_odds(root))
-        log_density = at.log_density + jnp.log(2.0)
-        score, curvature = 2 * at.score, 4 * at.curvature
-        return Expansion(at.tails, at.lower, at.ratio / 2, log_density, score, curvature)
 
-    sharpness = 1 + 2 * jnp.sqrt(jnp.minimum(a, b))
-    return refine_quantile(expand, u, start, jnp.minimum(low, high) < eps(), sharpness)
+def _expand_root_odds(a: Array, b: Array, root: Array) -> Expansion:
+    at = expand_beta(a, b, of_root_odds(root))
+    return at._replace(
+        ratio=at.ratio / 2,
+        log_density=at.log_density + math.log(2),
+        score=2 * at.score,
+        curvature=4 * at.curvature,
+    )
 
 
 @jax.jit
+def root_odds_quantile(a: Array, b: Array, u: Prob) -> Array:
+    """The quantile of sqrt(X / (1 - X)), which stays in range long after X has left it."""
+    sharpness = 1 + 2 * jnp.sqrt(jnp.minimum(a, b))
+    return refine_quantile(_expand_root_odds, (a, b), u, *_start(a, b, u), sharpness)
+
+
+@jax.jit
+@one_kernel
 def _plain_tails(shapes: tuple[Array, ...], x: Prob) -> Prob:
     edge = jnp.minimum(x.p, x.q) < tiny()
     return Prob.where(edge, Prob.of((x.p > x.q).astype(x.p.dtype)), expand_beta(*shapes, x).tails)

@@ -2,15 +2,16 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.numerics.distribution_rules import implicit_inverse, with_slope
-from jaxrisk.numerics.elementary import log
-from jaxrisk.numerics.expansions import SMALL_SHAPE, continued_fraction, small_shape_complement
+from jaxrisk.numerics.elementary import log, reciprocal
+from jaxrisk.numerics.expansions import SMALL_SHAPE, continued_fraction, tail_and_complement
 from jaxrisk.numerics.log_concave import Expansion, refine_quantile
 from jaxrisk.numerics.log_gamma import deviance, log_factorial, log_factorial_rest
 from jaxrisk.numerics.normal import rough_normal_score
+from jaxrisk.numerics.one_kernel import one_kernel
 from jaxrisk.numerics.precision import by_precision, eps, float_type, tiny
 from jaxrisk.numerics.probability import Prob
 
@@ -29,38 +30,34 @@ def gamma_quantile(a: ArrayLike, u: Prob) -> Array:
 @jax.jit
 def gamma_log_kernel(a: Array, x: Array) -> Array:
     """log(x^a exp(-x) / Gamma(a)), the log of x times the density, for x > 0."""
-    return (jnp.log(a) - log_factorial_rest(a)) - deviance(a, x, x - a)
+    return (jnp.log(a) - log_factorial_rest(a)) - deviance(a, x, x - a)[0]
 
 
 @jax.jit
 def _expand(a: Array, x: Array) -> Expansion:
-    # Above the switch, Legendre's fraction; below it, Perron's for the shape a + 1.
-    lower = x < a + 2
-    first = jnp.where(lower, a - x, x - a) + 1
-    unit = lax.stop_gradient(1 / (jnp.abs(x - a) + (2 + jnp.sqrt(a))))
+    # Above the switch, Legendre's fraction; below it, Perron's for the shape a + 1, or the series.
+    lower, small = x < a + 2, a < SMALL_SHAPE
 
-    def terms(m: Array) -> tuple[Array, Array]:
-        m = lax.expand_dims(m, range(1, x.ndim + 1))
-        scaled = m * unit
-        top = scaled * (jnp.where(lower, x, a - m) * unit)
-        return top, first * unit + jnp.where(lower, scaled, 2 * scaled)
+    def coefficients(m: Array) -> list[Array]:
+        series = (m * (a + m) ** 2, (m + 1) * (a + m + 1), a + m)
+        pairs = zip(series, (m, m + 1, 1.0), strict=True)
+        return [*(jnp.where(small, *pair) for pair in pairs), m * (a - m), 2 * m + 1]
+
+    @jax.jit
+    def term(*row: Array) -> tuple[Array, Array]:
+        surplus = jnp.minimum(x - a, a + 1500)  # further out the tail underflows
+        top, bottom = row[0] * x, row[1] - row[2] * jnp.where(small, x, surplus)
+        return jnp.where(x < a + 2, top, row[3]), jnp.where(x < a + 2, bottom, surplus + row[4])
 
     count = jnp.maximum(14 * jnp.cbrt(a) + 13, 48 - 16 * a)
-    fraction = first + continued_fraction(terms, count, x) / unit
-    ratio = jnp.where(lower, (fraction + x) / a, 1.0) / fraction
-    log_kernel = gamma_log_kernel(a, x)
-    tail = jnp.exp(log_kernel) * ratio
-
-    def by_series() -> Array:
-        count = jnp.where(a < SMALL_SHAPE, by_precision(25, 16), 0)
-        log_leading = a * jnp.log(x) - log_factorial(a)
-        return small_shape_complement(a, 0.0, x, log_leading, count)
-
-    rest = lax.cond(a < SMALL_SHAPE, by_series, lambda: jnp.zeros_like(x))
-    tails = Prob.where(
-        (a < SMALL_SHAPE) & lower & (tail > 0.5), Prob(1 - rest, rest), Prob.of(tail)
-    )
-    return Expansion(tails.flip_if(~lower), lower, ratio, log_kernel, a - x, -x)
+    first = jnp.where(lower, jnp.where(small, a, a - x), x - a) + 1
+    inverse = reciprocal(first + continued_fraction(coefficients, term, count, x))
+    by_series, ratio = lower & small, jnp.where(lower, (1 + x * inverse) / a, inverse)
+    spent, log_ratio = deviance(a, x, x - a)
+    log_kernel = (jnp.log(a) - log_factorial_rest(a)) - spent
+    log_leading = a * (log_ratio + 1) - log_factorial_rest(a)
+    tails = tail_and_complement(by_series, log_leading, -a * x * inverse, log_kernel, ratio)
+    return Expansion(tails.flip_if(~lower), lower, ~by_series, ratio, log_kernel, a - x, -x)
 
 
 def _is_edge(x: Array) -> Array:
@@ -68,6 +65,7 @@ def _is_edge(x: Array) -> Array:
 
 
 @jax.jit
+@one_kernel
 def _plain_tails(shapes: tuple[Array, ...], x: Array) -> Prob:
     return Prob.where(_is_edge(x), Prob.of((x > 1).astype(x.dtype)), _expand(shapes[0], x).tails)
 
@@ -89,9 +87,9 @@ def _run(shapes: tuple[Array, ...], x: Array) -> Array:
     return jnp.where(edge, 0.0, jnp.exp(-_log_density(shapes[0], jnp.where(edge, shapes[0], x))))
 
 
-@jax.jit
-def _solve(shapes: tuple[Array, ...], u: Prob) -> Array:
-    (a,) = shapes
+@one_kernel
+def _start(a: Array, u: Prob) -> tuple[Array, Array]:
+    """A guess at the quantile, and where it is exact."""
     log_p, log_tail = u.log(), log(jnp.minimum(u.p, u.q))
     least = jnp.exp((log_p + log_factorial(a)) / a)
     most = a + jnp.sqrt(-2 * a * log_tail) - log_tail
@@ -101,8 +99,12 @@ def _solve(shapes: tuple[Array, ...], u: Prob) -> Array:
     near_zero = least / (1 - jnp.minimum(correction, 0.2))
     start = jnp.maximum(near_zero, jnp.minimum(wilson_hilferty, most))
     start = jnp.where(u.q == 0, jnp.inf, jnp.where(correction < 0.1, near_zero, start))
-    exact = (correction < eps()) | (u.q == 0)
-    return refine_quantile(lambda x: _expand(a, x), u, start, exact, jnp.sqrt(a))
+    return start, (correction < eps()) | (u.q == 0)
+
+
+@jax.jit
+def _solve(shapes: tuple[Array, ...], u: Prob) -> Array:
+    return refine_quantile(_expand, shapes, u, *_start(*shapes, u), jnp.sqrt(shapes[0]))
 
 
 _tails = with_slope(_plain_tails, _slopes)
