@@ -6,6 +6,11 @@ from hypothesis import HealthCheck, settings
 
 import jaxrisk as rk
 
+# The tests spend their time compiling, which these flags make four times faster.
+if not os.environ.get("JAXRISK_TEST_OPTIMISED"):
+    flags = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"
+
 rk.enable_x64()
 
 settings.register_profile(

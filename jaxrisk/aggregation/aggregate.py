@@ -7,6 +7,7 @@ import equinox as eqx
 from jax import Array
 
 from jaxrisk.aggregation.joint import Joint
+from jaxrisk.aggregation.methods import QMC, Quadrature
 from jaxrisk.aggregation.sampled_engine import SampledEngine
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.tail_integral import Distortion
@@ -17,6 +18,7 @@ class Aggregate(Risk):
     """One loss made of the risks of a `Joint`, computed exactly or, failing that, by sampling."""
 
     joint: eqx.AbstractVar[Joint]
+    method: eqx.AbstractVar[Quadrature | QMC | None]
 
     def _checked_joint(self, joint: Any) -> Joint:
         if not isinstance(joint, Joint):
@@ -24,6 +26,14 @@ class Aggregate(Risk):
                 f"{type(self).__name__}: expected Joint(copula, margins), got {joint!r}"
             )
         return joint
+
+    def _specialised(self) -> "Aggregate":
+        """The same law, in the form that is cheapest to compile for its known parameters."""
+        return self
+
+    @property
+    def _compiles_longer_than_it_runs(self) -> bool:
+        return self.joint.dim == 2 and not isinstance(self.method, QMC)
 
     @abc.abstractmethod
     def _sampler(self) -> SampledEngine | None: ...

@@ -14,8 +14,9 @@ from jaxrisk.copulas.curves import Curve, Reflected
 from jaxrisk.margins.base import Risk
 from jaxrisk.numerics.precision import by_precision, eps, float_type
 from jaxrisk.numerics.probability import Prob, deepest_tail
+from jaxrisk.numerics.quadrature import DEFAULT_NODES
 
-_RUNGS = 49
+_RUNGS = DEFAULT_NODES  # equal shapes let XLA reuse the kernels of the quantile functions
 
 
 class Leg(eqx.Module):
@@ -37,6 +38,11 @@ class Leg(eqx.Module):
 
     def knots(self) -> Array:
         return self.weight * self.risk._knots()
+
+    def top(self) -> tuple[Array, Array]:
+        """The upper end of the support (0 if there is none), and whether there is one."""
+        end = jnp.where(self.reversed, *self.risk._support())
+        return self.weight * jnp.where(jnp.isfinite(end), end, 0.0), jnp.isfinite(end)
 
     def stations(self) -> Prob:
         """The levels at which the quantile function is not smooth, ends of the support apart."""
@@ -118,7 +124,7 @@ class Pair(eqx.Module):
     def bulk_size(self) -> Array:
         """The magnitude of typical weighted losses."""
         middle = _RUNGS // 2
-        return jnp.abs(self.ladder[:, middle - 3 : middle + 4]).max()
+        return jnp.abs(self.ladder[:, middle - 4 : middle + 5]).max()
 
     def split(self, s: Array) -> Split:
         totals, logits, level = self.ladder.sum(0), jnp.asarray(rung_logits()), lax.stop_gradient(s)

@@ -22,7 +22,7 @@ from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.elementary import log1p
 from jaxrisk.numerics.precision import by_precision, eps
 from jaxrisk.numerics.probability import Prob, deepest_tail
-from jaxrisk.numerics.quadrature import default_tolerance, integrate
+from jaxrisk.numerics.quadrature import integrate
 
 # Below this share in a rise of s, a leg is so much the smaller that only it is conditioned on.
 _MINOR_SHARE = 1e-3
@@ -95,9 +95,26 @@ def _depth(level: Prob) -> Array:
     return jnp.where(level.p < deepest_tail(), 0.0, -level.interior().flip().log())
 
 
-def _pieces(line: Line, side: int, cuts: Prob, start: Array, stop: Array, stretch: Array) -> Pieces:
-    leg = line.pair.legs[side]
-    depths = _depth(join([cuts, leg.stations(), *line.crossed[side]]))
+def _levels_on_line(line: Line, side: int, point: Array, steps: Array) -> tuple[Array, Array, Prob]:
+    """For leg `side`: the depth below which the event is impossible, the depths at which the
+    integrand is not smooth or the other leg is at one of `steps`, and the level at `point`.
+    """
+    leg, other = line.pair.legs[side], line.pair.legs[1 - side]
+    top, bounded = other.top()
+    x = [jnp.stack([point, line.s - top]), line.s - other.knots(), line.s - steps]
+    cuts = line.crossed[side]
+    if leg.risk._has_atoms:
+        cuts = [*cuts, leg.stations()]
+    else:
+        x.append(leg.knots())  # in the same call, since each one is compiled anew
+    levels = leg.tails(jnp.concatenate(x))
+    depths = _depth(join([levels, *cuts]))
+    first = jnp.zeros(()) if leg.risk._has_atoms else jnp.where(bounded, depths[1], 0.0)
+    return first, depths, levels.take(0)
+
+
+def _pieces(depths: Array, start: Array, stop: Array, stretch: Array) -> Pieces:
+    start = jnp.where(start < stop, start, stop)
     depths = jnp.where(depths <= start, start, jnp.where(depths >= stop, stop, depths))
     edges = jnp.concatenate([start[None], depths, stop[None]])
     edges = edges[jnp.argsort(lax.stop_gradient(edges))]
@@ -107,13 +124,7 @@ def _pieces(line: Line, side: int, cuts: Prob, start: Array, stop: Array, stretc
     return Pieces(low, high, jnp.maximum(present.sum(), jnp.isnan(edges).any()), stretch)
 
 
-def _levels_on_line(line: Line, side: int, point: Array, partners: Array) -> tuple[Prob, Prob]:
-    """The level of leg `side` at `point`, and its levels where the other leg is at `partners`."""
-    levels = line.pair.legs[side].tails(jnp.append(line.s - partners, point))
-    return levels.take(-1), levels.take(slice(-1))
-
-
-def _stretch(split: Split, least: float) -> Array:
+def _stretch(split: Split, least: ArrayLike) -> Array:
     """Far out, a tail can come from the opposite tail of a leg, which sits near depth 0."""
     return jnp.maximum(least, jnp.abs(split.logit) / 7)
 
@@ -123,11 +134,11 @@ def _tolerance(split: Split) -> Array:
     rounding = (
         eps() * jnp.abs(split.point).sum() / jnp.where(split.spread > 0, split.spread, jnp.inf)
     )
-    return lax.stop_gradient(jnp.clip(rounding, default_tolerance(), 1e-3))
+    return lax.stop_gradient(jnp.clip(rounding, by_precision(1e-10, 1e-6), 1e-3))
 
 
 def _allowed_error(split: Split) -> Array:
-    return by_precision(300, 100) * _tolerance(split)
+    return 100 * _tolerance(split)
 
 
 def sum_tails(pair: Pair, routes: list[Route], s: Array, before: ArrayLike, nodes: int) -> Prob:
@@ -149,9 +160,9 @@ def _event_probability(line: Line, nodes: int) -> Array:
 
     corner, pieces = [], []
     for side in (0, 1):
-        level, cuts = _levels_on_line(line, side, split.point[side], pair.legs[1 - side].knots())
-        stop = jnp.where(one_sided, jnp.where(minor == side, far, 0.0), _depth(level))
-        pieces.append(_pieces(line, side, cuts, jnp.zeros(()), stop, _stretch(split, 1.0)))
+        start, depths, level = _levels_on_line(line, side, split.point[side], jnp.zeros(0))
+        stop = jnp.where(one_sided, jnp.where(minor == side, far, 0.0), depths[0])
+        pieces.append(_pieces(depths[1:], start, stop, _stretch(split, 1.0)))
         corner.append(level)
     beyond = jnp.zeros(()) if undivided else jnp.where(one_sided, 0.0, pair.both_above(*corner))
 
@@ -190,10 +201,10 @@ def sum_moments(
     """
     line = Line.of(pair, routes, s, inclusive)
     split = pair.split(s)
-    mirrors = jnp.array([False, True])
-    integrals, errors, limits, heavy = jax.vmap(
-        lambda mirror: _moments_below_pivot(line.mirrored_if(mirror), nodes)
-    )(mirrors)
+    integrals, errors, limits, heavy = lax.map(
+        lambda mirror: _moments_below_pivot(line.mirrored_if(mirror), nodes),
+        np.array([False, True]),
+    )
 
     excesses = []
     for side, leg in enumerate(pair.legs):
@@ -214,14 +225,14 @@ def sum_moments(
             jnp.where(finite[2], value, jnp.where(limits[1, side] < 1 - 1e-6, jnp.inf, jnp.nan))
         )
     excess = jnp.stack(excesses)
-    size = jnp.abs(excess).sum() + jnp.abs(integrals).sum() + _moment_floor(split)
+    size = jnp.abs(excess).sum() + jnp.abs(integrals).sum() + 1e-6 * _tail_size(split)
     accurate = (errors.sum() <= _allowed_error(split) * size) | jnp.isinf(excess).any()
     return Moments(split.point, nan_unless(accurate, excess))
 
 
-def _moment_floor(split: Split) -> Array:
-    """The size of a comonotone tail's moment, times a margin for thinner tails."""
-    return 1e-6 * split.spread * jax.nn.sigmoid(-jnp.abs(split.logit))
+def _tail_size(split: Split) -> Array:
+    """The expected excess of a comonotone sum, roughly."""
+    return split.spread * jax.nn.sigmoid(-jnp.abs(split.logit))
 
 
 def _moments_below_pivot(line: Line, nodes: int) -> tuple[Array, Array, Array, Array]:
@@ -231,45 +242,51 @@ def _moments_below_pivot(line: Line, nodes: int) -> tuple[Array, Array, Array, A
     pair = line.pair
     split = pair.split(line.s)
     logits = rung_logits()
-    probe = int(np.argmin(np.abs(logits - np.log(deepest_tail()) / 2)))
-    neglected = jnp.abs(pair.ladder[:, probe] - split.point) * np.exp(logits[probe])
-    heavy = lax.stop_gradient(neglected > default_tolerance() * _moment_floor(split))
+
+    def matters_beyond(level: float) -> Array:
+        rung = int(np.argmin(np.abs(logits - np.log(level))))
+        neglected = jnp.abs(pair.ladder[:, rung] - split.point) * np.exp(logits[rung])
+        return lax.stop_gradient(neglected > _tolerance(split) * _tail_size(split) / 100)
+
+    # Nodes come within the rounding unit of depth 0, or its square when stretched.
+    stretch = _stretch(split, jnp.where(matters_beyond(eps()), 2.0, 1.0))
+    heavy = matters_beyond(eps() ** 2)
     flanks = np.flatnonzero(np.abs(logits) < by_precision(25, 12))[[0, -1]]
 
     pieces = []
     for side in (0, 1):
         # Beside a much smaller leg the integrand is a narrow step, which gets a piece of its own.
         narrow = split.shares[1 - side] < _MINOR_SHARE
-        step = jnp.where(
-            narrow,
-            pair.ladder[1 - side, flanks],
-            lax.stop_gradient(split.point[1 - side] - split.spread),
+        start, depths, _ = _levels_on_line(
+            line, side, split.point[side], pair.ladder[1 - side, flanks]
         )
-        partners = jnp.concatenate([pair.legs[1 - side].knots(), step])
-        level, cuts = _levels_on_line(line, side, split.point[side], partners)
-        stop = _depth(level)
-        start = jnp.minimum(jnp.where(heavy[side], deepest_tail(), 0.0), lax.stop_gradient(stop))
-        pieces.append(_pieces(line, side, cuts, start, stop, _stretch(split, 2.0)))
+        steps = 2 + pair.legs[1 - side].knots().size + np.arange(2)
+        depths = depths.at[steps].set(jnp.where(narrow, depths[steps], 0.0))
+        heavy = heavy.at[side].set(heavy[side] & (start == 0))
+        start = jnp.where(heavy[side], deepest_tail(), start)
+        pieces.append(_pieces(depths[1:], start, depths[0], stretch[side]))
 
     def integrand(params: tuple[Line, list[Pieces], Array], piece: Array, position: Prob) -> Array:
         line, pieces, pivots = params
         moments, limits = [], []
         for side in (0, 1):
             level, mass = pieces[side].nodes(piece, position)
-            # One more node, at the deepest level, saves compiling the margins again for the limit.
-            x, chance = line.given(side, join([level, Prob.of(jnp.full(1, deepest_tail()))]))
-            moments.append(mass * (x[:-1] - pivots[side]) * chance.q[:-1])
-            limits.append(jnp.full_like(mass, (piece == 0) * lax.stop_gradient(chance.q[-1])))
+            x, chance = line.given(side, level)
+            moments.append(mass * (x - pivots[side]) * chance.q)
+            # The very first node has the limit, which leaves the loop as a constant's integral.
+            first = (piece == 0) & (position.p[0] < eps() ** 0.5 * position.p[-1])
+            limit = lax.stop_gradient(jnp.where(first, chance.q[0] / position.p[-1], 0.0))
+            limits.append(jnp.full_like(mass, limit))
         return jnp.stack(moments + limits)
 
     count = jnp.maximum(jnp.maximum(pieces[0].count, pieces[1].count), 1)
-    scale = jnp.array([1.0, 1.0, 0.0, 0.0]) * _moment_floor(split) + jnp.array([0.0, 0.0, 1.0, 1.0])
+    floor = 1e-6 * _tail_size(split)
     value, error = integrate(
         integrand,
         (line, pieces, split.point),
         count,
-        scale=scale,
+        scale=jnp.stack([floor, floor, jnp.inf, jnp.inf]),
         nodes=nodes,
-        tolerance=_tolerance(split),
+        tolerance=5 * _tolerance(split),
     )
     return value[:2], error[:2], lax.stop_gradient(value[2:]), heavy

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.aggregation.aggregate import Aggregate
+from jaxrisk.aggregation.edgeless import without_absent_edges
 from jaxrisk.aggregation.joint import Joint
 from jaxrisk.aggregation.methods import QMC, Quadrature
 from jaxrisk.aggregation.pair_engine import PairEngine, level_noise
@@ -56,6 +57,9 @@ class Sum(Aggregate):
 
     def _rules(self) -> Iterator[tuple[Any, str]]:
         yield (self.weights != 0).any(), "at least one weight must not be 0"
+
+    def _specialised(self) -> "Sum":
+        return self if isinstance(self.method, QMC) else without_absent_edges(self)
 
     def _sampler(self) -> SampledEngine | None:
         if isinstance(self.method, QMC):

@@ -15,6 +15,10 @@ from jaxrisk.numerics.precision import as_float, float_type
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+# These compile four times faster and run a few times slower, which suits a call of milliseconds.
+_HASTY_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_MOST_IN_HASTE = 32
+
 
 class AccuracyError(ArithmeticError):
     """A root or an integral did not reach its accuracy, so no number is given."""
@@ -35,22 +39,26 @@ def compiled(*static: str, raises: bool = False) -> Callable[[F], F]:
     def decorate(function: F) -> F:
         signature = inspect.signature(function)
 
-        @functools.partial(jax.jit, static_argnums=1)
-        def run(dynamic: dict[str, Any], constants: tuple[tuple[str, Any], ...]) -> Any:
+        def body(dynamic: dict[str, Any], constants: tuple[tuple[str, Any], ...]) -> Any:
             dynamic = jax.tree.map(_to_working_precision, dynamic)
             valid = is_valid(dynamic)
             return nan_unless(valid, function(**dynamic, **dict(constants))), valid
+
+        optimised = jax.jit(body, static_argnums=1)
+        hasty = jax.jit(body, static_argnums=1, compiler_options=_HASTY_OPTIONS)
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
             bound = signature.bind(*args, **kwargs)
             bound.apply_defaults()
             constants = tuple((name, bound.arguments.pop(name)) for name in static)
-            dynamic = {name: _as_argument(value) for name, value in bound.arguments.items()}
-            result, valid = run(dynamic, constants)
-            if not is_traced(result, valid, dynamic):
+            given = {name: _as_argument(value) for name, value in bound.arguments.items()}
+            dynamic, slow_to_compile = _specialised(given)
+            in_haste = slow_to_compile and _is_small_plain_call(dynamic, constants)
+            result, valid = (hasty if in_haste else optimised)(dynamic, constants)
+            if not is_traced(result, valid, given):
                 if not valid:
-                    raise_if_invalid(dynamic)
+                    raise_if_invalid(given)
                 if raises and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result)):
                     raise AccuracyError(
                         f"{function.__name__.lstrip('_')} has no trustworthy value for this model: "
@@ -61,6 +69,33 @@ def compiled(*static: str, raises: bool = False) -> Callable[[F], F]:
         return cast(F, call)
 
     return decorate
+
+
+def _specialised(tree: Any) -> tuple[Any, bool]:
+    """Let models drop what their known parameters do not need, and ask if one is slow to compile."""
+    nodes, structure = jax.tree.flatten(tree, is_leaf=lambda node: hasattr(node, "_specialised"))
+    able = [node for node in nodes if hasattr(node, "_specialised")]
+    if not able:
+        return tree, False
+    nodes = [node._specialised() if hasattr(node, "_specialised") else node for node in nodes]
+    return structure.unflatten(nodes), all(node._compiles_longer_than_it_runs for node in able)
+
+
+def _is_small_plain_call(dynamic: Any, constants: tuple[tuple[str, Any], ...]) -> bool:
+    sizes = [leaf.size for leaf in jax.tree.leaves(dynamic)]
+    sizes += [value for _, value in constants if isinstance(value, int)]
+    # JAX takes compiler options only outside every trace; a new array tells if one is open.
+    return max(sizes) <= _MOST_IN_HASTE and not is_traced(dynamic, jnp.zeros(1)) and _can_hurry()
+
+
+@functools.cache
+def _can_hurry() -> bool:
+    """Whether this is a CPU whose compiler still knows the options."""
+    try:
+        jax.jit(jnp.negative, compiler_options=_HASTY_OPTIONS)(1.0)
+    except jax.errors.JaxRuntimeError:
+        return False
+    return jax.default_backend() == "cpu"
 
 
 def _as_argument(value: Any) -> Any:

@@ -71,7 +71,7 @@ def integrate(
 
 
 def default_tolerance() -> float:
-    return by_precision(1e-11, 1e-6)
+    return by_precision(1e-12, 1e-6)
 
 
 class _Sweep(NamedTuple):
@@ -122,5 +122,5 @@ def _sweep(term: Term, params: Any, settings: Any) -> tuple[Any, Array]:
 def _panel_error(sums: Array) -> Array:
     """The last change between nested rules, discounted only if the changes fall steeply."""
     last, before = jnp.abs(sums[..., 0] - sums[..., 1]), jnp.abs(sums[..., 1] - sums[..., 2])
-    discount = jnp.clip(10 * last / jnp.where(before > 0, before, 1.0), 1e-3, 1.0)
+    discount = jnp.clip(last / jnp.where(before > 0, before, 1.0), 1e-4, 1.0)
     return last * jnp.where(before > 0, discount, 1.0) + eps() * sums[..., 3]

@@ -94,7 +94,10 @@ def _step(state: _State, f: Array, search: _Search) -> _State:
     move = -f * jnp.where(jnp.abs(bend) < jnp.abs(run) / 2, run - bend, run)
     move = jnp.where(f == 0, 0.0, move)
     inside = (x + move >= low) & (x + move <= high)
-    settled = inside & (jnp.abs(f) < search.tolerance) & ((state.count > 0) | (f == 0))
+    # The bend measures the error of a straight line, so a small one allows an earlier stop.
+    foreseen = jnp.abs(f) * jnp.maximum(20 * jnp.abs(bend / run), 1e-3)
+    close = (jnp.abs(f) < search.tolerance) | (foreseen < search.tolerance)
+    settled = inside & close & ((state.count > 0) | (f == 0))
 
     # A move below the resolution of x is lengthened, so that the bracket closes from both sides.
     resolution = eps() * jnp.abs(x) + tiny()
