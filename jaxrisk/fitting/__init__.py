@@ -1,0 +1,1 @@
+"""Estimation, selection, uncertainty, goodness of fit, backtests and calibration."""

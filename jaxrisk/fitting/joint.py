@@ -1,0 +1,260 @@
+"""Fitting margins and copula together."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxrisk.aggregation.joint import Joint
+from jaxrisk.fitting import selection, uncertainty
+from jaxrisk.fitting.chart import Chart
+from jaxrisk.fitting.copula import TIES, Sample, fit_sample, sample_of
+from jaxrisk.fitting.copula_terms import copula_likelihood
+from jaxrisk.fitting.data import (
+    Values,
+    as_matrix,
+    as_numbers,
+    as_weights,
+    check_choice,
+    check_rows,
+    namespace,
+)
+from jaxrisk.fitting.joint_terms import full_likelihood, margin_correction, margin_levels
+from jaxrisk.fitting.margin import checked_losses, fit_losses, needs_zero_mass
+from jaxrisk.fitting.margin_terms import Losses
+from jaxrisk.fitting.ranks import Levels
+from jaxrisk.fitting.result import Fit, Source, warn_unless_converged
+from jaxrisk.numerics.compiled import nan_unless
+from jaxrisk.numerics.parameters import is_traced
+
+_OWNER = "fit_joint"
+_METHODS = ("ranks", "tau", "two-stage", "full")
+_MOST_FULL_PARAMETERS = 32
+
+
+def fit_joint(
+    data: Any,
+    copula: Any = None,
+    margins: Any = None,
+    *,
+    method: str | None = None,
+    names: Sequence[str] | None = None,
+    fixed: Any = None,
+    weights: Any = None,
+    censored: Any = None,
+    truncation: Any = None,
+    rotations: Any = None,
+    ties: str = "censor",
+    criterion: str = "aic",
+) -> Fit:
+    """The fit of a `Joint` to `data`, which has one column of losses for each risk.
+
+    `copula` is a family as in `fit_copula`. `margins` is a family as in `fit_margin` for every
+    column, so a list of different classes is a choice. To set the columns apart, map their names
+    or positions to families, or give a tuple with one for each. None chooses what suits the data.
+
+    Each margin is fitted alone, and then the copula by `method`: to the "ranks", from Kendall's
+    "tau", or "two-stage" to the levels that the margins give. "full" goes on from there to the
+    maximum of the whole likelihood. The default is "ranks"; with censoring or truncation it is
+    "full" for a pair and "two-stage" for more columns.
+
+    `censored` and `truncation` have the shape of the data, or map columns to what `fit_margin`
+    takes. `fixed` has names like "copula.df" and "DAX.loc". The rest is as in the other two fits.
+    """
+    values, names = as_matrix(_OWNER, data, names)
+    check_rows(_OWNER, len(values), 3, "a joint model")
+    check_choice(_OWNER, "ties", ties, TIES)
+    weights = as_weights(_OWNER, weights, len(values))
+    flags = _by_column("censored", censored, names, values.shape)
+    limits = _by_column("truncation", truncation, names, values.shape)
+    columns = [
+        checked_losses(_OWNER, name, x, weights, flag, limit)
+        for name, x, flag, limit in zip(names, values.T, flags, limits, strict=True)
+    ]
+    method = _checked_method(method, columns)
+    held_in_copula, *held = _fixed_by_part(fixed, names)
+    sample = None
+    if method in ("ranks", "tau"):
+        sample = sample_of(_OWNER, names, values, weights, True, ties, method == "tau")
+    # Identical columns are refused before the margins take their time.
+    (sample or sample_of(_OWNER, names, values, weights, True, "average")).rank_correlations()
+    fits = [
+        fit_losses(family, column, own, criterion, needs_zero_mass(family, column))
+        for family, column, own in zip(_families(margins, names), columns, held, strict=True)
+    ]
+    sample = sample or _sample_after(fits, columns)
+    dependence = fit_sample(copula, sample, held_in_copula, rotations, criterion)
+    return warn_unless_converged(_OWNER, _assemble(dependence, fits, columns, method))
+
+
+def _position(argument: str, key: Any, names: tuple[str, ...]) -> int:
+    if key in names:
+        return names.index(key)
+    if isinstance(key, int | np.integer) and 0 <= key < len(names):
+        return int(key)
+    raise ValueError(f"{_OWNER}: {argument} must name columns in {list(names)}, got {key!r}")
+
+
+def _by_column(argument: str, value: Any, names: tuple[str, ...], shape: tuple) -> list[Any]:
+    if value is None or isinstance(value, Mapping):
+        given = {_position(argument, key, names): each for key, each in (value or {}).items()}
+        return [given.get(index) for index in range(len(names))]
+    array = as_numbers(_OWNER, argument, value)
+    if array.shape not in (shape, shape[1:]):
+        raise ValueError(
+            f"{_OWNER}: {argument} must have the shape of the data, {shape}, or map columns to "
+            f"their values, got shape {array.shape}"
+        )
+    return list(namespace(array).broadcast_to(array, shape).T)
+
+
+def _families(margins: Any, names: tuple[str, ...]) -> list[Any]:
+    if isinstance(margins, Mapping):
+        return _by_column("margins", margins, names, ())
+    if not isinstance(margins, list | tuple):
+        return [margins] * len(names)
+    classes = all(isinstance(each, type) for each in margins)
+    if isinstance(margins, list) and classes and len(set(margins)) == len(margins):
+        return [margins] * len(names)
+    if len(margins) != len(names):
+        raise ValueError(
+            f"{_OWNER}: margins must be a list of different classes to choose from, or have one "
+            f"entry for each of the {len(names)} columns, got {len(margins)} entries"
+        )
+    return list(margins)
+
+
+def _fixed_by_part(fixed: Any, names: tuple[str, ...]) -> list[dict[str, Any]]:
+    parts: list[dict[str, Any]] = [{} for _ in range(len(names) + 1)]
+    for key, value in selection.as_fixed(_OWNER, fixed).items():
+        owners = [(len(n), i) for i, n in enumerate(("copula", *names)) if key.startswith(f"{n}.")]
+        if not owners:
+            raise ValueError(
+                f"{_OWNER}: a name in fixed must be like 'copula.df' or '{names[0]}.scale', "
+                f"got {key!r}"
+            )
+        length, index = max(owners)
+        parts[index][key[length + 1 :]] = value
+    return parts
+
+
+def _checked_method(method: str | None, columns: Sequence[Losses]) -> str:
+    truncated = any(column.truncation is not None for column in columns)
+    incomplete = truncated or any(column.censored is not None for column in columns)
+    if method is None:
+        method = "ranks" if not incomplete else "full" if len(columns) == 2 else "two-stage"
+    check_choice(_OWNER, "method", method, _METHODS)
+    if truncated and (method != "full" or len(columns) > 2):
+        raise ValueError(f'{_OWNER}: truncation needs 2 columns and method="full", got {method!r}')
+    if incomplete and method in ("ranks", "tau"):
+        raise ValueError(
+            f'{_OWNER}: censored losses have no ranks, so method must be "two-stage" or "full", '
+            f"got {method!r}"
+        )
+    return method
+
+
+def _matrix(columns: Sequence[Losses]) -> Values:
+    x = [column.x for column in columns]
+    return namespace(x).stack(x, -1)
+
+
+def _with_data(columns: Sequence[Losses], data: Values, weights: Values) -> list[Losses]:
+    return [c._replace(x=x, weights=weights) for c, x in zip(columns, data.T, strict=True)]
+
+
+def _refit_margins(fits: Sequence[Fit], data: Values, weights: Values) -> list[Fit]:
+    return [f._known_source().refit(x, weights) for f, x in zip(fits, data.T, strict=True)]
+
+
+def _sample_after(fits: Sequence[Fit], columns: Sequence[Losses]) -> Sample:
+    data, levels = _matrix(columns), margin_levels([fit.model for fit in fits], columns)
+
+    def again(data: Values, weights: Values) -> Sample:
+        refitted = _refit_margins(fits, data, weights)
+        return _sample_after(refitted, _with_data(columns, data, weights))
+
+    return Sample(
+        *(_OWNER, tuple(column.name for column in columns), data, columns[0].weights, levels),
+        method="maximum likelihood after the margins",
+        again=again,
+        correction=lambda: margin_correction(fits, data, levels),
+    )
+
+
+def _assemble(dependence: Fit, fits: Sequence[Fit], columns: Sequence[Losses], method: str) -> Fit:
+    names, weights, parts = dependence.names, columns[0].weights, (dependence, *fits)
+    model = Joint(dependence.model, [fit.model for fit in fits], names)
+    converged = np.True_
+    for part in parts:
+        converged = converged & part.converged
+
+    def refit(data: Values, weights: Values) -> Fit:
+        again = dependence._known_source().refit(data, weights)
+        refitted = _refit_margins(fits, data, weights)
+        return _assemble(again, refitted, _with_data(columns, data, weights), method)
+
+    def loglik() -> Values:
+        of_copula = dependence.loglik
+        if method != "two-stage":
+            chart, levels = dependence._chart, margin_levels([f.model for f in fits], columns)
+            likelihood = copula_likelihood(chart, levels, weights)
+            of_copula = likelihood.value(chart.z, likelihood.namespace(chart))
+        total = of_copula + sum(fit.loglik for fit in fits)
+        return total if is_traced(total) else float(total)
+
+    def spread() -> uncertainty.Spread:
+        return uncertainty.side_by_side([part._spread for part in parts])
+
+    is_plain = all(c.censored is None and c.truncation is None for c in columns)
+    source = Source(weights, _matrix(columns), refit, spread, is_plain)
+    labels = zip(("copula", *names), parts, strict=True)
+    notes = tuple(f"{label}: {note}" for label, part in labels for note in part._notes)
+    count, families = sum(part.parameters for part in parts), [fit.family for fit in fits]
+    family = f"{dependence.family} copula on {', '.join(dict.fromkeys(families))} margins"
+    description = f"maximum likelihood for the margins, and {dependence.method} for the copula"
+    traced = is_traced(converged, model)
+    fit = Fit(
+        *(nan_unless(converged, model), converged) if traced else (model, bool(converged)),
+        *(dependence.observations, loglik, count, family, description, names, notes),
+        _source=None if traced else source,
+        margins=tuple(fits),
+        copula=dependence,
+    )
+    return _fit_fully(fit, parts, columns, source) if method == "full" else fit
+
+
+def _fit_fully(start: Fit, parts: Sequence[Fit], columns: Sequence[Losses], source: Source) -> Fit:
+    if start.parameters > _MOST_FULL_PARAMETERS or not isinstance(start.model.margins, tuple):
+        raise ValueError(
+            f'{_OWNER}: method="full" takes up to {_MOST_FULL_PARAMETERS} parameters and 16 columns, '
+            f'got {start.parameters} and {len(columns)}; use "two-stage"'
+        )
+    levels = margin_levels(start.model.margins, columns)
+    _check_atoms(levels, start, columns)
+    charts = [part._chart for part in parts]
+    chart = Chart.join(start.model, [*zip(("copula", *start.names), charts, strict=True)])
+    likelihood = full_likelihood(chart, charts, columns, levels)
+    peak = likelihood.maximise(chart)
+    chart = chart.at(peak.z)
+    source = source._replace(spread=lambda: uncertainty.from_hessian(likelihood, chart))
+    fit = selection.as_fit(chart, peak, "full maximum likelihood", start.names, source)
+    kept = {name: getattr(start, name) for name in ("family", "parameters", "margins", "copula")}
+    return dataclasses.replace(fit, **kept)
+
+
+def _check_atoms(levels: Levels, start: Fit, columns: Sequence[Losses]) -> None:
+    if levels.sides is not None and len(columns) > 2:
+        raise ValueError(
+            f'{_OWNER}: with atoms or censoring method="full" takes 2 columns, got {len(columns)}; '
+            'use "two-stage"'
+        )
+    for index, (margin, column) in enumerate(zip(start.model.margins, columns, strict=True)):
+        if margin._has_atoms:
+            exact = True if levels.sides is None else levels.sides[:, index] == 0
+            if (exact & (np.asarray(margin.cdf(column.x)) > levels.p[:, index] + 1e-6)).any():
+                raise ValueError(
+                    f'{_OWNER}: method="full" takes atoms only at the ends of a support, but '
+                    f'{column.name} has one inside; use "ranks" or "two-stage"'
+                )

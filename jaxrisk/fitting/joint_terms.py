@@ -1,0 +1,118 @@
+"""A copula's likelihood at the levels that fitted margins give."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.aggregation.joint import Joint
+from jaxrisk.fitting.chart import Chart
+from jaxrisk.fitting.copula_terms import Pattern, fits_table, log_mean_density, patterns
+from jaxrisk.fitting.data import Values, namespace
+from jaxrisk.fitting.likelihood import BLOCK, Kernel, Likelihood, Term
+from jaxrisk.fitting.margin_terms import Losses, margin_likelihood
+from jaxrisk.fitting.ranks import Levels
+from jaxrisk.fitting.result import Fit
+from jaxrisk.fitting.student_table import tabulated
+from jaxrisk.fitting.uncertainty import Correction
+from jaxrisk.margins.base import Risk
+from jaxrisk.numerics.parameters import is_traced
+from jaxrisk.numerics.probability import Prob, deepest_tail
+
+
+@jax.jit
+def _around(margin: Risk, x: Array) -> tuple[Prob, Prob]:
+    after = margin._tails(x)
+    return margin._tails_before(x) if margin._has_atoms else after, after
+
+
+def margin_levels(margins: Sequence[Risk], columns: Sequence[Losses]) -> Levels:
+    """An atom at an end of the support is censored, and one inside it gets its middle level."""
+    xp = namespace(margins, [column[1:] for column in columns])
+    ends = [_around(margin, column.x) for margin, column in zip(margins, columns, strict=True)]
+    before, after = jax.tree.map(lambda *parts: xp.stack(parts, -1).astype(float), *ends)
+    flags = [np.zeros(len(c.x), bool) if c.censored is None else c.censored for c in columns]
+    above, below = namespace(flags).stack(flags, -1), np.zeros(after.p.shape, bool)
+    if xp is np:
+        jumps = (after.p > before.p) & (after.q < before.q)
+        above, below = above | (jumps & (after.q == 0)), ~above & jumps & (before.p == 0)
+    elif is_traced(above) or any(margin._has_atoms for margin in margins):
+        raise TypeError(
+            "fit_joint: under jit, vmap or grad the margins must have no atoms, and censored must "
+            "be a known array"
+        )
+    centre = [(low + high) / 2 for low, high in zip(before, after, strict=True)]
+    p, q = (
+        xp.maximum(xp.where(above, low, xp.where(below, high, mid)), deepest_tail())
+        for low, high, mid in zip(before, after, centre, strict=True)
+    )
+    sides = above.astype(int) - below
+    middle = xp.where(above, (1 + p) / 2, centre[0])
+    return Levels(p, q, middle, sides if sides.any() else None)
+
+
+@jax.jit
+def _level_slopes(margin: Risk, x: Array, above: Array, below: Array) -> Array:
+    """Of each level in each entry of the margin."""
+
+    def level(margin: Risk) -> Array:
+        before, after = _around(margin, x)
+        return jnp.where(above, before.p, jnp.where(below, after.p, (before.p + after.p) / 2))
+
+    blocks = jax.tree.leaves(jax.jacfwd(level)(margin))
+    return jnp.concatenate([block.reshape(len(x), -1) for block in blocks], 1)
+
+
+def margin_correction(fits: Sequence[Fit], data: np.ndarray, levels: Levels) -> Correction:
+    """An observation moves the margins' parameters, and through them every level."""
+    sides = np.zeros(data.shape) if levels.sides is None else levels.sides
+    parts = []
+    for fit, x, side in zip(fits, data.T, sides.T, strict=True):
+        root = fit._spread.root
+        slopes = np.asarray(_level_slopes(fit.model, x, side > 0, side < 0))
+        parts.append((root[:, root.any(0)], slopes[:, root.any(0)]))
+
+    def correct(slopes: np.ndarray) -> np.ndarray:
+        effects = [root @ (s @ own) for (root, own), s in zip(parts, slopes.T, strict=True)]
+        return np.sum(effects, axis=0)
+
+    return correct
+
+
+def _joint_rows(joint: Joint, x: Array, above: Array, use_table: bool, pattern: Pattern) -> Array:
+    u = joint._stack.map(lambda margin, x, above: margin._tails_at(x, above), x, above)
+    copula = tabulated(joint.copula) if use_table else joint.copula
+    return log_mean_density(copula, u.interior(), above, pattern)
+
+
+def full_likelihood(
+    chart: Chart, parts: Sequence[Chart], columns: Sequence[Losses], levels: Levels
+) -> Likelihood:
+    """The margins' own terms and the copula's. `parts` are the copula's chart and the margins'."""
+    weights, firsts = columns[0].weights, np.cumsum([len(part.z) for part in parts])
+    terms = [
+        term
+        for part, column, first in zip(parts[1:], columns, firsts, strict=False)
+        for term in margin_likelihood(part, column, first).terms
+    ]
+
+    def copula_term(pattern: Pattern, points: list[Values], above: Values, factor: float) -> Term:
+        block = 32 if pattern and all(pattern) else BLOCK // 4
+        kernel = Kernel(chart.layout, _joint_rows, (fits_table(parts[0]), pattern), block)
+        data = (namespace(points).stack(points, -1), above)
+        return Term(kernel, chart.base, np.arange(len(chart.z)), data, weights, factor)
+
+    x, everywhere = [column.x for column in columns], np.ones(levels.p.shape, bool)
+    if levels.sides is None:
+        terms.append(copula_term((), x, ~everywhere, 1.0).where(np.True_))
+    else:
+        for pattern, rows in patterns(levels.sides != 0):
+            term = copula_term(pattern * any(pattern), x, levels.sides > 0, 1.0).where(rows)
+            terms.append(term.merged() if all(pattern) else term)
+    limits = [column.truncation for column in columns if column.truncation is not None]
+    if len(limits) == 2:  # one deductible alone leaves the copula's term as it is
+        both = (limits[0] > -np.inf) & (limits[1] > -np.inf)
+        terms.append(copula_term((True, True), limits, everywhere, -1.0).where(both).merged())
+    return Likelihood.of(terms, weights)

@@ -1,0 +1,133 @@
+"""How a vector of search coordinates becomes a model's parameters.
+
+A layout holds no values, so every fit of one family shares it, and with it the compiled code.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk.copulas.kumaraswamy import KumaraswamyI
+from jaxrisk.fitting.data import Values
+
+
+class Slot(NamedTuple):
+    """One array of a model. `kind` names the map from its coordinates z to its value:
+
+    "held" has no coordinate; "linear" is z; "log" is exp(z); "wide" is sinh(z) in units of the
+    start; "between" is logistic between `ends`; "simplex" breaks a stick into weights; "pairs" is
+    a correlation matrix, entry by entry; "share" is the place of KumaraswamyI's alpha in its range.
+    """
+
+    kind: str
+    shape: tuple[int, ...] = ()
+    ends: tuple[float, float] = (-1.0, 1.0)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def coordinates(self) -> int:
+        if self.kind == "pairs":
+            return math.comb(self.shape[0], 2)
+        return 0 if self.kind == "held" else self.size - (self.kind == "simplex")
+
+
+class Layout(NamedTuple):
+    """`base`, wherever it appears, is all the model's arrays in one vector, as at the start."""
+
+    structure: Any
+    slots: tuple[Slot, ...]
+
+    @property
+    def coordinates(self) -> int:
+        return sum(slot.coordinates for slot in self.slots)
+
+    def leaves(self, z: Values, base: Values, xp: Any = jnp) -> list[Values]:
+        leaves, used = [], 0
+        for slot, start in zip(self.slots, self.split(base), strict=True):
+            leaves.append(_decode(slot, z[used : used + slot.coordinates], start, xp))
+            used += slot.coordinates
+        for index, slot in enumerate(self.slots):
+            if slot.kind == "share":
+                low, high = _alpha_range(leaves, index, xp)
+                leaves[index] = (1 - leaves[index]) * low + leaves[index] * high
+        return leaves
+
+    def model(self, z: Values, base: Values) -> Any:
+        return self.structure.unflatten(self.leaves(z, base))
+
+    def encode(self, leaves: list[Values], xp: Any) -> list[Values]:
+        """The coordinates of each slot, for a model that is also the base."""
+        leaves = list(leaves)
+        for index, slot in enumerate(self.slots):
+            if slot.kind == "share":
+                low, high = _alpha_range(leaves, index, xp)
+                leaves[index] = (leaves[index] - low) / (high - low)
+        return [_encode(slot, leaf, xp) for slot, leaf in zip(self.slots, leaves, strict=True)]
+
+    def split(self, flat: Values) -> list[Values]:
+        parts, used = [], 0
+        for slot in self.slots:
+            parts.append(flat[used : used + slot.size].reshape(slot.shape))
+            used += slot.size
+        return parts
+
+
+def flatten(leaves: list[Values], xp: Any) -> Values:
+    return xp.concatenate([xp.zeros(0), *(xp.ravel(leaf) for leaf in leaves)])
+
+
+def _decode(slot: Slot, z: Values, start: Values, xp: Any) -> Values:
+    if slot.kind == "held":
+        return start
+    if slot.kind == "simplex":
+        one = xp.ones(1, z.dtype)
+        return xp.concatenate([z, one]) * xp.concatenate([one, xp.cumprod(1 - z)])
+    if slot.kind == "pairs":
+        place = np.full(slot.shape, len(z))
+        place[np.triu_indices(len(place), 1)] = np.arange(len(z))
+        return xp.concatenate([xp.tanh(z), xp.ones(1, z.dtype)])[np.minimum(place, place.T)]
+    z = z.reshape(slot.shape)
+    if slot.kind == "log":
+        return xp.exp(z)
+    if slot.kind == "wide":
+        return xp.where(start == 0, 1.0, abs(start)) * xp.sinh(z)
+    if slot.kind == "between":
+        low, high = slot.ends
+        return (high + low) / 2 + (high - low) / 2 * xp.tanh(z)
+    return z
+
+
+def _encode(slot: Slot, value: Values, xp: Any) -> Values:
+    if slot.kind == "held":
+        return xp.zeros(0)
+    if slot.kind == "simplex":
+        left = xp.cumsum(value[::-1])[::-1]
+        return (value / xp.where(left > 0, left, 1.0))[:-1]
+    if slot.kind == "pairs":
+        return xp.arctanh(value[np.triu_indices(len(value), 1)])
+    value = xp.ravel(value)
+    if slot.kind == "log":
+        return xp.log(value)
+    if slot.kind == "wide":
+        return xp.arcsinh(xp.sign(value))
+    if slot.kind == "between":
+        low, high = slot.ends
+        return xp.arctanh((2 * value - high - low) / (high - low))
+    return value
+
+
+def _alpha_range(leaves: list[Values], index: int, xp: Any) -> tuple[Values, Values]:
+    """For the KumaraswamyI whose alpha, a and b are the leaves from `index` on."""
+    low, high = _compiled_alpha_range(*leaves[index + 1 : index + 3])
+    return xp.asarray(low), xp.asarray(high)
+
+
+@jax.jit
+def _compiled_alpha_range(a: Values, b: Values) -> tuple[Values, Values]:
+    return KumaraswamyI(jnp.zeros_like(a), a, b)._alpha_range()

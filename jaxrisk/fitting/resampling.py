@@ -1,0 +1,72 @@
+"""The bootstrap of a fit, and progress bars."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.copulas.base import checked_count
+from jaxrisk.numerics.compiled import AccuracyError, is_key
+
+T = TypeVar("T")
+
+_MOST_FAILURES = 0.2
+
+
+def with_progress(items: Sequence[T], label: str, progress: bool | None) -> Iterable[T]:
+    """A bar on standard error if asked for, or if `progress` is None and that is a terminal."""
+    if not (sys.stderr is not None and sys.stderr.isatty() if progress is None else progress):
+        return items
+    from rich.console import Console
+    from rich.progress import track
+
+    return track(items, label, console=Console(stderr=True), transient=progress is None)
+
+
+def checked_key(owner: str, key: Any) -> Array:
+    if not isinstance(key, jax.Array) or not is_key(key):
+        raise TypeError(f"{owner}: key must be a random key such as jax.random.key(0), got {key!r}")
+    return key
+
+
+def account_for_failures(owner: str, kept: int, resamples: int) -> None:
+    message = f"{owner}: {resamples - kept} of {resamples} resamples gave no result"
+    if kept < (1 - _MOST_FAILURES) * resamples:
+        raise AccuracyError(f"{message}, which is too many to leave out")
+    if kept < resamples:
+        warnings.warn(f"{message} and were left out", stacklevel=4)
+
+
+def bootstrap_figures(
+    refit: Callable[[np.ndarray], Any],
+    weights: np.ndarray,
+    function: Callable[[Any], Any],
+    key: Array | None,
+    resamples: int,
+    progress: bool | None,
+) -> np.ndarray:
+    """`function` of the model fitted to each resample, which is a new set of weights."""
+    resamples = checked_count("interval", "resamples", resamples, least=20)
+    seed = jax.random.bits(checked_key("interval", key), (4,), jnp.uint32)
+    generator = np.random.default_rng(np.asarray(seed))
+    draws, models = max(round(weights.sum()), 1), []
+    for _ in with_progress(range(resamples), "Bootstrap", progress):
+        counts = generator.multinomial(draws, weights / weights.sum()).astype(float)
+        try:
+            fit = refit(counts)
+        except ValueError:  # such as a column that became constant
+            continue
+        if fit.converged:
+            models.append(fit.model)
+    figures = np.zeros(0)
+    if models:
+        batch = jax.tree.map(lambda *leaves: np.stack(leaves), *models)
+        figures = np.asarray(jax.lax.map(lambda model: jnp.asarray(function(model)), batch))
+        figures = figures[~np.isnan(figures).reshape(len(figures), -1).any(1)]
+    account_for_failures("interval", len(figures), resamples)
+    return figures

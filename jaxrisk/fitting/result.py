@@ -1,0 +1,245 @@
+"""A fitted model with its uncertainty."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from jaxrisk.fitting.data import Values, check_choice, namespace
+from jaxrisk.fitting.layout import flatten
+from jaxrisk.fitting.resampling import bootstrap_figures
+from jaxrisk.fitting.text import format_table
+from jaxrisk.fitting.uncertainty import Spread
+from jaxrisk.measures.naming import named_parameters
+from jaxrisk.numerics.parameters import OPEN_UNIT, checked, is_traced
+from jaxrisk.numerics.precision import as_float
+
+
+class Candidate(NamedTuple):
+    """One family that was tried. If it failed, its figures are NaN and `reason` says why."""
+
+    name: str
+    parameters: int
+    loglik: float
+    aic: float
+    bic: float
+    converged: bool
+    reason: str = ""
+    model: Any = None
+
+
+class Candidates(tuple[Candidate, ...]):
+    """The families that were tried, the chosen one first. Prints as a table."""
+
+    def __repr__(self) -> str:
+        rows = [
+            [c.name, str(c.parameters), *(f"{x:.2f}" for x in (c.loglik, c.aic, c.bic)), c.reason]
+            if c.converged
+            else [c.name, "", "", "", "", f"failed: {c.reason}"]
+            for c in self
+        ]
+        return format_table(["family", "parameters", "loglik", "AIC", "BIC", ""], rows)
+
+
+class Source(NamedTuple):
+    """How a fit came about. `refit(data, weights)` fits the chosen families again."""
+
+    weights: np.ndarray
+    data: np.ndarray
+    refit: Callable[[Values, Values], "Fit"]
+    spread: Callable[[], Spread]
+    # Whether the rows are independent draws from the model, as they are.
+    is_plain: bool = True
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """The result of `fit_margin`, `fit_copula` or `fit_joint`. Prints as a summary.
+
+    `model` is the estimate, `family` its readable name, `parameters` the number of estimated
+    parameters and `observations` the number of rows, or their total weight. `notes` say what a
+    reader should know, such as why a standard error is NaN. For a joint fit, `margins` and `copula`
+    are the fits of the parts; with `method="full"` they are those from which it started.
+
+    Under `jit`, `vmap` and `grad` there are only `model`, `loglik`, `aic`, `bic` and `converged`,
+    and the model is NaN unless the fit converged.
+    """
+
+    model: Any
+    converged: Any
+    observations: Any
+    _loglik: Any
+    parameters: int
+    family: str
+    method: str
+    names: tuple[str, ...]
+    _notes: tuple[str, ...] = ()
+    _source: Source | None = None
+    _chart: Any = None
+    _tried: Sequence[Candidate] = ()
+    margins: tuple["Fit", ...] = ()
+    copula: "Fit | None" = None
+
+    @functools.cached_property
+    def loglik(self) -> Any:
+        """The log-likelihood of the model; for a copula fitted to ranks, its pseudo-likelihood."""
+        return self._loglik() if callable(self._loglik) else self._loglik
+
+    @property
+    def aic(self) -> Any:
+        """Akaike's criterion, 2 parameters - 2 loglik. Lower is better."""
+        return 2 * self.parameters - 2 * self.loglik
+
+    @property
+    def bic(self) -> Any:
+        """Schwarz's criterion, log(observations) parameters - 2 loglik. Lower is better."""
+        count = self.observations
+        return namespace(count).log(count) * self.parameters - 2 * self.loglik
+
+    @property
+    def candidates(self) -> Candidates:
+        """The families tried; for a joint fit, its copulas (see `margins` for the others)."""
+        if self.copula is not None:
+            return self.copula.candidates
+        return Candidates(self._tried or [self._as_candidate()])
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Boundaries, failures and choices. Those about the Hessian appear once it is used."""
+        spread = self.__dict__.get("_spread")
+        return tuple(dict.fromkeys(self._notes + (spread.reasons if spread else ())))
+
+    @functools.cached_property
+    def stderr(self) -> Any:
+        """Standard errors, shaped like the model: 0 if held fixed, NaN if invalid (see `notes`)."""
+        return jax.tree.map(as_float, self._shaped(self._spread.standard_errors()))
+
+    def standard_error(self, gradient: Any) -> float:
+        """The delta-method standard error of a figure, given its gradient shaped like the model.
+
+        It is NaN if the figure depends on a parameter whose standard error is invalid.
+        """
+        if jax.tree.structure(gradient) != jax.tree.structure(self.model):
+            raise ValueError(
+                "standard_error: gradient must be shaped like the fitted "
+                f"{type(self.model).__name__}, got {type(gradient).__name__}"
+            )
+        return self._spread.of_slopes(flatten(jax.tree.leaves(self._parts(gradient)), np))
+
+    def interval(
+        self,
+        function: Callable[[Any], Any],
+        confidence: float = 0.95,
+        *,
+        method: str = "delta",
+        key: Array | None = None,
+        resamples: int = 500,
+        progress: bool | None = None,
+    ) -> tuple[Array, Array]:
+        """A confidence interval (low, high) for `function(model)`, a number or an array.
+
+        "delta" linearises the function. "bootstrap" needs a `key`: it fits the chosen families to
+        resampled rows and takes percentiles. Neither covers the choice of the families.
+        """
+        tail = (1 - float(checked("interval", "confidence", confidence, OPEN_UNIT))) / 2
+        check_choice("interval", "method", method, ("delta", "bootstrap"))
+        source = self._known_source()
+        if method == "bootstrap":
+            refit = functools.partial(source.refit, source.data)
+            figures = bootstrap_figures(refit, source.weights, function, key, resamples, progress)
+            low, high = np.quantile(figures, [tail, 1 - tail], axis=0, method="inverted_cdf")
+            return as_float(low), as_float(high)
+        value, pull = jax.vjp(lambda model: jnp.asarray(function(model)), self.model)
+        axes = np.eye(value.size, dtype=value.dtype).reshape(value.size, *value.shape)
+        errors = np.reshape([self.standard_error(pull(axis)[0]) for axis in axes], value.shape)
+        errors = np.where(np.isfinite(value), errors, np.nan)
+        if np.isnan(errors).any():
+            why = "; ".join(self.notes) if np.isfinite(value).all() else f"the figure is {value}"
+            why = why or "the figure has no finite gradient"
+            warnings.warn(f'no delta interval: {why}. Try method="bootstrap".', stacklevel=2)
+        reach = -special.ndtri(tail) * errors
+        return as_float(value - reach), as_float(value + reach)
+
+    def __str__(self) -> str:
+        if self._source is None:
+            return repr(self)
+        estimates, errors = named_parameters(self.model), named_parameters(self.stderr)
+        rows = [
+            [
+                name if np.ndim(value) == 0 else f"{name}{list(at)}",
+                f"{value[at]:.6g}",
+                _error(e[at]),
+            ]
+            for (name, value), e in zip(estimates.items(), errors.values(), strict=True)
+            for at in np.ndindex(np.shape(value))
+        ]
+        lines = [
+            f"{self.family}, fitted to {', '.join(self.names)} by {self.method}",
+            f"{self.observations:g} observations, loglik {self.loglik:.3f}, AIC {self.aic:.2f}, "
+            f"BIC {self.bic:.2f}, {'converged' if self.converged else 'NOT CONVERGED'}",
+            *(["", format_table(["parameter", "estimate", "std. error"], rows)] if rows else []),
+            *(f"Note: {note}." for note in self.notes),
+        ]
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return f"Fit({self.model!r}, converged={self.converged})"
+
+    def _as_candidate(self, reason: str = "") -> Candidate:
+        if not self.converged:
+            return Candidate(self.family, self.parameters, *[np.nan] * 3, False, self._notes[0])
+        figures = (self.loglik, self.aic, float(self.bic))
+        return Candidate(self.family, self.parameters, *figures, True, reason, self.model)
+
+    def _known_source(self) -> Source:
+        if self._source is None:
+            raise TypeError(
+                "standard errors, intervals and tests need a fit made outside jit, vmap and grad"
+            )
+        return self._source
+
+    @functools.cached_property
+    def _spread(self) -> Spread:
+        return self._known_source().spread()
+
+    def _parts(self, tree: Any) -> Any:
+        """A joint's margins one by one, which is not how it stores many of them."""
+        return (tree.copula, tuple(tree.margins)) if self.margins else tree
+
+    def _shaped(self, entries: np.ndarray) -> Any:
+        leaves, structure = jax.tree.flatten(self._parts(self.model))
+        pieces = np.split(entries, np.cumsum([leaf.size for leaf in leaves], dtype=int))
+        parts = structure.unflatten(
+            [p.reshape(x.shape) for p, x in zip(pieces, leaves, strict=False)]
+        )
+        if self.margins and not isinstance(self.model.margins, tuple):
+            parts = (parts[0], type(self.model.margins).of(parts[1]))
+        return jax.tree.structure(self.model).unflatten(jax.tree.leaves(parts))
+
+    def tree_flatten(self) -> tuple[tuple, tuple]:
+        """As a pytree a fit is its model and figures, so that `jit` and `vmap` can return it."""
+        figures = (self.model, self.converged, self.observations, self.loglik)
+        return figures, (self.parameters, self.family, self.method, self.names)
+
+    @classmethod
+    def tree_unflatten(cls, labels: tuple, figures: tuple) -> "Fit":
+        """The inverse of `tree_flatten`."""
+        return cls(*figures, *labels)
+
+
+def _error(value: float) -> str:
+    return "invalid" if np.isnan(value) else f"{value:.3g}" if value else "fixed"
+
+
+def warn_unless_converged(owner: str, fit: Fit) -> Fit:
+    if not is_traced(fit.converged) and not fit.converged:
+        warnings.warn(f"{owner}: {fit.family}: {'; '.join(fit.notes)}", stacklevel=3)
+    return fit

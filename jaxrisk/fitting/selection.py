@@ -1,0 +1,147 @@
+"""From the end of a search to a `Fit`, and from several fits to the best."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk.fitting import uncertainty
+from jaxrisk.fitting.chart import Chart, Fixed, matches
+from jaxrisk.fitting.newton import MOST_STEPS, Peak
+from jaxrisk.fitting.result import Candidate, Fit, Source
+from jaxrisk.fitting.text import family_name
+from jaxrisk.numerics.compiled import nan_unless
+from jaxrisk.numerics.parameters import is_traced
+
+CRITERIA = ("aic", "bic")
+
+
+def as_fit(
+    chart: Chart,
+    peak: Peak,
+    method: str,
+    names: tuple[str, ...],
+    source: Source,
+    notes: Sequence[str] = (),
+    advice: str = "",
+) -> Fit:
+    """`chart` is at the peak, and `advice` is what to try if the search failed."""
+    model, count = chart.model, source.weights.sum()
+    labels = (len(chart.z), family_name(model), method, names)
+    if is_traced(peak, model):
+        model, loglik = nan_unless(jnp.asarray(peak.converged), (model, peak.value))
+        return Fit(model, peak.converged, count, loglik, *labels, _chart=chart)
+    if peak.converged:
+        notes = (*_boundary_notes(chart), *notes)
+    else:
+        notes = (_failure(chart) + (f"; {advice}" if advice else ""), *notes)
+        reason = "a fit that did not converge has no standard errors"
+        source = source._replace(
+            spread=lambda: uncertainty.unavailable(chart, len(source.weights), reason)
+        )
+    figures = (bool(peak.converged), float(count), float(peak.value))
+    return Fit(model, *figures, *labels, notes, source, chart)
+
+
+def _at_limits(chart: Chart) -> dict[str, tuple[str, bool, bool]]:
+    """For each parameter on a limit: which one, whether it is soft, and whether the data set it."""
+    box, found = chart.box, {}
+    for index in np.flatnonzero(uncertainty.on_boundary(chart)):
+        is_low = chart.z[index] <= box.low[index]
+        soft = (box.soft_low if is_low else box.soft_high)[index]
+        name = chart.coordinate_names[index]
+        found[name] = ("lower" if is_low else "upper", soft, chart.edge[index])
+    return found
+
+
+def _boundary_notes(chart: Chart) -> list[str]:
+    notes = []
+    for name, (side, soft, edge) in _at_limits(chart).items():
+        place = f"on the {side} boundary of its range"
+        if edge:
+            place = "on the boundary that the most extreme observation sets"
+        elif soft:
+            place = f"on the {side} boundary of the search, where the likelihood levels off"
+        notes.append(f"{name} is {place}, so its standard error is invalid")
+    return notes
+
+
+def _failure(chart: Chart) -> str:
+    for name, (side, soft, _) in _at_limits(chart).items():
+        if soft:
+            return f"did not converge: {name} ran to the {side} limit of the search"
+    return f"did not converge: no smooth maximum was found within {MOST_STEPS} steps"
+
+
+def as_fixed(owner: str, fixed: Any) -> Fixed:
+    if fixed is None:
+        return {}
+    if isinstance(fixed, Mapping):
+        return dict(fixed)
+    if isinstance(fixed, list | tuple) and all(isinstance(name, str) for name in fixed):
+        return dict.fromkeys(fixed)
+    raise TypeError(
+        f"{owner}: fixed must map names to values, like {{'df': 4}}, or list the parameters of a "
+        f"template to keep, got {fixed!r}"
+    )
+
+
+def as_families(owner: str, family: Any, kind: type, example: str) -> list[Any]:
+    families = list(family) if isinstance(family, list | tuple) else [family]
+    for each in families or [family]:
+        if not (isinstance(each, kind) or (isinstance(each, type) and issubclass(each, kind))):
+            raise TypeError(
+                f"{owner}: a family must be a class such as {example}, a model to start from, or "
+                f"a list of those, got {each!r}"
+            )
+    return families
+
+
+def share_out(owner: str, fixed: Fixed, names: Sequence[Sequence[str]]) -> list[Fixed]:
+    """For each family, given its parameters' names, the entries of `fixed` that concern it."""
+    shares = [{k: v for k, v in fixed.items() if matches(own, k)} for own in names]
+    for name in fixed:
+        if not any(name in share for share in shares):
+            known = sorted({each for own in names for each in own})
+            raise ValueError(f"{owner}: fixed must name parameters in {known}, got {name!r}")
+    return shares
+
+
+def attempt(name: str, fit: Callable[[], Fit]) -> Fit | Candidate:
+    """The fit, or the row of the table that says why there is none."""
+    try:
+        result = fit()
+    except (ValueError, ArithmeticError) as error:
+        reason = str(error).removeprefix("fit_margin: ").removeprefix("fit_copula: ")
+        return Candidate(name, 0, np.nan, np.nan, np.nan, False, reason)
+    if is_traced(result.converged):
+        raise TypeError("under jit, vmap or grad a fit takes one family, not a choice of them")
+    return result if result.converged else result._as_candidate()
+
+
+def ranking(results: Sequence[Fit | Candidate], criterion: str) -> list[Fit]:
+    fits = [result for result in results if isinstance(result, Fit)]
+    return sorted(fits, key=lambda fit: getattr(fit, criterion))
+
+
+def choose(
+    owner: str,
+    results: Sequence[Fit | Candidate],
+    criterion: str,
+    objection: Callable[[Fit, list[Fit]], str] | None = None,
+) -> Fit:
+    """The best fit against which, given all of them, there is no `objection`."""
+    fits = ranking(results, criterion)
+    failures = [result for result in results if isinstance(result, Candidate)]
+    if not fits:
+        reasons = "".join(f"\n  {failure.name}: {failure.reason}" for failure in failures)
+        raise ValueError(f"{owner}: no family could be fitted:{reasons}")
+    reasons_against = [objection(fit, fits) if objection else "" for fit in fits]
+    best = reasons_against.index("")
+    table = [fit._as_candidate(why) for fit, why in zip(fits, reasons_against, strict=True)]
+    passed = tuple(f"{row.name} was passed over: {row.reason}" for row in table[:best])
+    table.insert(0, table.pop(best))
+    notes = fits[best]._notes + passed
+    return dataclasses.replace(fits[best], _tried=table + failures, _notes=notes)
