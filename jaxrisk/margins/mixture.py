@@ -77,9 +77,8 @@ class Mixture(Risk):
         )
 
     def _blend(self, method: Callable[[Risk], Prob]) -> Prob:
-        parts = [method(part) for part in self.components]
-        below = sum(weight * part.p for weight, part in zip(self.weights, parts, strict=True))
-        above = sum(weight * part.q for weight, part in zip(self.weights, parts, strict=True))
+        parts = Prob.stack([method(part) for part in self.components])
+        below, above = ((side * self.weights).sum(-1) for side in parts)
         return Prob(below / (below + above), above / (below + above))
 
     def _tails(self, x: Array) -> Prob:
@@ -89,7 +88,8 @@ class Mixture(Risk):
         return self._blend(lambda part: part._tails_before(x))
 
     def _support(self) -> tuple[Any, Any]:
-        lows, highs = (self._each(lambda part, i=i: part._support()[i]) for i in (0, 1))  # type: ignore[misc]
+        lows = self._each(lambda part: part._support()[0])
+        highs = self._each(lambda part: part._support()[1])
         return self._extremes(lows, highs)
 
     def _knots(self) -> Array:

@@ -40,10 +40,10 @@ def _quadrature(risk: Risk, start: Array, width: Array, wanted: Array, lower: bo
 
     def integrand(parts: Any, piece: Array, position: Prob) -> Array:
         risk, knots, start, width, first, count = parts
-        left = jnp.where(piece == 0, 0.0, knots[first + piece] - start)
-        right = jnp.where(piece == count, width, knots[first + piece + 1] - start)
-        tails = risk._tails(start + (left + (right - left) * position.q))
-        return (tails.p if lower else tails.q) * (right - left)
+        left = jnp.where(piece == 0, start, knots[first + piece])
+        span = jnp.where(piece == count, width - (left - start), knots[first + piece + 1] - left)
+        tails = risk._tails(left + span * position.q)
+        return (tails.p if lower else tails.q) * span
 
     def over_one(start: Array, width: Array, wanted: Array) -> Array:
         first = (knots[1:-1] <= start).sum()

@@ -20,7 +20,7 @@ from jaxrisk.numerics.log_gamma import (
 )
 from jaxrisk.numerics.normal import rough_normal_score
 from jaxrisk.numerics.one_kernel import one_kernel
-from jaxrisk.numerics.precision import by_precision, eps, float_type, tiny
+from jaxrisk.numerics.precision import eps, float_type, tiny
 from jaxrisk.numerics.probability import Prob
 
 

@@ -1,5 +1,7 @@
 """Logarithms that vectorise on a CPU, where XLA's own call the C library once per element."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,12 +13,23 @@ _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _SQRT_HALF_BITS = int(np.float64(np.sqrt(0.5)).view(np.int64))
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
     """Horner's rule, highest power first."""
     total = jnp.full_like(x, coefficients[0])
     for coefficient in np.asarray(coefficients[1:], x.dtype):
         total = lax.add(lax.mul(total, x), coefficient)  # traces faster than the operators
     return total
+
+
+@polynomial.defjvp
+def _polynomial_jvp(
+    coefficients: tuple[float, ...], primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    # Autodiff would keep every partial sum, and XLA would compile a kernel for each.
+    powers = range(len(coefficients) - 1, 0, -1)
+    slopes = tuple(power * c for power, c in zip(powers, coefficients, strict=False)) or (0.0,)
+    return polynomial(coefficients, primals[0]), polynomial(slopes, primals[0]) * tangents[0]
 
 
 @jax.custom_jvp

@@ -4,6 +4,7 @@ XLA compiles one kernel for every quotient or logarithm that is used twice, so t
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -49,16 +50,28 @@ def log_factorial_rest(a: Array) -> Array:
     return _stirling_rest(a) + a * jnp.log1p(reciprocal(a)) + jnp.log1p(a) / 2
 
 
-@jax.jit
-def log_rising(b: Array, a: Array) -> Array:
-    """log Gamma(b + a) - log Gamma(b), for b > 0 and a >= 0; accurate however small a is."""
+@jax.custom_jvp
+def _stirling_rest_change(b: Array, a: Array) -> Array:
+    """_stirling_rest(b + a) - _stirling_rest(b), with no cancellation."""
     near, far = reciprocal(b + 3), reciprocal(a + b + 3)
     start, stop = (b - 3) * near, (a + b - 3) * far
     value, quotient = jnp.full_like(stop, _STIRLING_REST[0]), jnp.zeros_like(stop)
     for coefficient in np.asarray(_STIRLING_REST[1:], stop.dtype):  # Horner's divided difference
         quotient = lax.add(lax.mul(quotient, start), value)
         value = lax.add(lax.mul(value, stop), coefficient)
-    rest = 3 * a * near * far * (value + 2 * b * near * quotient)
+    return 3 * a * near * far * (value + 2 * b * near * quotient)
+
+
+@_stirling_rest_change.defjvp
+def _stirling_rest_change_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    step = jax.jvp(lambda b, a: _stirling_rest(b + a) - _stirling_rest(b), primals, tangents)[1]
+    return _stirling_rest_change(*primals), step
+
+
+@jax.jit
+def log_rising(b: Array, a: Array) -> Array:
+    """log Gamma(b + a) - log Gamma(b), for b > 0 and a >= 0; accurate however small a is."""
+    rest = _stirling_rest_change(b, a)
     return rest + (a + b + 0.5) * jnp.log1p(a / (1 + b)) + a * (jnp.log1p(b) - 1) - jnp.log1p(a / b)
 
 

@@ -74,7 +74,7 @@ def normal_tails(z: Array) -> Prob:
     """(P(Z <= z), P(Z > z))."""
     distance = jnp.minimum(jnp.abs(z), 40.0)
     tail = jnp.exp(-distance * distance / 2) * _scaled_tail(distance)
-    return Prob.of(jnp.where(z == 0, 0.5, tail)).flip_if(z > 0)
+    return Prob.of(jnp.where(distance < 1e-15, 0.5, tail)).flip_if(z > 0)
 
 
 @normal_tails.defjvp
