@@ -6,12 +6,14 @@ U_i = psi(E_i / V) for standard exponential E_i.
 """
 
 import abc
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -24,6 +26,7 @@ from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.roots import find_root
 
 _ABSENT = -1e30  # the logarithm of a zero coefficient, finite so that derivatives are too
+_MOST_TO_ENUMERATE = 10
 _GAUSS_NODES = (0.5 - math.sqrt(1 / 12), 0.5 + math.sqrt(1 / 12))
 
 
@@ -83,9 +86,25 @@ class Archimedean(Copula):
         log_times = self._log_time(u)
         if not above:
             return self._at_time(_log_sum(log_times))
-        sides = lax.map(self._all_above, log_times.reshape(-1, self.dim))
-        sides = sides / sides.sum(-1, keepdims=True) + self._singular_at_independence()
+        sides = lax.map(self._upper_orthant, log_times.reshape(-1, self.dim))
         return Prob(*sides.T.reshape(2, *log_times.shape[:-1]))
+
+    def _upper_orthant(self, log_times: Array) -> Array:
+        """By inclusion and exclusion where that is short and cancels little; else an integral."""
+
+        def by_frailty() -> Array:
+            sides = self._all_above(log_times)
+            return sides / sides.sum() + self._singular_at_independence()
+
+        if self.dim > _MOST_TO_ENUMERATE:
+            return by_frailty()
+        subsets = np.array(list(itertools.product([False, True], repeat=self.dim))[1:])
+        terms = jnp.stack(self._at_time(_log_sum(jnp.where(subsets, log_times, _ABSENT))).flip())
+        sides = terms @ -((-1.0) ** subsets.sum(-1))
+        lesser = sides.argmin()
+        accurate = terms[lesser].sum() < by_precision(3e3, 1e2) * sides[lesser]
+        both = jnp.where(jnp.arange(2) == lesser, sides[lesser], 1 - sides[lesser])
+        return lax.cond(accurate, lambda: both, by_frailty)
 
     def _singular_at_independence(self) -> Array:
         """Zero, with a NaN derivative where V is constant and so cannot carry the true one."""

@@ -63,12 +63,11 @@ def _expectation(copula: "Copula", function: Callable[..., Array], params: Any) 
     """E[function(params, U, V)] for a function of size about one, or NaN if it is unsure."""
     ends = [end.p for curve in copula._curves() for end in curve.span()]
     cuts = jnp.sort(jnp.asarray([0.0, 1.0, *ends], float_type()))
-    left, right, weights = (
-        jnp.asarray(part, float_type()) for part in tanh_sinh(129, by_precision(3.0, 2.2))
-    )
+    rule = tanh_sinh(129, by_precision(3.0, 2.2))
 
     def over_levels(arguments: Any, piece: Array, position: Prob) -> Array:
         copula, params, cuts = arguments
+        left, right, weights = (jnp.asarray(part, float_type()) for part in rule)
         start, width = cuts[piece], cuts[piece + 1] - cuts[piece]
         u = Prob(start + width * position.p, (1 - cuts[piece + 1]) + width * position.q).interior()
         u = Prob(u.p[:, None], u.q[:, None])

@@ -1,5 +1,6 @@
 """The upper orthant of an Archimedean copula whose frailty is a positive integer."""
 
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -31,7 +32,7 @@ def all_above(
     counts = jnp.arange(1.0, centre + 9 * _WIDTH)
     masses = weight(theta, log(counts)) / counts * normal_tails((counts - centre) / _WIDTH).q
     head = above_given_frailty(log_times, log(counts)) @ masses
-    start = log(jnp.asarray(centre - 12 * _WIDTH, counts.dtype))
+    start = math.log(centre - 12 * _WIDTH)
 
     def tail(params: tuple[Array, Array], x: Array) -> Array:
         theta, log_times = params

@@ -29,6 +29,20 @@ def _length(start: Prob, stop: Prob) -> Array:
     return jnp.where(gap > 0, gap, 0.0)
 
 
+def _stretch(length: Array, *bounds: tuple[Prob, Flag]) -> Array:
+    """How much of a segment is above or below each bound, given by its distances from both ends."""
+
+    def ahead(x: Prob, y: Prob) -> Array:
+        return jnp.where(x.p + y.p < x.q + y.q, x.p - y.p, y.q - x.q)
+
+    start = Prob(jnp.zeros_like(length), length)
+    stop = start.flip()
+    for bound, above in bounds:
+        start = Prob.where(above & (ahead(bound, start) > 0), bound, start)
+        stop = Prob.where((above ^ True) & (ahead(stop, bound) > 0), bound, stop)
+    return jnp.where(ahead(stop, start) > 0, ahead(stop, start), 0.0)
+
+
 def _spread(x: Prob, like: Prob) -> Prob:
     shape = jnp.broadcast_shapes(x.p.shape, like.p.shape)
     return Prob(jnp.broadcast_to(x.p, shape), jnp.broadcast_to(x.q, shape))
@@ -198,17 +212,14 @@ class WorstCase(PairOnly, _OnLines):
 
     def _quadrant(self, u: Prob, v: Prob, u_above: Flag, v_above: Flag) -> Array:
         """The length of the set of U for which the point is in the quadrant, on each line."""
-        zero, beta, one = (Prob.of(as_float(end)) for end in (0.0, self.beta, 1.0))
-
-        def on_line(start: Prob, stop: Prob, *bounds: tuple[Prob, Flag]) -> Array:
-            for bound, above in bounds:
-                start = Prob.where(above, ordered(start, bound)[1], start)
-                stop = Prob.where(above, stop, ordered(stop, bound)[0])
-            return _length(start, stop)
-
-        mirrored = Antidiagonal(self.beta).u_at(v)
-        rising = on_line(zero, beta, (u, u_above), (v, v_above))
-        return rising + on_line(beta, one, (u, u_above), (mirrored, v_above ^ True))
+        beta = Prob.of(self.beta)
+        rising = _stretch(
+            beta.p, (Prob(u.p, beta.minus(u)), u_above), (Prob(v.p, beta.minus(v)), v_above)
+        )
+        falling = _stretch(
+            beta.q, (Prob(u.minus(beta), u.q), u_above), (Prob(v.q, v.minus(beta)), v_above ^ True)
+        )
+        return rising + falling
 
     def _curves(self) -> tuple[Curve, ...]:
         return Diagonal(self.beta), Antidiagonal(self.beta)
