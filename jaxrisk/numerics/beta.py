@@ -19,7 +19,6 @@ from jaxrisk.numerics.log_gamma import (
     log_scaled_beta,
 )
 from jaxrisk.numerics.normal import rough_normal_score
-from jaxrisk.numerics.one_kernel import one_kernel
 from jaxrisk.numerics.precision import eps, float_type, tiny
 from jaxrisk.numerics.probability import Prob
 
@@ -116,7 +115,6 @@ def of_root_odds(root: Array) -> Prob:
     return Prob(small / (1 + small), 1 / (1 + small)).flip_if(root >= 1)
 
 
-@one_kernel
 def _start(a: Array, b: Array, u: Prob) -> tuple[Array, Array]:
     """A guess at the root odds of the quantile, and where it is exact."""
     log_p, log_q, lower = u.log(), u.flip().log(), u.p < u.q
@@ -160,7 +158,6 @@ def root_odds_quantile(a: Array, b: Array, u: Prob) -> Array:
 
 
 @jax.jit
-@one_kernel
 def _plain_tails(shapes: tuple[Array, ...], x: Prob) -> Prob:
     edge = jnp.minimum(x.p, x.q) < tiny()
     return Prob.where(edge, Prob.of((x.p > x.q).astype(x.p.dtype)), expand_beta(*shapes, x).tails)

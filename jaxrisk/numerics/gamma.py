@@ -11,7 +11,6 @@ from jaxrisk.numerics.expansions import SMALL_SHAPE, continued_fraction, tail_an
 from jaxrisk.numerics.log_concave import Expansion, refine_quantile
 from jaxrisk.numerics.log_gamma import deviance, log_factorial, log_factorial_rest
 from jaxrisk.numerics.normal import rough_normal_score
-from jaxrisk.numerics.one_kernel import one_kernel
 from jaxrisk.numerics.precision import by_precision, eps, float_type, tiny
 from jaxrisk.numerics.probability import Prob
 
@@ -65,7 +64,6 @@ def _is_edge(x: Array) -> Array:
 
 
 @jax.jit
-@one_kernel
 def _plain_tails(shapes: tuple[Array, ...], x: Array) -> Prob:
     return Prob.where(_is_edge(x), Prob.of((x > 1).astype(x.dtype)), _expand(shapes[0], x).tails)
 
@@ -87,7 +85,6 @@ def _run(shapes: tuple[Array, ...], x: Array) -> Array:
     return jnp.where(edge, 0.0, jnp.exp(-_log_density(shapes[0], jnp.where(edge, shapes[0], x))))
 
 
-@one_kernel
 def _start(a: Array, u: Prob) -> tuple[Array, Array]:
     """A guess at the quantile, and where it is exact."""
     log_p, log_tail = u.log(), log(jnp.minimum(u.p, u.q))

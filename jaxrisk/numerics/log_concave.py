@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.numerics.elementary import log
-from jaxrisk.numerics.one_kernel import one_kernel
 from jaxrisk.numerics.precision import by_precision, eps
 from jaxrisk.numerics.probability import Prob
 
@@ -57,15 +56,12 @@ def refine_quantile(
     """
     tolerance = jnp.maximum(by_precision(4e-4, 2e-2) / (1 + sharpness), 4 * eps())
 
-    @one_kernel
-    def step(shapes: tuple[Array, ...], u: Prob, exact: Array, x: Array) -> Array:
-        return jnp.where(exact, x, x * jnp.exp(_improve(expand(*shapes, x), u)))
-
     def moving(x: Array, previous: Array) -> Array:
         return jnp.abs(x - previous) > tolerance * x
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        return step(shapes, u, exact, state[0]), state[0], state[2] + 1
+        x, _, count = state
+        return jnp.where(exact, x, x * jnp.exp(_improve(expand(*shapes, x), u))), x, count + 1
 
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         return moving(state[0], state[1]).any() & (state[2] < _MOST_STEPS)

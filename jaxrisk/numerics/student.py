@@ -11,7 +11,6 @@ from jaxrisk.numerics.beta import expand_beta, of_root_odds, root_odds_quantile
 from jaxrisk.numerics.distribution_rules import implicit_inverse, with_slope
 from jaxrisk.numerics.elementary import log, log_of_parts
 from jaxrisk.numerics.log_gamma import log_rising
-from jaxrisk.numerics.one_kernel import one_kernel
 from jaxrisk.numerics.precision import by_precision, eps, float_type
 from jaxrisk.numerics.probability import Prob
 
@@ -48,7 +47,6 @@ def _power_law_from() -> float:
 
 
 @jax.jit
-@one_kernel
 def _plain_tails(shapes: tuple[Array, ...], x: Array) -> Prob:
     (df,) = shapes
     root, limit = jnp.abs(x) / jnp.sqrt(df), _power_law_from()

@@ -164,10 +164,11 @@ def picks_of(chosen, where):
 
 
 def exact_quantile(law, beyond, near, by_halving):
-    if not by_halving:
-        starts = (near, near * (1 + mp.mpf("1e-12")))
-        scaled = mp.findroot(lambda t: law.sf(t * near) - beyond, [s / near for s in starts])
-        return scaled * near
+    if not by_halving and 0 < law.sf(near) < 1:
+        x, step = near, (abs(near) or 1) * mp.mpf("1e-30")
+        for _ in range(3):
+            x += (law.sf(x) - beyond) * step / (law.sf(x) - law.sf(x + step))
+        return x
     low, high = near - abs(near) / 1000 - mp.mpf("1e-30"), near + abs(near) / 1000 + mp.mpf("1e-30")
     for _ in range(150):
         middle = (low + high) / 2
