@@ -123,18 +123,13 @@ class Plackett(PairOnly, Symmetric):
     def __init__(self, theta: ArrayLike) -> None:
         self.theta = self._parameter("theta", theta)
 
-    def _lead_and_root(self, u: Prob, v: Prob) -> tuple[Array, Array]:
-        """T and R, where P(V > v | U = u) = (1 + T / R) / 2."""
-        lead = u.flip().minus(v) + self.theta * u.minus(v)
-        return lead, jnp.sqrt(lead * lead + 4 * self.theta * v.p * v.q)
-
     def _logpdf(self, u: Prob) -> Array:
         theta, u, v = self.theta, u.take(0), u.take(1)
         top = u.p * v.p + u.q * v.q + theta * (u.p * v.q + u.q * v.p)
-        return log(theta * top) - 3 * log(self._lead_and_root(u, v)[1])
+        return log(theta * top) - 3 * log(_lead_and_root(self.theta, u, v)[1])
 
     def _given(self, known: Prob, other: Prob) -> Prob:
-        lead, root = self._lead_and_root(known, other)
+        lead, root = _lead_and_root(self.theta, known, other)
         wide = root + jnp.where(lead < 0, -lead, lead)
         unlikely = 2 * self.theta * other.p * other.q / wide
         return Prob(unlikely / root, wide / (2 * root)).flip_if(lead < 0)
@@ -151,9 +146,15 @@ class Plackett(PairOnly, Symmetric):
 
     def _quadrant(self, u: Prob, v: Prob, u_above: Flag, v_above: Flag) -> Array:
         u, v = u.flip_if(u_above), v.flip_if(v_above)
-        reflected = Plackett(pick(u_above ^ v_above, 1 / self.theta, self.theta))
-        theta, root = reflected.theta, reflected._lead_and_root(u, v)[1]
+        theta = pick(u_above ^ v_above, 1 / self.theta, self.theta)
+        root = _lead_and_root(theta, u, v)[1]
         total = u.flip().minus(v) + theta * (u.p + v.p)
         wide = root + jnp.where(total < 0, -total, total)
         crowded = wide / (2 * jnp.where(total < 0, 1 - theta, 1.0))
         return jnp.where(total < 0, crowded, 2 * theta * u.p * (v.p / wide))
+
+
+def _lead_and_root(theta: Array, u: Prob, v: Prob) -> tuple[Array, Array]:
+    """T and R, where P(V > v | U = u) = (1 + T / R) / 2 under Plackett's copula."""
+    lead = u.flip().minus(v) + theta * u.minus(v)
+    return lead, jnp.sqrt(lead * lead + 4 * theta * v.p * v.q)

@@ -21,7 +21,7 @@ from jaxrisk.copulas.base import Copula, Indices, checked_count, joined
 from jaxrisk.copulas.inversion import widest_logit
 from jaxrisk.numerics.elementary import log
 from jaxrisk.numerics.exponentials import decay, log_rise, log_weighted_sum
-from jaxrisk.numerics.precision import eps
+from jaxrisk.numerics.precision import by_precision, eps
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.roots import find_root
 

@@ -53,7 +53,8 @@ def kendall_tau(copula: "Copula") -> Array:
 
 def _concordance(copula: "Copula", others: list[tuple[Any, "Copula"]]) -> Array:
     def centred_cdf(others: Any, u: Prob, v: Prob) -> Array:
-        return sum(weight * (4 * c._quadrant(u, v, False, False) - 1) for weight, c in others)
+        terms = (weight * (4 * c._quadrant(u, v, False, False) - 1) for weight, c in others)
+        return sum(terms, jnp.zeros(()))
 
     weighted = [(jnp.asarray(weight, float_type()), other) for weight, other in others]
     return _expectation(copula, centred_cdf, weighted)

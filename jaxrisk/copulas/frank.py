@@ -25,7 +25,7 @@ _BERNOULLI = {k: -2 * float(zeta(2 * k)) / (-4 * math.pi**2) ** k for k in range
 
 def _ramp(rate: Array, x: ArrayLike) -> Array:
     """(1 - exp(-rate x)) / rate."""
-    return x * exprel(-rate * x)
+    return exprel(-rate * x) * x
 
 
 class Frank(Symmetric, Archimedean):

@@ -72,5 +72,5 @@ def _solve_for_tau(template: "Copula", tau: Array, name: str) -> Array:
     high = min(allowed.high, largest)
     root = find_root(residual, (template, tau), low, high, min(1.5, (low + high) / 2))
     miss = residual(*lax.stop_gradient(((template, tau), root)))
-    # A root at a closed end can stop just short of it, which is as good.
+    # A tau out of reach leaves the search at an end of the range.
     return nan_unless((jnp.abs(miss) < by_precision(1e-10, 1e-5)) & (jnp.abs(tau) < 1), root)

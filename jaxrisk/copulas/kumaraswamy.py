@@ -19,7 +19,7 @@ from jaxrisk.numerics.precision import by_precision
 from jaxrisk.numerics.probability import Prob
 
 _AREA_II = 8 / 3 * math.log(2) - 16 / 9
-_GREATEST_DELTA = 3.602364304  # 1 / max g', rounded up in the last place that a density shows
+_GREATEST_DELTA = 3.602364304  # 1 / max g', to ten digits
 
 
 def _not_negative(x: Array) -> Array:

@@ -5,7 +5,6 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -60,7 +59,7 @@ class StudentT(Elliptical):
 
     def _log_spherical(self, innovations: Array) -> Array:
         # The gamma functions as a product of factors close to one, which suits any df.
-        steps = np.arange(self.dim % 2, self.dim, 2)
+        steps = jnp.arange(self.dim % 2, self.dim, 2)
         peak = (log1p(steps / self.df) - math.log(2 * math.pi)).sum()
         peak += self._log_margin(jnp.zeros_like(self.df)) if self.dim % 2 else 0.0
         unit = lax.stop_gradient(jnp.maximum(jnp.abs(innovations).max(-1), 1.0))
