@@ -3,17 +3,34 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxrisk.margins import guards
+from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.base import Risk
-from jaxrisk.numerics.precision import eps
+from jaxrisk.numerics.precision import eps, float_type, tiny
+from jaxrisk.numerics.probability import Prob
 
 
 def checked_risk(owner: str, name: str, value: Any) -> Risk:
     if not isinstance(value, Risk):
         raise TypeError(f"{owner}: {name} must be a risk such as Gamma(2, 1), got {value!r}")
     return value
+
+
+def invert_up_to_ends(risk: Risk, u: Prob) -> Array:
+    """The quantile by search, or an end of the support where it lies within rounding of one.
+
+    A root on the end has no probability beyond it, and so its implicit derivative would be 0 / 0.
+    """
+    ends = jnp.array(risk._support(), float_type())
+    finite = jnp.isfinite(ends)
+    ends = jnp.where(finite, ends, 0.0)
+    inward = jnp.array([1, -1]) * (4 * eps() * jnp.abs(ends) + tiny() / eps())
+    near = lax.stop_gradient(risk)._tails(lax.stop_gradient(ends + inward))
+    at_low = finite[0] & (u.p <= near.p[0])
+    at_high = finite[1] & (inversion.just_below(u, risk._noise()).q < near.q[1])
+    root = inversion.invert(risk, Prob.where(at_low | at_high, Prob.of(0.5), u))
+    return jnp.where(at_low, ends[0], jnp.where(at_high, ends[1], root))
 
 
 def _jump(risk: Risk, x: Array) -> tuple[Array, Array]:

@@ -4,17 +4,10 @@ from collections.abc import Callable
 from math import inf
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from jaxrisk import margins as m
 from tests.margins import oracles as o
-
-
-def quick_jit(function):
-    """`jax.jit` without optimisation: these tests run little and compile much."""
-    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-    return jax.jit(function, compiler_options=options)
 
 
 class Example(NamedTuple):

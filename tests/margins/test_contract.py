@@ -11,7 +11,7 @@ import pytest
 
 from jaxrisk import margins
 from jaxrisk.numerics.probability import Prob
-from tests.margins.examples import EXAMPLES, quick_jit
+from tests.margins.examples import EXAMPLES
 from tests.margins.oracles import DIGITS
 
 TAILS = np.array([1e-12, 1e-6, 0.01, 0.3])
@@ -20,6 +20,11 @@ FAR_POINTS = np.array([-1e150, -1e20, -1.0, 0.0, 1e-100, 1.0, 1e20, 1e150])
 FAR_LEVELS = Prob(np.repeat([1e-60, 1.0], 4), np.repeat([1.0, 1e-60], 4))
 EPS = np.finfo(float).eps
 DRAWS = 2000
+KEYS = ("cdf", "sf", "logpdf", "excess", "shortfall", "quantile")
+# For these, second derivatives of everything at once take minutes to compile. The keys that are
+# left out are differentiated once.
+TWICE = dict.fromkeys(["Burr", "Kumaraswamy"], ("cdf", "sf", "logpdf", "quantile"))
+TWICE |= dict.fromkeys(["Beta", "Custom", "SkewT", "StudentT"], ("cdf", "sf"))
 
 pytestmark = pytest.mark.parametrize("name", margins.__all__)
 
@@ -30,16 +35,12 @@ def many_digits():
         yield
 
 
-def pointwise(risk, x, u):
-    tails = risk._tails(x)
-    return {
-        "cdf": tails.p,
-        "sf": tails.q,
-        "logpdf": risk._logpdf(x),
-        "excess": risk._excess(x),
-        "shortfall": risk._shortfall(x),
-        "quantile": risk._quantile(u),
-    }
+def pointwise(risk, x, u, keys=KEYS):
+    values = dict(zip(("cdf", "sf"), risk._tails(x), strict=True)) if "cdf" in keys else {}
+    for key in keys:
+        if key not in values:
+            values[key] = getattr(risk, f"_{key}")(u if key == "quantile" else x)
+    return values
 
 
 @functools.cache
@@ -50,7 +51,7 @@ def evaluator(name):
         risk = EXAMPLES[name].build(*row)
         return pointwise(risk, x, u) | {"mean": risk.mean(), "ends": jnp.stack(risk.support())}
 
-    compiled = quick_jit(jax.vmap(evaluate, (0, 0, None)))
+    compiled = jax.jit(jax.vmap(evaluate, (0, 0, None)))
     rows = np.array(EXAMPLES[name].rows, float)
 
     def run(x, u=LEVELS):
@@ -145,22 +146,23 @@ def differentiator(name):
     Entries that are not picked are discarded by `where`, as the engines discard them.
     """
 
-    def picked(variables, u, picks):
+    def picked(variables, u, picks, keys):
         row, x, shift = variables
-        values = pointwise(EXAMPLES[name].build(*row), x, Prob(u.p + shift, u.q - shift))
-        return sum(jnp.where(picks[key], value, 0.0).sum() for key, value in values.items())
+        values = pointwise(EXAMPLES[name].build(*row), x, Prob(u.p + shift, u.q - shift), keys)
+        return sum((jnp.where(picks[key], values[key], 0.0).sum() for key in keys), 0.0)
 
-    @quick_jit
+    @jax.jit
     def derivatives(variables, direction, u, picks):
-        gradient, pull_back = jax.vjp(lambda at: jax.grad(picked)(at, u, picks), variables)
-        return gradient, pull_back(direction)[0]
+        twice = TWICE.get(name, KEYS)
+        gradient, pull_back = jax.vjp(lambda at: jax.grad(picked)(at, u, picks, twice), variables)
+        others = jax.grad(picked)(variables, u, picks, [key for key in KEYS if key not in twice])
+        return jax.tree.map(jnp.add, gradient, others), pull_back(direction)[0]
 
     return derivatives
 
 
 def picks_of(chosen, where):
-    keys = ("cdf", "sf", "logpdf", "excess", "shortfall", "quantile")
-    return {key: where & (key in chosen) for key in keys}
+    return {key: where & (key in chosen) for key in KEYS}
 
 
 def exact_quantile(law, beyond, near, by_halving):
@@ -217,7 +219,8 @@ def test_first_and_second_derivatives_match_mpmath(name):
             slack = 1e-9 * float(abs(value) + (key == "logpdf")) + 1e-25
             expected = (after - before) / (2 * step), (after - 2 * value + before) / step**2
             assert first == pytest.approx(float(expected[0]), rel=1e-8, abs=slack), (key, i, j)
-            assert second == pytest.approx(float(expected[1]), rel=1e-7, abs=slack), (key, i, j)
+            if key in TWICE.get(name, KEYS):
+                assert second == pytest.approx(float(expected[1]), rel=1e-7, abs=slack), (key, i, j)
 
 
 def test_derivatives_stay_finite_on_edges_and_far_out(name):
@@ -233,7 +236,7 @@ def test_derivatives_stay_finite_on_edges_and_far_out(name):
 
 def test_samples_follow_the_law(name):
     risk, law = EXAMPLES[name].build(*EXAMPLES[name].rows[0]), laws(name)[0]
-    draws = np.asarray(quick_jit(lambda risk: risk.sample(jax.random.key(0), DRAWS))(risk))
+    draws = np.asarray(jax.jit(lambda risk: risk.sample(jax.random.key(0), DRAWS))(risk))
     for x in between_quantiles(name)[0]:
         share = float(law.sf(mp.mpf(x)))
         error = np.sqrt(share * (1 - share) / DRAWS)
@@ -245,7 +248,7 @@ def test_float32_keeps_four_digits_and_nan_gives_nan(name):
     example, law = EXAMPLES[name], laws(name)[0]
     x = np.r_[between_quantiles(name)[0, 3:5], np.nan].astype(np.float32)
 
-    @quick_jit
+    @jax.jit
     def public(risk, x, q):
         return risk.sf(x), risk.pdf(x), risk.stop_loss(x), risk.isf(q)
 

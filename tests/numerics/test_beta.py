@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 from jaxrisk.numerics.beta import beta_quantile, beta_tails
 from jaxrisk.numerics.probability import Prob
-from tests.margins.examples import quick_jit
 
 TAILS = np.array([1e-300, 1e-60, 1e-12, 1e-3, 0.05, 0.45])
 LEVELS = Prob(np.r_[TAILS, 1 - TAILS], np.r_[1 - TAILS, TAILS])
@@ -61,7 +60,10 @@ def test_third_derivative_along_a_line_through_all_arguments():
     def exact(t, a, b, x):
         return mp.betainc(a + t, b - t / 2, 0, x + t / 10, regularized=True)
 
-    third = quick_jit(jax.jacfwd(jax.grad(jax.jacfwd(lambda t, point: along(t, *point)))))
+    def forward(function):
+        return lambda t, point: jax.jvp(lambda t: function(t, point), (t,), (1.0,))[1]
+
+    third = jax.jit(jax.grad(forward(forward(lambda t, point: along(t, *point)))))
     for point in ([1.0, 2.0, 0.5], [0.2, 3.0, 0.1]):
         with mp.workdps(30):
             expected = mp.diff(lambda t, point=point: exact(t, *point), 0, 3)

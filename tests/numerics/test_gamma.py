@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from jaxrisk.numerics.gamma import gamma_quantile, gamma_tails
 from jaxrisk.numerics.log_gamma import log_factorial, log_rising
 from jaxrisk.numerics.probability import Prob
-from tests.margins.examples import quick_jit
 
 TAILS = np.array([1e-300, 1e-60, 1e-12, 1e-3, 0.05, 0.45])
 LEVELS = Prob(np.r_[TAILS, 1 - TAILS], np.r_[1 - TAILS, TAILS])
@@ -47,7 +46,7 @@ def test_three_derivatives_in_mixed_modes():
     def below(v):
         return gamma_tails(v[0], v[1]).p
 
-    third = quick_jit(jax.jacfwd(jax.grad(lambda v: jax.grad(below)(v)[0])))
+    third = jax.jit(jax.jacfwd(jax.grad(lambda v: jax.grad(below)(v)[0])))
     for point in ([2.0, 1.0], [0.2, 0.7], [3.0, 9.0]):
         with mp.workdps(30):
             expected = [

@@ -5,7 +5,6 @@ import pytest
 
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.student import student_logpdf, student_quantile, student_tails
-from tests.margins.examples import quick_jit
 from tests.numerics.test_beta import LEVELS, exact_tails
 
 
@@ -36,6 +35,6 @@ def test_tails_quantiles_and_density_match_mpmath(df):
 
 
 def test_derivatives_at_the_median_where_the_beta_argument_is_singular():
-    hessian = quick_jit(jax.hessian(lambda v: student_quantile(v[0], Prob.of(v[1]))))
+    hessian = jax.jit(jax.hessian(lambda v: student_quantile(v[0], Prob.of(v[1]))))
     slope = float(mp.diff(lambda df: mp.sqrt(df) * mp.beta(df / 2, 0.5), 3))
     np.testing.assert_allclose(hessian(np.array([3.0, 0.5])), [[0, slope], [slope, 0]], atol=1e-12)
