@@ -10,6 +10,7 @@ _MODULES = {
     "copulas": "jaxrisk.copulas",
     "datasets": "jaxrisk.io.datasets",
     "margins": "jaxrisk.margins",
+    "plot": "jaxrisk.report.plot",
 }
 _NAMES = {
     "jaxrisk.numerics.precision": ["enable_x64"],
@@ -38,9 +39,13 @@ _NAMES = {
     "jaxrisk.fitting.margin": ["fit_margin"],
     "jaxrisk.fitting.copula": ["fit_copula"],
     "jaxrisk.fitting.joint": ["fit_joint"],
+    "jaxrisk.fitting.goodness": ["goodness_of_fit"],
+    "jaxrisk.fitting.backtesting": ["backtest"],
+    "jaxrisk.fitting.calibration": ["calibrate"],
     "jaxrisk.io.table": ["Table", "read_table"],
     "jaxrisk.io.losses": ["Losses", "read_losses"],
     "jaxrisk.io.messages": ["DataError"],
+    "jaxrisk.io.model_file": ["load", "save"],
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}
 

@@ -1,9 +1,11 @@
 """Which parameters of a model are estimated, in which coordinates and within which limits."""
 
 import dataclasses
+import functools
 import math
 import re
 from collections.abc import Mapping, Sequence
+from operator import is_not
 from typing import Any, NamedTuple
 
 import jax
@@ -97,15 +99,19 @@ def _name(path: tuple) -> str:
     return name.replace(".copula.", ".").lstrip(".")
 
 
-def _parameter(template: Model, path: tuple, shape: tuple[int, ...]) -> Parameter:
-    owners, node = [], template
+def owner_of(tree: Any, path: tuple) -> tuple[Any, str]:
+    """The innermost model on the path to a leaf, if there is one, and its field that leads on."""
+    found: tuple[Any, str] = (None, "")
     for key in path:
-        if isinstance(node, Model):
-            owners.append((node, key.name))
-        is_attribute = isinstance(key, jax.tree_util.GetAttrKey)
-        index = getattr(key, "idx", getattr(key, "key", None))
-        node = getattr(node, key.name) if is_attribute else node[index]  # type: ignore[index]
-    owner, field = owners[-1]
+        if isinstance(tree, Model):
+            found = (tree, key.name)
+        children, _ = jax.tree.flatten_with_path(tree, is_leaf=functools.partial(is_not, tree))
+        tree = next(child for (step,), child in children if step == key)
+    return found
+
+
+def _parameter(template: Model, path: tuple, shape: tuple[int, ...]) -> Parameter:
+    owner, field = owner_of(template, path)
     allowed = owner._ranges.get(field)
     starts_tail = field == "scale" and isinstance(owner, margins.Pareto) and "tail" in _name(path)
     if field in _ALWAYS_HELD.get(type(owner), ()) or starts_tail:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxrisk import copulas
 from jaxrisk.copulas.base import Copula
 from jaxrisk.fitting import selection, uncertainty
-from jaxrisk.fitting.chart import Chart, Fixed
+from jaxrisk.fitting.chart import Fixed
 from jaxrisk.fitting.copula_starts import (
     ASYMMETRIC,
     POSITIVE_ONLY,
@@ -69,6 +69,8 @@ class Sample:
     again: Callable[[Values, Values], "Sample"]
     correction: Callable[[], uncertainty.Correction | None]
     by_tau: bool = False
+    ties: str = "censor"
+    is_plain: bool = True
 
     def rank_correlations(self) -> Values:
         """Spearman's matrix, once it is clear that the columns can have a copula with a density."""
@@ -149,6 +151,7 @@ def sample_of(
         again=lambda data, weights: sample_of(owner, names, data, weights, ranks, ties, by_tau),
         correction=lambda: rank_correction(levels, weights) if ranks else None,
         by_tau=by_tau,
+        ties=ties,
     )
 
 
@@ -170,7 +173,7 @@ def fit_sample(family: Any, sample: Sample, fixed: Any, rotations: Any, criterio
         for degrees in _angles(owner, each, rotations, spearman)
     ]
     if len(recipes) == 1:
-        return _fit_one(recipes[0], sample, spearman)
+        return _fit_one(recipes[0], sample, spearman, tuned=sample.levels.sides is None)
     results = [
         selection.attempt(
             rotated_name(family_name(recipe.family), recipe.degrees),
@@ -192,12 +195,12 @@ def _angles(owner: str, family: Any, rotations: Any, spearman: Values) -> list[i
     angles = np.ravel(rotations).tolist()
     if not angles or not set(angles) <= {0, 90, 180, 270}:
         raise ValueError(
-            f"{owner}: rotations must be True or degrees among 0, 90, 180 and 270, got {rotations!r}"
+            f"{owner}: rotations must be True or among 0, 90, 180 and 270, got {rotations!r}"
         )
     return [int(angle) for angle in angles]
 
 
-def _fit_one(recipe: Recipe, sample: Sample, spearman: Values) -> Fit:
+def _fit_one(recipe: Recipe, sample: Sample, spearman: Values, tuned: bool = False) -> Fit:
     levels, weights, dim = sample.levels, sample.weights, len(sample.names)
     family, degrees, fixed = recipe
     if not is_traced(spearman):
@@ -212,9 +215,9 @@ def _fit_one(recipe: Recipe, sample: Sample, spearman: Values) -> Fit:
     if has_matrix:
         check_rows(sample.owner, len(weights), dim + 2, f"a matrix of {dim} columns")
     if has_matrix and levels.sides is None and chart.plan.names[0] == "rho" and fits_table(chart):
-        peak = climb_matrix(likelihood, chart)
+        peak = climb_matrix(likelihood.tuned(tuned), chart)
     else:
-        peak = likelihood.maximise(chart)
+        peak = likelihood.tuned(tuned).maximise(chart)
     chart = chart.at(peak.z)
     if inversion is not None and not len(chart.z):
         peak = peak._replace(converged=True)  # even if some point lies outside its support
@@ -226,7 +229,12 @@ def _fit_one(recipe: Recipe, sample: Sample, spearman: Values) -> Fit:
 
     def refit(data: Values, weights: Values) -> Fit:
         other = sample.again(data, weights)
-        return _fit_one(recipe, other, other.rank_correlations())
+        return _fit_one(recipe, other, other.rank_correlations(), tuned=True)
+
+    def on_ranks(data: np.ndarray) -> Fit:
+        ones = np.ones(len(data))
+        other = sample_of(sample.owner, sample.names, data, ones, True, sample.ties, sample.by_tau)
+        return _fit_one(recipe, other, other.rank_correlations(), tuned=True)
 
     def spread() -> uncertainty.Spread:
         if inversion is not None:
@@ -238,7 +246,7 @@ def _fit_one(recipe: Recipe, sample: Sample, spearman: Values) -> Fit:
         hidden = [name for name, s in zip(sample.names, levels.sides.T, strict=True) if s.any()]
         notes.append(f"the atoms or limits of {', '.join(hidden)} count as censored levels")
         method += ", pair by pair" * (dim > 2)
-    source = Source(weights, sample.data, refit, spread, is_plain=levels.sides is None)
+    source = Source(weights, sample.data, refit, spread, sample.is_plain, on_ranks)
     advice = 'below theta = -1/2 its likelihood has no bound, so try method="tau" or rotations=True'
     fit = selection.as_fit(
         chart, peak, method, sample.names, source, notes, advice * (family is copulas.Clayton)

@@ -19,8 +19,9 @@ from jaxrisk.copulas.base import Copula
 from jaxrisk.copulas.symmetric import Symmetric
 from jaxrisk.fitting.chart import Chart
 from jaxrisk.fitting.data import Values, namespace
+from jaxrisk.fitting.kernel import BLOCK, Kernel
 from jaxrisk.fitting.layout import Layout, Slot, flatten
-from jaxrisk.fitting.likelihood import BLOCK, Kernel, Likelihood, Term
+from jaxrisk.fitting.likelihood import Likelihood, Term
 from jaxrisk.fitting.ranks import Levels
 from jaxrisk.fitting.student_table import DF_RANGE, tabulated
 from jaxrisk.numerics.elementary import log

@@ -51,7 +51,7 @@ def as_vector(owner: str, name: str, data: Any) -> tuple[Values, str]:
     if values.ndim != 1:
         raise ValueError(f"{owner}: {name} must be one column, got shape {values.shape}")
     _check_finite(owner, values[:, None], (label,))
-    return values, label
+    return _traced_under_jit(values), label
 
 
 def as_matrix(
@@ -70,7 +70,18 @@ def as_matrix(
     if isinstance(names, str) or len(names) != count or len(set(names)) != count:
         raise ValueError(f"{owner}: the columns need {count} different names, got {names!r}")
     _check_finite(owner, values, names)
-    return values, tuple(map(str, names))
+    return _traced_under_jit(values), tuple(map(str, names))
+
+
+def _traced_under_jit(values: Values) -> Values:
+    """Under `jit` even a call on known data returns no number, so the host cannot steer it."""
+    zero = _zero()
+    return values + zero if is_traced(zero) else values
+
+
+@jax.jit
+def _zero() -> jax.Array:
+    return jnp.zeros(())
 
 
 def _check_finite(owner: str, values: Values, names: Sequence[str]) -> None:

@@ -155,6 +155,10 @@ def _checked_method(method: str | None, columns: Sequence[Losses]) -> str:
     return method
 
 
+def _is_complete(columns: Sequence[Losses]) -> bool:
+    return all(column.censored is None and column.truncation is None for column in columns)
+
+
 def _matrix(columns: Sequence[Losses]) -> Values:
     x = [column.x for column in columns]
     return namespace(x).stack(x, -1)
@@ -179,6 +183,7 @@ def _sample_after(fits: Sequence[Fit], columns: Sequence[Losses]) -> Sample:
         *(_OWNER, tuple(column.name for column in columns), data, columns[0].weights, levels),
         method="maximum likelihood after the margins",
         again=again,
+        is_plain=_is_complete(columns),
         correction=lambda: margin_correction(fits, data, levels),
     )
 
@@ -207,8 +212,7 @@ def _assemble(dependence: Fit, fits: Sequence[Fit], columns: Sequence[Losses], m
     def spread() -> uncertainty.Spread:
         return uncertainty.side_by_side([part._spread for part in parts])
 
-    is_plain = all(c.censored is None and c.truncation is None for c in columns)
-    source = Source(weights, _matrix(columns), refit, spread, is_plain)
+    source = Source(weights, _matrix(columns), refit, spread, _is_complete(columns))
     labels = zip(("copula", *names), parts, strict=True)
     notes = tuple(f"{label}: {note}" for label, part in labels for note in part._notes)
     count, families = sum(part.parameters for part in parts), [fit.family for fit in fits]
@@ -228,8 +232,8 @@ def _assemble(dependence: Fit, fits: Sequence[Fit], columns: Sequence[Losses], m
 def _fit_fully(start: Fit, parts: Sequence[Fit], columns: Sequence[Losses], source: Source) -> Fit:
     if start.parameters > _MOST_FULL_PARAMETERS or not isinstance(start.model.margins, tuple):
         raise ValueError(
-            f'{_OWNER}: method="full" takes up to {_MOST_FULL_PARAMETERS} parameters and 16 columns, '
-            f'got {start.parameters} and {len(columns)}; use "two-stage"'
+            f'{_OWNER}: method="full" takes up to {_MOST_FULL_PARAMETERS} parameters and 16 '
+            f'columns, got {start.parameters} and {len(columns)}; use "two-stage"'
         )
     levels = margin_levels(start.model.margins, columns)
     _check_atoms(levels, start, columns)

@@ -11,7 +11,8 @@ from jaxrisk.aggregation.joint import Joint
 from jaxrisk.fitting.chart import Chart
 from jaxrisk.fitting.copula_terms import Pattern, fits_table, log_mean_density, patterns
 from jaxrisk.fitting.data import Values, namespace
-from jaxrisk.fitting.likelihood import BLOCK, Kernel, Likelihood, Term
+from jaxrisk.fitting.kernel import BLOCK, Kernel
+from jaxrisk.fitting.likelihood import Likelihood, Term
 from jaxrisk.fitting.margin_terms import Losses, margin_likelihood
 from jaxrisk.fitting.ranks import Levels
 from jaxrisk.fitting.result import Fit
@@ -23,9 +24,18 @@ from jaxrisk.numerics.probability import Prob, deepest_tail
 
 
 @jax.jit
+def _tails(margin: Risk, x: Array) -> Prob:
+    return margin._tails(x)
+
+
+@jax.jit
+def _tails_before(margin: Risk, x: Array) -> Prob:
+    return margin._tails_before(x)
+
+
 def _around(margin: Risk, x: Array) -> tuple[Prob, Prob]:
-    after = margin._tails(x)
-    return margin._tails_before(x) if margin._has_atoms else after, after
+    after = _tails(margin, x)
+    return _tails_before(margin, x) if margin._has_atoms else after, after
 
 
 def margin_levels(margins: Sequence[Risk], columns: Sequence[Losses]) -> Levels:

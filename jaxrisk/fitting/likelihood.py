@@ -6,86 +6,23 @@ sizes, columns and rotations. Traced data go through in one piece.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxrisk.fitting import newton
 from jaxrisk.fitting.chart import Chart
 from jaxrisk.fitting.data import Values, namespace
-from jaxrisk.fitting.layout import Layout
-from jaxrisk.numerics.parameters import is_traced, is_valid
+from jaxrisk.fitting.kernel import BLOCK, Kernel, compiled_method
+from jaxrisk.numerics.parameters import is_traced
 from jaxrisk.numerics.precision import float_type
 
-BLOCK = 2048
-
-
-class Kernel(NamedTuple):
-    """`function(model, *data, *options)` is the log-likelihood of each row of the data."""
-
-    layout: Layout
-    function: Callable[..., Array]
-    options: tuple = ()
-    block: int = BLOCK
-
-    def rows(self, z: Array, base: Array, data: tuple[Array, ...]) -> Array:
-        return self.function(self.layout.model(z, base), *data, *self.options)
-
-
-def _weighted_sum(weights: Array, rows: Array) -> Array:
-    return jnp.where(weights != 0, weights * rows, 0.0).sum(-1)
-
-
-class _Compiled:
-    """Each function takes the coordinates followed by the base, the weights, and the data."""
-
-    def __init__(self, kernel: Kernel) -> None:
-        count = kernel.layout.coordinates
-
-        def unless_invalid(point: Array, value: Array) -> Array:
-            model = kernel.layout.model(point[:count], point[count:])
-            return jnp.where(is_valid(model), value, jnp.nan)
-
-        def value(point: Array, weights: Array, *data: Array) -> Array:
-            rows = kernel.rows(point[:count], point[count:], data)
-            return unless_invalid(point, _weighted_sum(weights, rows))
-
-        def derivatives(point: Array, weights: Array, *data: Array) -> tuple[Array, Array]:
-            """The sum with its gradient and Hessian in one vector, and each row's score."""
-
-            def along(function: Callable[[Array], Any], z: Array) -> Any:
-                axes = jnp.eye(count, dtype=z.dtype)
-                return jax.vmap(lambda v: jax.jvp(function, (z,), (v,)), out_axes=(None, 0))(axes)
-
-            def first(z: Array) -> tuple[Array, Array]:
-                return along(lambda z: kernel.rows(z, point[count:], data), z)
-
-            (rows, scores), (_, bends) = along(first, point[:count])
-            every = jnp.concatenate([rows[None], scores, bends.reshape(count**2, -1)])
-            return unless_invalid(point, _weighted_sum(weights, every)), scores
-
-        def sensitivity(point: Array, weights: Array, *data: Array, direction: Array) -> tuple:
-            """Each row's score in one direction, and the slopes of their sum in z and in levels."""
-
-            def total(z: Array, shift: Array) -> tuple[Array, Array]:
-                moved = (data[0] + shift, data[1] - shift, *data[2:])
-                rows = lambda z: kernel.rows(z, point[count:], moved)  # noqa: E731
-                scores = jax.jvp(rows, (z,), (direction,))[1]
-                return _weighted_sum(weights, scores), scores
-
-            slopes = jax.grad(total, (0, 1), has_aux=True)
-            (in_z, in_levels), scores = slopes(point[:count], jnp.zeros_like(data[0]))
-            return scores, in_z, in_levels
-
-        self.value, self.derivatives = jax.jit(value), jax.jit(derivatives)
-        self.sensitivity = jax.jit(sensitivity)
-
-
-_compile = functools.lru_cache(maxsize=256)(_Compiled)
+# Up to this many numbers a fit takes longer to compile than to run.
+_MOST_IN_HASTE = 32_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,25 +72,18 @@ class Term:
         return dataclasses.replace(self, data=tuple(p[rows] for p in self.data), weights=weights)
 
     @functools.cached_property
-    def compiled(self) -> _Compiled:
-        return _compile(self.kernel)
-
-    @functools.cached_property
     def blocks(self) -> list[tuple[np.ndarray, ...]]:
-        """(weights, *data), the last block filled up with rows of no weight."""
+        """(weights, *data) as a kernel takes them, the last filled up with rows of no weight."""
         size, count = self.kernel.block, len(self.weights)
-        arrays = [_in_precision(part) for part in (self.weights, *self.data)]
-        blocks = [tuple(a[start : start + size] for a in arrays) for start in range(0, count, size)]
-        if spare := -count % size:
-            fillers = (np.zeros_like(arrays[0][:1]), *(a[-1:] for a in arrays[1:]))
-            pairs = zip(blocks[-1], fillers, strict=True)
-            blocks[-1] = tuple(np.concatenate([a, f.repeat(spare, 0)]) for a, f in pairs)
-        return blocks
+        arrays = [_in_blocks(part, size) for part in (self.weights, *self.data)]
+        arrays[0][-1, (count - 1) % size + 1 :] = 0
+        return list(zip(*arrays, strict=True))
 
-    def run(self, function: Callable[..., Any], z: Values, xp: Any = np, **named: Any) -> list:
-        """The results for each block."""
+    def run(self, method: str, z: Values, hurry: bool, xp: Any = np, **named: Any) -> list:
+        """The results of a method of the kernel for each block."""
+        function = compiled_method(self.kernel, method, hurry and xp is np)
         point = xp.concatenate([z[self.index], self.base], dtype=float_type())
-        blocks = self.blocks if xp is np else [(self.weights, *self.data)]
+        blocks = self.blocks if xp is np else [(self.weights, *(part.T for part in self.data))]
         return [function(point, *block, **named) for block in blocks]
 
     def by_observation(self, blocks: Sequence[Values]) -> tuple[Any, np.ndarray]:
@@ -163,20 +93,33 @@ class Term:
         return owners, self.factor * (rows if self.places is None else rows[self.places])
 
 
-def _in_precision(array: np.ndarray) -> np.ndarray:
-    return array if array.dtype == bool else np.ascontiguousarray(array, float_type())
+def _in_blocks(array: np.ndarray, size: int) -> np.ndarray:
+    whole, rest = divmod(len(array), size)
+    kind = bool if array.dtype == bool else float_type()
+    blocks = np.empty((whole + (rest > 0), *array.shape[1:], size), kind)
+    by_row = blocks.swapaxes(1, -1)
+    by_row[:whole] = array[: whole * size].reshape(whole, size, *array.shape[1:])
+    if rest:
+        by_row[-1, :rest], by_row[-1, rest:] = array[whole * size :], array[-1]
+    return blocks
 
 
 @dataclasses.dataclass(frozen=True)
 class Likelihood:
-    """The terms of observations that have these `weights`."""
+    """The terms of observations that have these `weights`; `hurry` is as in `jitted`."""
 
     terms: tuple[Term, ...]
     weights: Values
+    hurry: bool = False
 
     @staticmethod
     def of(terms: Sequence[Term], weights: Values) -> "Likelihood":
-        return Likelihood(tuple(term for term in terms if len(term.weights)), weights)
+        is_small = sum(term.data[0].size for term in terms) <= _MOST_IN_HASTE
+        return Likelihood(tuple(term for term in terms if len(term.weights)), weights, is_small)
+
+    def tuned(self, wanted: bool = True) -> "Likelihood":
+        """For a fit that will be repeated, so that running matters more than compiling."""
+        return Likelihood(self.terms, self.weights) if wanted else self
 
     def _arrays(self) -> list[tuple]:
         return [(term.base, term.data, term.weights) for term in self.terms]
@@ -184,22 +127,20 @@ class Likelihood:
     def namespace(self, chart: Chart) -> Any:
         return namespace(self._arrays(), self.weights, chart.z, chart.base, chart.box)
 
+    def _total(self, term: Term, method: str, z: Values, xp: Any) -> Values:
+        blocks = term.run(method if len(term.index) else "value", z, self.hurry, xp)
+        sums = (xp.asarray(b[0] if isinstance(b, tuple) else b, float) for b in blocks)
+        return term.factor * sum(sums)
+
     def value(self, z: Values, xp: Any = np) -> Values:
-        parts = (
-            t.factor * sum(map(xp.asarray, t.run(t.compiled.value, z, xp))) for t in self.terms
-        )
-        return sum(parts, xp.zeros(()))
+        return sum((self._total(term, "value", z, xp)[0] for term in self.terms), xp.zeros(()))
 
     def derivatives(self, z: Values, xp: Any = np) -> tuple[Values, Values, Values]:
         """The log-likelihood with its gradient and Hessian."""
         size = len(z)
         total = xp.zeros(1 + size + size**2)
         for term in self.terms:
-            if len(term.index):
-                blocks = [block[0] for block in term.run(term.compiled.derivatives, z, xp)]
-            else:
-                blocks = term.run(term.compiled.value, z, xp)
-            part = term.factor * sum(map(xp.asarray, blocks))
+            part = self._total(term, "derivatives", z, xp)
             inner = 1 + size + (size * term.index[:, None] + term.index).ravel()
             places = np.concatenate([[0], 1 + term.index, inner])
             if xp is np:
@@ -208,18 +149,23 @@ class Likelihood:
                 total = total.at[places].add(part)
         return total[0], total[1 : 1 + size], total[1 + size :].reshape(size, size)
 
+    def _slope(self, z: np.ndarray) -> np.ndarray:
+        """For one coordinate, the sums of the log-likelihoods, scores and squared scores."""
+        total = np.zeros(3)
+        for term in self.terms:
+            part = self._total(term, "slope", z, np)
+            total[: len(part)] += part
+        return total
+
     def scores(self, z: np.ndarray) -> np.ndarray:
         """The gradient of each observation's log-likelihood."""
         scores = np.zeros((len(z), len(self.weights)))
-        for term in self._moving_terms():
-            blocks = [np.asarray(block[1]).T for block in term.run(term.compiled.derivatives, z)]
+        for term in (term for term in self.terms if len(term.index)):
+            blocks = [np.asarray(block[1]).T for block in term.run("derivatives", z, self.hurry)]
             owners, rows = term.by_observation(blocks)
             for index, column in zip(term.index, rows.T, strict=True):
                 scores[index, owners] += column
         return scores.T
-
-    def _moving_terms(self) -> Iterator[Term]:
-        return (term for term in self.terms if len(term.index))
 
     def maximise(self, chart: Chart) -> newton.Peak:
         """The peak has the total log-likelihood. Under tracing it carries implicit derivatives."""
@@ -253,7 +199,11 @@ class Likelihood:
             value, gradient, hessian = self.derivatives(z, xp)
             return value / count, gradient / count, hessian / count
 
-        peak = newton.maximise(mean, start, box, xp)
+        objective: newton.Objective = mean
+        if xp is np and len(start) == 1 and all(term.columns for term in self.terms):
+            # A copula's second derivative would take twice as long to compile as its first.
+            objective = newton.by_secants(lambda z: self._slope(z) / count, box.unit[0])
+        peak = newton.maximise(objective, start, box, xp)
         return newton.Peak(peak.z, peak.value * count, peak.converged)
 
     def with_derivatives(self, chart: Chart, peak: newton.Peak) -> newton.Peak:

@@ -72,7 +72,7 @@ def fit_margin(
     `fixed` maps parameters to the values at which they are held, or lists those that keep the
     model's. A weight counts as that many copies of its row. Where `censored` is true the loss is
     only known to exceed x, as at a policy limit. `truncation`, one number or one for each row, is
-    the deductible below which a loss would not have been recorded; x is the loss from the ground up.
+    the deductible below which a loss would have gone unrecorded; x is the loss from the ground up.
 
     `zero_mass=True` adds an atom at 0, and `threshold` a generalised Pareto tail above it.
     """
@@ -184,11 +184,11 @@ def _infinite_by_a_hair(criterion: str, fit: Fit, fits: list[Fit]) -> str:
     return f"its mean is infinite, and its {criterion.upper()} is better by only {lead:.1f}"
 
 
-def _fit_one(recipe: _Recipe, losses: Losses) -> Fit:
+def _fit_one(recipe: _Recipe, losses: Losses, tuned: bool = False) -> Fit:
     family = recipe.family
     is_triangle = family is margins.Triangular or type(family) is margins.Triangular
     chart = _start(recipe, losses)
-    likelihood = margin_likelihood(chart, losses)
+    likelihood = margin_likelihood(chart, losses).tuned(tuned)
     if is_triangle and "mode" not in recipe.fixed:
         chart, peak = climb_triangle(chart, losses, recipe.fixed)
     else:
@@ -198,7 +198,7 @@ def _fit_one(recipe: _Recipe, losses: Losses) -> Fit:
     chart = chart.at(peak.z)
 
     def refit(x: Values, weights: Values) -> Fit:
-        return _fit_one(recipe, losses._replace(x=x, weights=weights))
+        return _fit_one(recipe, losses._replace(x=x, weights=weights), tuned=True)
 
     def spread() -> uncertainty.Spread:
         if is_triangle:
@@ -212,8 +212,6 @@ def _fit_one(recipe: _Recipe, losses: Losses) -> Fit:
     fit = selection.as_fit(chart, peak, "maximum likelihood", (losses.name,), source, (), advice)
     if fit._source is not None:
         fit = dataclasses.replace(fit, _notes=fit._notes + _tail_notes(fit.model))
-    if recipe.threshold is not None:  # it is read off the data, or chosen by looking at them
-        fit = dataclasses.replace(fit, parameters=fit.parameters + 1)
     return fit
 
 

@@ -9,8 +9,9 @@ from jax import Array
 
 from jaxrisk.fitting.chart import Chart
 from jaxrisk.fitting.data import Values, namespace
+from jaxrisk.fitting.kernel import BLOCK, Kernel
 from jaxrisk.fitting.layout import Layout
-from jaxrisk.fitting.likelihood import BLOCK, Kernel, Likelihood, Term
+from jaxrisk.fitting.likelihood import Likelihood, Term
 from jaxrisk.margins import Discrete, Mixture, Spliced
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.heavy import GeneralizedPareto, Lomax

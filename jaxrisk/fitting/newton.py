@@ -75,6 +75,24 @@ def maximise(objective: Objective, z: Values, box: Box, xp: Any) -> Peak:
     return Peak(z, value, state.settled & ~still_rising(z, state.gradient, box).any())
 
 
+def by_secants(slope: Callable[[np.ndarray], np.ndarray], unit: float) -> Objective:
+    """An objective in one coordinate, from its value, its slope and the mean squared score."""
+    seen: list[tuple[float, float]] = []
+
+    def objective(z: np.ndarray) -> tuple[Values, Values, Values]:
+        value, gradient, information = slope(z)
+        bend = -information
+        if seen and (run := z[0] - seen[-1][0]):
+            bend = (gradient - seen[-1][1]) / run
+            if abs(run) > 0.01 * unit:  # too steep a secant from afar would fake convergence
+                bend = max(bend, -10 * information)
+        if np.isfinite(value + gradient):
+            seen.append((z[0], gradient))
+        return value, np.array([gradient]), np.array([[bend]])
+
+    return objective
+
+
 def still_rising(z: Values, gradient: Values, box: Box) -> Values:
     """Where the search met a soft limit although the likelihood had not levelled off."""
     stopped = ((z <= box.low) & box.soft_low) | ((z >= box.high) & box.soft_high)

@@ -34,6 +34,14 @@ def checked_key(owner: str, key: Any) -> Array:
     return key
 
 
+def generator_of(key: Array) -> np.random.Generator:
+    return np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
+
+
+def stacked(models: Sequence[T]) -> T:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *models)
+
+
 def account_for_failures(owner: str, kept: int, resamples: int) -> None:
     message = f"{owner}: {resamples - kept} of {resamples} resamples gave no result"
     if kept < (1 - _MOST_FAILURES) * resamples:
@@ -52,8 +60,7 @@ def bootstrap_figures(
 ) -> np.ndarray:
     """`function` of the model fitted to each resample, which is a new set of weights."""
     resamples = checked_count("interval", "resamples", resamples, least=20)
-    seed = jax.random.bits(checked_key("interval", key), (4,), jnp.uint32)
-    generator = np.random.default_rng(np.asarray(seed))
+    generator = generator_of(checked_key("interval", key))
     draws, models = max(round(weights.sum()), 1), []
     for _ in with_progress(range(resamples), "Bootstrap", progress):
         counts = generator.multinomial(draws, weights / weights.sum()).astype(float)
@@ -65,7 +72,7 @@ def bootstrap_figures(
             models.append(fit.model)
     figures = np.zeros(0)
     if models:
-        batch = jax.tree.map(lambda *leaves: np.stack(leaves), *models)
+        batch = stacked(models)
         figures = np.asarray(jax.lax.map(lambda model: jnp.asarray(function(model)), batch))
         figures = figures[~np.isnan(figures).reshape(len(figures), -1).any(1)]
     account_for_failures("interval", len(figures), resamples)

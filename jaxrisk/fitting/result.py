@@ -57,6 +57,8 @@ class Source(NamedTuple):
     spread: Callable[[], Spread]
     # Whether the rows are independent draws from the model, as they are.
     is_plain: bool = True
+    # For a copula: the fit to the ranks of other data, however this one was made.
+    on_ranks: Callable[[np.ndarray], "Fit"] | None = None
 
 
 @jax.tree_util.register_pytree_node_class

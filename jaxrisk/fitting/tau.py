@@ -88,7 +88,7 @@ class TauInversion:
 
 
 def repaired(matrix: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Correlations that were estimated pair by pair as a valid matrix, with a note if they moved."""
+    """Correlations estimated pair by pair as a valid matrix, with a note if they moved."""
     if np.linalg.eigvalsh(matrix)[0] > 1e-8:
         return matrix, ()
     # Just inside the cone the density would be all but singular.

@@ -17,8 +17,8 @@ def climb_triangle(chart: Chart, losses: Losses, fixed: Fixed) -> tuple[Chart, P
     is_plain = losses.censored is None and losses.truncation is None
     if is_traced(losses[1:], chart.base) or not is_plain or chart.plan.owner != "Triangular":
         raise ValueError(
-            "fit_margin: Triangular needs a fixed mode under jit, vmap or grad, and with censoring, "
-            "truncation, a mass at zero or a threshold"
+            "fit_margin: Triangular needs a fixed mode under jit, vmap or grad, and with "
+            "censoring, truncation, a mass at zero or a threshold"
         )
     keep = losses.weights > 0
     x, groups = np.unique(losses.x[keep], return_inverse=True)

@@ -92,7 +92,7 @@ def _sensitivity(
     scores, bends, slopes = np.zeros(len(weights)), np.zeros(len(z)), np.zeros((dim, len(weights)))
     for term in likelihood.terms:
         if (direction := (term.index == index).astype(float)).any():
-            blocks = term.run(term.compiled.sensitivity, z, direction=direction)
+            blocks = term.run("sensitivity", z, likelihood.hurry, direction=direction)
             own, in_z, in_levels = zip(*blocks, strict=True)
             owners, rows = term.by_observation(own)
             scores[owners] += rows
