@@ -1,11 +1,11 @@
-"""What the risks that are built from other risks have in common."""
+"""What the risks without closed forms, or built from other risks, have in common."""
 
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.margins import guards, inversion
+from jaxrisk.margins import guards, inversion, tail_integral
 from jaxrisk.margins.base import Risk
 from jaxrisk.numerics.precision import eps, float_type, tiny
 from jaxrisk.numerics.probability import Prob
@@ -31,6 +31,18 @@ def invert_up_to_ends(risk: Risk, u: Prob) -> Array:
     at_high = finite[1] & (inversion.just_below(u, risk._noise()).q < near.q[1])
     root = inversion.invert(risk, Prob.where(at_low | at_high, Prob.of(0.5), u))
     return jnp.where(at_low, ends[0], jnp.where(at_high, ends[1], root))
+
+
+def integrate_tail_from(risk: Risk, x: Array, *, lower: bool) -> Array:
+    """`integrate_tail`, with its first two derivatives in x taken from the tail at x.
+
+    Differentiating the quadrature would integrate the density instead, on nodes that miss the bulk
+    of the law when x is far from it.
+    """
+    fixed = lax.stop_gradient(x)
+    tails = risk._tails(fixed + (x - fixed) / 2)
+    change = (x - fixed) * (tails.p if lower else -tails.q)
+    return tail_integral.integrate_tail(risk, fixed, lower=lower) + change
 
 
 def _jump(risk: Risk, x: Array) -> tuple[Array, Array]:
