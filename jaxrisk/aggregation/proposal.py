@@ -22,6 +22,8 @@ _PILOT_POINTS = 1024
 _ELITE = _PILOT_POINTS // 8
 _MOST_ROUNDS = 24
 _UNSHIFTED_SHARE = 1 / 16
+# Only the joint shift runs along the best-stratified coordinate, so it wins a close contest.
+_ALONE_DISCOUNT = 1 / 6
 
 
 class Geometry(NamedTuple):
@@ -142,6 +144,7 @@ def tune(
         elite = jnp.where((totals > floor).sum() >= 8, totals > floor, totals >= floor) * weights
         centre = jnp.where(rounds == 0, ranked[_PILOT_POINTS // 2], tuning.centre)
 
+        parts = parts.at[:, 2:].multiply(_ALONE_DISCOUNT)
         credit = (elite / elite.sum() / parts.sum(1))[:, None] * parts
         mean = credit[:, 1] @ z / jnp.maximum(credit[:, 1].sum(), tiny())
         together = jnp.append(mean[:common], mean[common:] @ geometry.lead)

@@ -131,7 +131,7 @@ class SampledEngine(eqx.Module):
         totals, weights, atomic, beyond_caps = self._draw(model, tuning, key, caps)
 
         # Many risks make the sample noisier, so they can bear a wider kernel.
-        width = 0.12 * min(self.joint.dim, 100) ** 0.25 * (self.method.points / 2**16) ** -0.125
+        width = 0.27 * min(self.joint.dim, 100) ** 0.15 * (self.method.points / 2**16) ** -0.125
         bandwidth = _in_steps(width * tuning.tail_scale, unit, least=1e3 * eps())
         bandwidth *= lax.stop_gradient(self.method._smoothing)
         rounding = lax.stop_gradient(16 * eps() * (jnp.abs(tuning.threshold) + unit))

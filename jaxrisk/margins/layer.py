@@ -39,6 +39,10 @@ class Layer(Risk):
     def _has_atoms(self) -> bool:
         return True
 
+    @property
+    def _quantile_jumps(self) -> bool:
+        return self.risk._quantile_jumps
+
     def _noise(self) -> float:
         return self.risk._noise()
 

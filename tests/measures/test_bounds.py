@@ -1,0 +1,41 @@
+"""Bounds against the formulas of Embrechts, Puccetti and Rüschendorf, and others by hand."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxrisk as rk
+from jaxrisk import margins
+
+
+@pytest.mark.parametrize(("count", "best"), [(8, 9.0), (56, 45.818)])
+def test_sharp_var_bounds_of_lomax_risks(count, best):
+    found = rk.var_bounds([margins.Lomax(2, 1)] * count, 0.99)
+    worst = 2 * np.sqrt(count * (count - 1) / 0.01) - count
+    np.testing.assert_allclose(found, [best, worst], rtol=1e-3)
+
+
+def test_standard_bounds_and_their_second_derivative():
+    def worst(scales):
+        risks = [margins.Exponential(1 / scale) for scale in scales]
+        return rk.var_bounds(risks, 0.95, "standard")[1]
+
+    def exact(scales):
+        return -(scales * jax.numpy.log(0.05 * scales / scales.sum())).sum()
+
+    scales = np.array([1.0, 2.0, 5.0])
+    best, found = rk.var_bounds([margins.Exponential(1 / s) for s in scales], 0.95, "standard")
+    np.testing.assert_allclose([best, found], [-5 * np.log(0.05), exact(scales)], rtol=1e-10)
+    np.testing.assert_allclose(jax.hessian(worst)(scales), jax.hessian(exact)(scales), rtol=1e-5)
+
+
+def test_tvar_bounds():
+    """Uniform risks can be arranged to have a constant sum."""
+    for count, accuracy in ((2, 1e-9), (3, 1e-3)):
+        found = rk.tvar_bounds([margins.Uniform(0, 1)] * count, 0.9)
+        np.testing.assert_allclose(found, [count / 2, count * 0.95], rtol=accuracy)
+
+
+def test_rearrangement_refuses_to_be_traced():
+    with pytest.raises(TypeError, match='method="standard"'):
+        jax.eval_shape(lambda p: rk.var_bounds([margins.Lomax(2, 1)] * 8, p), 0.99)
