@@ -1,0 +1,1 @@
+"""An analysis as plain data, and its renderings: terminal, JSON, plots and HTML."""

@@ -1,0 +1,157 @@
+"""Each picture, from plain numbers onto matplotlib axes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+from scipy import stats
+
+from jaxrisk.report import wording
+from jaxrisk.report.positions import plotting_positions
+from jaxrisk.report.results import FRACTION, Scenario, Sensitivity, TauCurve
+
+MODEL, DATA, MUTED, PALE = "#1f5f99", "#c8571b", "#5d6875", "#a9c3da"
+MOST_BARS = 10
+_LONGEST_LABEL = 26
+_MOST_DOTS = 2500
+_FEWEST_DRAWS_IN_TAIL = 10
+
+
+def allocation(ax: Axes, shares: Mapping[str, float], unit: str = "") -> Axes:
+    ranked = sorted(shares.items(), key=lambda item: -abs(item[1]))
+    if len(rest := ranked[MOST_BARS:]) > 1:
+        ranked[MOST_BARS:] = [(f"{len(rest)} others", sum(share for _, share in rest))]
+    _bars(ax, ranked, MODEL)
+    return _finish(ax, "Contribution to TVaR", x_unit=unit)
+
+
+def tornado(
+    ax: Axes, entries: Sequence[Sensitivity], measure: str, step: str, unit: str = ""
+) -> Axes:
+    effects = [
+        (entry.name, entry.step * getattr(entry, measure.lower()).value) for entry in entries
+    ]
+    effects = [(name, effect) for name, effect in effects if abs(effect) > 0][:MOST_BARS]
+    _bars(ax, effects, MODEL, label=f"Up by {step}")
+    ax.barh(range(len(effects)), [-effect for _, effect in effects], 0.7, color=PALE, label="Down")
+    _legend(ax)
+    return _finish(ax, f"Change in {measure}", x_unit=unit)
+
+
+def scenarios(ax: Axes, cases: Sequence[Scenario], unit: str = "") -> Axes:
+    colours = [MODEL if 2 * index + 1 == len(cases) else PALE for index in range(len(cases))]
+    _bars(ax, [(case.name, case.var.value) for case in cases], colours)
+    return _finish(ax, "VaR", x_unit=unit)
+
+
+def var_against_tau(ax: Axes, curve: TauCurve, unit: str = "") -> Axes:
+    ax.plot(curve.taus, curve.values, ".-", color=MODEL, label=f"{curve.family} copula")
+    ax.plot(*curve.own, "o", color=DATA, markersize=7, label="This model")
+    _legend(ax)
+    return _finish(ax, "Kendall's tau, mean over pairs", "VaR", y_unit=unit)
+
+
+def qq(ax: Axes, quantiles: np.ndarray, losses: np.ndarray, unit: str = "") -> Axes:
+    """`quantiles` are the model's at `plotting_positions(len(losses))`."""
+    observed = np.sort(losses)[plotting_positions(len(losses))[0]]
+    ends = [min(quantiles[0], observed[0]), max(quantiles[-1], observed[-1])]
+    ax.plot(ends, ends, color=MODEL, linewidth=1)
+    ax.plot(quantiles, observed, ".", color=DATA, markersize=4, rasterized=True)
+    return _finish(ax, "Quantile of the model", "Observed loss", unit, unit)
+
+
+def ranks(ax: Axes, data: np.ndarray | None, draws: np.ndarray, names: Sequence[str]) -> Axes:
+    """Two columns of each. Ties are spread at random, so that an atom shows as a band."""
+    random = np.random.default_rng(0)
+    count = min(_MOST_DOTS, len(draws if data is None else data))
+    for points, colour, label in ((draws, MODEL, "Model"), (data, DATA, "Data")):
+        if points is not None:
+            shown = stats.rankdata(random.permutation(points), "ordinal", axis=0)[:count]
+            style = {"color": colour, "markersize": 3.5, "alpha": 0.55, "markeredgewidth": 0}
+            ax.plot(*(shown / (len(points) + 1)).T, ".", label=label, rasterized=True, **style)
+    ax.set(xlim=(0, 1), ylim=(0, 1))
+    _legend(ax, markerscale=3)
+    return _finish(ax, *(f"Rank of {short(name)}" for name in names))
+
+
+def tail(
+    ax: Axes, draws: np.ndarray, data: np.ndarray | None, marks: Mapping[str, float], unit: str = ""
+) -> Axes:
+    """The chance of exceeding each loss, from the median up, with a line at each mark."""
+    indices, levels = plotting_positions(len(draws))
+    shown = (levels >= 0.5) & (len(draws) - indices >= _FEWEST_DRAWS_IN_TAIL)
+    ax.plot(np.sort(draws)[indices[shown]], 1 - levels[shown], color=MODEL, label="Model")
+    if data is not None:
+        indices, levels = plotting_positions(len(data))
+        points = np.sort(data)[indices[levels >= 0.5]], 1 - levels[levels >= 0.5]
+        ax.plot(*points, ".", color=DATA, markersize=4, label="Data")
+    for (name, value), style in zip(marks.items(), ("--", ":"), strict=False):
+        if np.isfinite(value):
+            ax.axvline(value, color=MUTED, linestyle=style, linewidth=1, label=name)
+    ax.set_yscale("log")
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda p, _: f"1 in {1 / p:,.0f}"))
+    ax.yaxis.set_minor_formatter("")
+    _legend(ax)
+    return _finish(ax, "Loss", "Chance of a larger loss", x_unit=unit)
+
+
+def exceedances(ax: Axes, losses: np.ndarray, var: float, dates: Any, unit: str = "") -> Axes:
+    when = np.arange(1, len(losses) + 1) if dates is None else np.asarray(dates)
+    beyond = losses > var
+    ax.plot(when, losses, color=PALE, linewidth=0.5, rasterized=True)
+    ax.axhline(var, color=MODEL, linewidth=1, label="VaR")
+    ax.plot(when[beyond], losses[beyond], ".", color=DATA, label="Beyond VaR", rasterized=True)
+    if dates is not None:
+        ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=6))
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    _legend(ax)
+    return _finish(ax, "Observation" if dates is None else "Date", "Loss", y_unit=unit)
+
+
+def short(name: str) -> str:
+    """A label that fits. The end of a parameter's name is kept, as it tells them apart."""
+    name, half = wording.printable(name), _LONGEST_LABEL // 2
+    return name if len(name) <= _LONGEST_LABEL else f"{name[: half - 1]}…{name[-half:]}"
+
+
+def _bars(ax: Axes, bars: Sequence[tuple[str, float]], colour: Any, **options: Any) -> None:
+    places = range(len(bars))
+    lengths = [value if np.isfinite(value) else 0.0 for _, value in bars]
+    ax.barh(places, lengths, 0.7, color=colour, **options)
+    for place, (_, value) in enumerate(bars):
+        if not np.isfinite(value):
+            ax.text(0, place, f" {wording.number(value)}", va="center")
+    ax.set_yticks(places, [short(name) for name, _ in bars], parse_math=False)
+    ax.tick_params(axis="y", length=0)
+    ax.yaxis.set_inverted(True)
+    ax.axvline(0, color=MUTED, linewidth=0.8)
+
+
+def _legend(ax: Axes, **options: Any) -> None:
+    place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+    ax.legend(ncols=4, frameon=False, handlelength=1.2, columnspacing=1, **place, **options)
+
+
+def _finish(
+    ax: Axes, x_label: str, y_label: str = "", x_unit: str | None = None, y_unit: str | None = None
+) -> Axes:
+    """An axis that is given a unit shows losses."""
+    for axis, label, unit in ((ax.xaxis, x_label, x_unit), (ax.yaxis, y_label, y_unit)):
+        axis.set_label_text(label, parse_math=False)
+        if unit is not None:
+            axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+            axis.set_major_formatter(FuncFormatter(lambda x, _, unit=unit: _tick(x, unit)))
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _tick(value: float, unit: str) -> str:
+    if unit == FRACTION:
+        return f"{round(100 * value, 12) + 0:.8g}%"
+    for size, suffix in ((1e9, "bn"), (1e6, "m"), (1e3, "k")):
+        if abs(value) >= size:
+            return f"{value / size:.8g}{suffix}"
+    return f"{round(value, 15) + 0:.8g}"

@@ -1,0 +1,89 @@
+"""An analysis as one JSON object."""
+
+import dataclasses
+import json
+import math
+from typing import Any
+
+from jaxrisk import __version__
+from jaxrisk.report.results import Analysis, Dependence, Figure, Level, Part
+
+
+def as_json(analysis: Analysis) -> str:
+    """Strict JSON: an infinite figure is the string "Infinity", and an unknown one is null."""
+    data, copula = analysis.data, analysis.copula
+    content = {
+        "version": __version__,
+        "source": analysis.source,
+        "kind": analysis.kind,
+        "observations": len(data.totals) if data else 0,
+        "rows_read": data.rows_read if data else 0,
+        "rows_dropped": data.rows_dropped if data else 0,
+        "columns": analysis.names,
+        "weights": analysis.weights,
+        "aggregate": analysis.aggregate,
+        "convention": analysis.convention,
+        "unit": analysis.unit,
+        "method": analysis.method,
+        "model": {
+            "copula": _part(copula) if copula else None,
+            "margins": {part.name: _part(part) for part in analysis.margins},
+        },
+        "levels": [_level(level, data is not None) for level in analysis.levels],
+        "dependence": _dependence(analysis.dependence) if analysis.dependence else None,
+        "notes": analysis.notes,
+        "warnings": analysis.warnings,
+    }
+    return json.dumps(_strict(content), indent=2, allow_nan=False)
+
+
+def _part(part: Part) -> dict[str, Any]:
+    return {
+        "family": part.family,
+        "parameters": {name: value for name, (value, _) in part.parameters.items()},
+        "stderr": {name: error for name, (_, error) in part.parameters.items()},
+        "candidates": [dataclasses.asdict(candidate) for candidate in part.candidates],
+    }
+
+
+def _level(level: Level, has_data: bool) -> dict[str, Any]:
+    def of_all(field: str) -> dict[str, Any]:
+        return _field(level.measures, field) | {"allocation": _field(level.allocation, field)}
+
+    return {
+        "level": level.level,
+        **of_all("value"),
+        "numerical_error": of_all("numerical_error"),
+        "confidence_interval": _field(level.measures, "interval") if has_data else None,
+        "historical": of_all("historical") if has_data else None,
+        "exceedances": dataclasses.asdict(level.exceedances) if level.exceedances else None,
+        "sensitivities": {
+            measure: {entry.name: getattr(entry, measure).value for entry in level.sensitivities}
+            for measure in ("var", "tvar")
+        },
+    }
+
+
+def _field(figures: dict[str, Figure], field: str) -> dict[str, Any]:
+    return {name: getattr(figure, field) for name, figure in figures.items()}
+
+
+def _dependence(dependence: Dependence) -> dict[str, Any]:
+    curve = dependence.curve
+    return {
+        "scenarios": {
+            case.name: {"var": case.var.value, "tvar": case.tvar.value}
+            for case in dependence.scenarios
+        },
+        "var_against_tau": {"family": curve.family, "tau": curve.taus, "var": curve.values},
+    }
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _strict(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(each) for each in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
+    return value

@@ -1,0 +1,96 @@
+"""An analysis as one self-contained HTML page."""
+
+import math
+from importlib import resources
+
+import jinja2
+
+from jaxrisk import __version__
+from jaxrisk.report import text, wording
+from jaxrisk.report.charts import charts_of
+from jaxrisk.report.results import FRACTION, MEASURES, Analysis, Figure, Part
+
+
+def as_html(analysis: Analysis) -> str:
+    """The page needs no network and has no script. All text from a file is escaped."""
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["printable"] = wording.printable
+    files = resources.files("jaxrisk.report")
+    return environment.from_string((files / "page.html").read_text("utf-8")).render(
+        analysis=analysis,
+        first=analysis.levels[0],
+        answer=_answer(analysis),
+        findings=_findings(analysis),
+        charts=charts_of(analysis),
+        style=(files / "page.css").read_text("utf-8"),
+        candidates_table=_candidates_table,
+        measures=MEASURES,
+        fraction=FRACTION,
+        text=text,
+        wording=wording,
+        version=__version__,
+    )
+
+
+def _in_words(analysis: Analysis, figure: Figure) -> str:
+    shown = wording.amount(figure.value, analysis.unit, figure.numerical_error, digits=3)
+    is_named = analysis.unit not in (FRACTION, "money") and not analysis.unit.startswith("that of")
+    return f"{shown} {text.unit_of(analysis)}" if is_named else shown
+
+
+def _answer(analysis: Analysis) -> str:
+    level = analysis.levels[0]
+    var, tvar = level.measures["var"], level.measures["tvar"]
+    noun = {"losses": "case", "model": "case"}.get(analysis.kind, "period")
+    odds = 1 / (1 - level.level)
+    how_often = (
+        f"in 1 {noun} out of {odds:,.0f}"
+        if abs(odds - round(odds)) < 1e-6 * odds
+        else f"in {wording.percent(round(1 - level.level, 14))} of {noun}s"
+    )
+    of_value = " of value" if analysis.unit == FRACTION else ""
+    first = f"Expect a loss above {_in_words(analysis, var)}{of_value} {how_often}."
+    if math.isfinite(tvar.value):
+        return f"{first} In those {noun}s it averages {_in_words(analysis, tvar)}."
+    median = _in_words(analysis, level.measures["median_of_tail"])
+    why = "is infinite" if math.isinf(tvar.value) else "could not be computed"
+    return f"{first} Half of those losses exceed {median}, and their average {why}."
+
+
+def _findings(analysis: Analysis) -> list[str]:
+    level, found = analysis.levels[0], []
+    tvar = level.measures["tvar"]
+    if len(level.allocation) > 1 and 0 < tvar.value < math.inf:
+        name, part = max(level.allocation.items(), key=lambda item: item[1].value)
+        if math.isfinite(part.value):
+            found.append(f"{name} contributes most: {part.value / tvar.value:.0%} of TVaR.")
+    if level.sensitivities and (top := level.sensitivities[0]).step > 0:
+        effect = abs(top.step * getattr(top, text.ranked_by(level)).value)
+        found.append(
+            f"The assumption that matters most is {top.name}: moving it by "
+            f"{text.step_meaning(analysis)} moves {text.ranked_name(level)} by about "
+            f"{wording.amount(effect, analysis.unit, digits=2)}."
+        )
+    if analysis.dependence is not None:
+        _, independent, _, together, _ = analysis.dependence.scenarios
+        found.append(
+            f"VaR would be {_in_words(analysis, independent.var)} if the risks were independent, "
+            f"and {_in_words(analysis, together.var)} if they moved in lockstep."
+        )
+    return found
+
+
+def _candidates_table(part: Part) -> text.Table:
+    chosen = part.candidates[0].aic
+    rows = [
+        [
+            row.name + (f" ({row.remark})" if row.remark else ""),
+            str(row.parameters) if math.isfinite(row.aic) else "",
+            f"{row.aic - chosen:+,.1f}" if math.isfinite(row.aic) else "",
+        ]
+        for row in part.candidates
+    ]
+    rows[0][2] = "chosen"
+    return text.Table(["Family", "Parameters", "AIC"], rows)

@@ -1,0 +1,100 @@
+"""A model's parameters, one number to a name, and how they move a figure."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxrisk.aggregation.joint import Joint
+from jaxrisk.fitting.result import Fit
+from jaxrisk.fitting.text import family_name
+from jaxrisk.measures.naming import named_parameters
+from jaxrisk.report.evaluation import Evaluation
+from jaxrisk.report.portfolio import Portfolio
+from jaxrisk.report.results import Candidate, Figure, Part, Sensitivity
+
+_LONGEST_VECTOR = 16  # a longer one is data rather than assumptions
+_RELATIVE_STEP = 0.1
+
+
+def parts_of(model: Any, names: tuple[str, ...], fit: Fit | None) -> tuple[Part | None, list[Part]]:
+    """The copula, if there is one, and the margins."""
+    errors = fit.stderr if fit else None
+    if not isinstance(model, Joint):
+        return None, [_part(names[0], model, errors, fit)]
+    nothing = [None] * len(names)
+    rows = (model.margins, errors.margins if errors else nothing, fit.margins if fit else nothing)
+    copula = _part("Copula", model.copula, errors and errors.copula, fit and fit.copula, names)
+    return copula, [_part(*row) for row in zip(names, *rows, strict=True)]
+
+
+def sensitivities_of(
+    portfolio: Portfolio, names: tuple[str, ...], fit: Fit | None, *evaluated: Evaluation
+) -> list[Sensitivity]:
+    """From an evaluation and its errors. Weights are no assumptions, so they get a step of 0."""
+    named = named_parameters(portfolio.model)
+    values = _scalars(named)
+    stderrs = _scalars(named_parameters(fit.stderr)) if fit else {}
+    var, tvar, var_error, tvar_error = (
+        _scalars(_keeping_sums(named_parameters(tree.model, as_slopes=True), named, is_error))
+        for is_error, evaluation in enumerate(evaluated)
+        for tree in evaluation.slopes
+    )
+    found = []
+    for name, value in values.items():
+        stderr = stderrs.get(name, math.nan)
+        step = stderr if fit else _RELATIVE_STEP * abs(value)
+        repeats_another = name.endswith("weights[0]") and f"{name[:-3]}[2]" not in values
+        step = step if math.isfinite(step) and not repeats_another else 0.0
+        slopes = Figure(var[name], var_error[name]), Figure(tvar[name], tvar_error[name])
+        found.append(Sensitivity(name, value, stderr, step, *slopes))
+    measure = "tvar" if np.isfinite(evaluated[0].values[1]) else "var"
+    found.sort(key=lambda entry: -np.nan_to_num(abs(entry.step * getattr(entry, measure).value)))
+    if portfolio.weights is not None:
+        for i, (name, weight) in enumerate(zip(names, portfolio.amounts, strict=True)):
+            pairs = zip(*(evaluation.slopes for evaluation in evaluated), strict=True)
+            of_weight = (Figure(float(a.weights[i]), float(b.weights[i])) for a, b in pairs)
+            found.append(Sensitivity(f"{name}.weight", float(weight), math.nan, 0.0, *of_weight))
+    return found
+
+
+def _part(name: str, model: Any, errors: Any, fit: Any, labels: tuple[str, ...] = ()) -> Part:
+    values = _scalars(named_parameters(model))
+    stderrs = _scalars(named_parameters(errors)) if errors else {}
+    parameters = {
+        _labelled(key, labels): (value, stderrs.get(key, math.nan)) for key, value in values.items()
+    }
+    candidates = [
+        Candidate(row.name, int(row.parameters), float(row.aic), row.reason)
+        for row in (fit.candidates if fit else ())
+    ]
+    return Part(name, family_name(model), parameters, candidates)
+
+
+def _labelled(key: str, labels: tuple[str, ...]) -> str:
+    """A copula's parameter as it is called in a joint: "rho[0,1]" becomes "rho[DAX,SMI]"."""
+    head, found, pair = key.removeprefix("copula.").partition("rho[")
+    if not (found and labels):
+        return head + found + pair
+    return f"{head}rho[{','.join(labels[int(i)] for i in pair[:-1].split(','))}]"
+
+
+def _scalars(named: dict[str, Any]) -> dict[str, float]:
+    return {
+        name if np.ndim(value) == 0 else f"{name}[{index}]": float(entry)
+        for name, value in named.items()
+        if np.size(value) <= _LONGEST_VECTOR
+        for index, entry in enumerate(np.ravel(value))
+    }
+
+
+def _keeping_sums(slopes: dict[str, Any], values: dict[str, Any], is_error: int) -> dict[str, Any]:
+    """Probabilities add up to one, so as one of them rises the others fall in proportion."""
+    kept = dict(slopes)
+    for name, slope in slopes.items():
+        if np.ndim(slope) == 1 and name.rpartition(".")[2] in ("weights", "probs"):
+            shares = values[name]
+            rest = np.where(shares < 1, 1 - shares, np.nan)
+            others = (slope @ shares - slope * shares) / rest
+            kept[name] = slope + others if is_error else slope - others
+    return kept

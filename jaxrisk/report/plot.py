@@ -1,0 +1,156 @@
+"""The report's plots. Each draws on the matplotlib axes `ax`, or on new ones, and returns them."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+from matplotlib.axes import Axes
+
+from jaxrisk.aggregation.joint import Joint
+from jaxrisk.aggregation.sum import Sum
+from jaxrisk.copulas.base import Copula
+from jaxrisk.fitting.result import Fit
+from jaxrisk.margins.base import Risk
+from jaxrisk.measures.arguments import as_level, as_risk
+from jaxrisk.measures.explain import allocate
+from jaxrisk.report import drawing
+from jaxrisk.report.dependence import dependence_of, tau_curve
+from jaxrisk.report.evaluation import evaluate
+from jaxrisk.report.parameters import sensitivities_of
+from jaxrisk.report.portfolio import Portfolio
+from jaxrisk.report.positions import plotting_positions
+from jaxrisk.report.results import Figure
+from jaxrisk.report.tau_path import tau_path
+
+__all__ = [
+    "allocation",
+    "dependence",
+    "exceedances",
+    "qq",
+    "ranks",
+    "tail",
+    "tornado",
+    "var_against_tau",
+]
+
+_DRAWS = 40_000
+
+
+def allocation(total: Sum, level: float = 0.99, *, ax: Axes | None = None) -> Axes:
+    """Bars of each risk's share of the sum's TVaR."""
+    shares = allocate(total, _one_level("allocation", level)).tolist()
+    return drawing.allocation(_axes(ax), dict(zip(total.joint.names, shares, strict=True)))
+
+
+def tornado(
+    risk: Risk, level: float = 0.99, *, fit: Fit | None = None, ax: Axes | None = None
+) -> Axes:
+    """How far TVaR (VaR, if that is infinite) moves with each parameter, to first order.
+
+    A parameter moves by 10%, or by its standard error if `fit` is the fit of the risk or its joint.
+    """
+    portfolio = Portfolio.of(as_risk("plot.tornado", risk))
+    if fit is not None and jax.tree.structure(fit.model) != jax.tree.structure(portfolio.model):
+        raise ValueError("plot.tornado: fit must be the fit of this risk, or of its Joint")
+    found = evaluate(portfolio, _one_level("tornado", level))
+    names = portfolio.model.names if portfolio.is_joint else ("loss",)
+    entries = sensitivities_of(portfolio, names, fit, found, jax.tree.map(np.zeros_like, found))
+    measure = "TVaR" if np.isfinite(found.values[1]) else "VaR"
+    return drawing.tornado(_axes(ax), entries, measure, "a standard error" if fit else "10%")
+
+
+def dependence(total: Risk, level: float = 0.99, *, ax: Axes | None = None) -> Axes:
+    """Bars of the VaR of a `Sum`, `Min` or `Max`: best, independent, own, comonotone and worst."""
+    portfolio, level = _of_several("dependence", total), _one_level("dependence", level)
+    var, tvar = map(Figure, evaluate(portfolio, level).values.tolist())
+    found = dependence_of(portfolio, level, {"var": var, "tvar": tvar}, fitted=False)
+    assert found is not None
+    return drawing.scenarios(_axes(ax), found.scenarios)
+
+
+def var_against_tau(total: Risk, level: float = 0.99, *, ax: Axes | None = None) -> Axes:
+    """VaR of a `Sum`, `Min` or `Max` as Kendall's tau runs through its copula's family.
+
+    Where tau does not pick a member of that family, the Gaussian one is drawn.
+    """
+    portfolio, level = _of_several("var_against_tau", total), _one_level("var_against_tau", level)
+    own = float(evaluate(portfolio, level).values[0])
+    curve = tau_curve(portfolio, level, own, tau_path(portfolio.model.copula))
+    return drawing.var_against_tau(_axes(ax), curve)
+
+
+def qq(risk: Risk, losses: ArrayLike, *, ax: Axes | None = None) -> Axes:
+    """Observed losses against the risk's quantiles; a good fit lies along the diagonal."""
+    values = _observations("qq", losses)
+    quantiles = as_risk("plot.qq", risk).ppf(plotting_positions(len(values))[1])
+    return drawing.qq(_axes(ax), np.asarray(quantiles), values)
+
+
+def ranks(
+    model: Joint | Copula,
+    data: Any = None,
+    pair: tuple[int, int] = (0, 1),
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """The ranks of two columns of `data`, by position, over as many draws from the model."""
+    if not isinstance(model, Joint | Copula):
+        raise TypeError(f"plot.ranks needs a Joint or a copula, got {type(model).__name__}")
+    if len(pair) != 2 or not set(pair) <= set(range(model.dim)):
+        raise ValueError(f"plot.ranks: pair must be two positions below {model.dim}, got {pair!r}")
+    names = model.names if isinstance(model, Joint) else [f"X{i + 1}" for i in range(model.dim)]
+    observed = None if data is None else _observations("ranks", data, model.dim)[:, list(pair)]
+    draws = np.asarray(model.sample(jax.random.key(0), 2500))[:, list(pair)]
+    return drawing.ranks(_axes(ax), observed, draws, [names[index] for index in pair])
+
+
+def tail(risk: Risk, losses: ArrayLike | None = None, *, ax: Axes | None = None) -> Axes:
+    """The chance of exceeding each loss, from 40,000 draws of the risk and from observed losses."""
+    observed = None if losses is None else _observations("tail", losses)
+    draws = np.asarray(as_risk("plot.tail", risk).sample(jax.random.key(0), _DRAWS))
+    return drawing.tail(_axes(ax), draws, observed, {})
+
+
+def exceedances(
+    losses: ArrayLike, var: float, dates: Any = None, *, ax: Axes | None = None
+) -> Axes:
+    """Losses in their order, with those beyond `var` marked."""
+    values = _observations("exceedances", losses)
+    if dates is not None and len(dates) != len(values):
+        raise ValueError(
+            f"plot.exceedances: {len(values)} losses need as many dates, got {len(dates)}"
+        )
+    return drawing.exceedances(_axes(ax), values, float(var), dates)
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot  # picks a backend, which given axes do not need
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _one_level(owner: str, level: Any) -> float:
+    if as_level(f"plot.{owner}", level).p.ndim:
+        raise ValueError(f"plot.{owner}: level must be one number, got {level!r}")
+    return float(level)
+
+
+def _of_several(owner: str, total: Any) -> Portfolio:
+    portfolio = Portfolio.of(total)
+    if np.count_nonzero(portfolio.amounts) < 2:
+        raise ValueError(f"plot.{owner} needs a Sum, Min or Max of at least 2 weighted risks")
+    return portfolio
+
+
+def _observations(owner: str, data: Any, columns: int | None = None) -> np.ndarray:
+    values = np.asarray(data, float)
+    wanted = () if columns is None else (columns,)
+    if not (values.ndim and values.shape[1:] == wanted and len(values) > 1):
+        shape = "(rows,)" if columns is None else f"(rows, {columns})"
+        raise ValueError(f"plot.{owner}: the data must have shape {shape}, got {values.shape}")
+    if not np.isfinite(values).all():
+        raise ValueError(f"plot.{owner}: the data must be finite, got NaN or infinity")
+    return values

@@ -1,0 +1,125 @@
+"""What the command is asked for, checked before anything slow happens."""
+
+import math
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+DEFAULT_LEVELS = (0.99,)
+_AGGREGATES = ("sum", "min", "max")
+_KINDS = ("prices", "returns", "losses")
+
+
+@dataclass(frozen=True)
+class Request:
+    """The command's options. `reading` has those for `read_losses` that were given."""
+
+    file: str
+    kind: str | None = None
+    levels: Sequence[float] = ()
+    weights: Sequence[float] | None = None
+    aggregate: str | None = None
+    value: float | None = None
+    copula: str | None = None
+    margins: str | None = None
+    points: int | None = None
+    save: str | None = None
+    report: str | None = None
+    reading: dict[str, Any] = field(default_factory=dict)
+    title: str | None = None
+
+    def __post_init__(self) -> None:
+        for level in self.levels:
+            if not 0 < level < 1:
+                hint = f"; for {level:g}% pass {level / 100:.12g}" if 1 < level < 100 else ""
+                raise ValueError(f"--level must lie in (0, 1), got {level:g}{hint}")
+        for flag, choice, allowed in [
+            ("--kind", self.kind, _KINDS),
+            ("--aggregate", self.aggregate, _AGGREGATES),
+        ]:
+            if choice is not None and choice not in allowed:
+                raise ValueError(f"{flag} must be one of {', '.join(allowed)}, got {choice!r}")
+        if self.value is not None and not 0 < self.value < math.inf:
+            raise ValueError(f"--value must be a positive amount, got {self.value:g}")
+        if self.weights is not None and not any(self.weights):
+            raise ValueError("--weights must not all be 0")
+        if self.points is not None and not 2**10 <= self.points <= 2**26:
+            raise ValueError(f"--points must lie in [{2**10}, {2**26}], got {self.points}")
+        self._check_source()
+        self._check_outputs()
+
+    @property
+    def source(self) -> str:
+        """The input's name in the output; a report is handed on, so without its folder."""
+        return self.title or ("standard input" if self.file == "-" else Path(self.file).name)
+
+    @property
+    def is_model_file(self) -> bool:
+        """By its suffix, or else by its line `format = 1`."""
+        if self.file.lower().endswith(".toml"):
+            return True
+        if self.file == "-" or not (os.path.isfile(self.file) and os.access(self.file, os.R_OK)):
+            return False
+        with open(self.file, "rb") as file:
+            return bool(re.search(rb"(?m)^format *= *\d+\s*(#|$)", file.read(4096)))
+
+    def _check_source(self) -> None:
+        if self.file != "-" and not os.path.exists(self.file):
+            raise FileNotFoundError(f"there is no file {self.file!r}")
+        if self.is_model_file:
+            for_data = {"kind": self.kind, "copula": self.copula, "margins": self.margins}
+            if given := [name for name, value in for_data.items() if value] + [*self.reading]:
+                flag = "--" + given[0].replace("_", "-")
+                raise ValueError(f"{flag} is for data, but {self.file!r} is a model file")
+        elif self.kind is None:
+            raise ValueError(
+                "--kind is required: say whether the columns are prices, returns or losses. "
+                "A wrong guess would turn gains into losses."
+            )
+
+    def _check_outputs(self) -> None:
+        taken = {"the input": "/dev/stdin" if self.file == "-" else self.file}
+        for flag, path in [("--save", self.save), ("--report", self.report)]:
+            if path is None:
+                continue
+            for owner, other in taken.items():
+                if _same_file(path, other):
+                    raise ValueError(f"{flag} {path!r} would overwrite {owner}; give another name")
+            if reason := _why_unwritable(path):
+                raise ValueError(f"{flag}: cannot write {path!r}: {reason}")
+            taken[f"the file of {flag}"] = path
+
+
+def numbers_in(flag: str, text: str) -> list[float]:
+    """The finite numbers in a list like "0.6,0.4"."""
+    try:
+        numbers = [float(part) for part in text.split(",")]
+    except ValueError:
+        numbers = [math.nan]
+    if not all(map(math.isfinite, numbers)):
+        raise ValueError(f"{flag} must be numbers between commas, like 0.6,0.4, got {text!r}")
+    return numbers
+
+
+def _same_file(first: str, second: str) -> bool:
+    if os.path.exists(first) and os.path.exists(second):
+        return os.path.isfile(first) and os.path.samefile(first, second)
+    return os.path.realpath(first) == os.path.realpath(second)
+
+
+def _why_unwritable(name: str) -> str:
+    path = Path(os.path.realpath(name))
+    if name in ("", "-"):
+        return "give the name of a file"
+    if path.is_dir() or name.endswith(("/", os.sep)):
+        return "it is a folder"
+    if os.path.exists(name) and not os.path.isfile(name):
+        return ""
+    if not path.parent.is_dir():
+        return f"there is no folder {str(path.parent)!r}"
+    if path.exists() and not os.access(path, os.W_OK):
+        return "it is read-only"
+    return "" if os.access(path.parent, os.W_OK) else "its folder is read-only"

@@ -1,0 +1,152 @@
+"""An analysis as plain data, which the renderings read without JAX."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+MEASURES = {"var": "VaR", "tvar": "TVaR", "median_of_tail": "Median of tail"}
+FRACTION = "fraction of value"  # the unit that is shown in percent
+_NORMAL_97_5 = 1.959963984540054
+
+
+@dataclass(frozen=True)
+class Figure:
+    """A value with its two standard errors: of the numerical method, and of the fit."""
+
+    value: float
+    numerical_error: float = 0.0
+    stderr: float = math.nan
+    historical: float = math.nan
+
+    @property
+    def interval(self) -> tuple[float, float] | None:
+        """The 95% confidence interval, if there is one."""
+        reach = _NORMAL_97_5 * math.hypot(self.stderr, self.numerical_error)
+        known = math.isfinite(reach) and math.isfinite(self.value)
+        return (self.value - reach, self.value + reach) if known else None
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """The derivatives of VaR and TVaR in one parameter. `step` is a plausible move of it."""
+
+    name: str
+    value: float
+    stderr: float
+    step: float
+    var: Figure
+    tvar: Figure
+
+
+@dataclass(frozen=True)
+class Exceedances:
+    """How many rows of the data lie beyond the model's VaR."""
+
+    observed: int
+    expected: float
+    p_value: float
+
+
+@dataclass(frozen=True)
+class Level:
+    """The figures at one level. `sensitivities` have the largest effect of a step first."""
+
+    level: float
+    measures: dict[str, Figure]
+    allocation: dict[str, Figure]
+    sensitivities: list[Sensitivity]
+    exceedances: Exceedances | None
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A family that was tried."""
+
+    name: str
+    parameters: int
+    aic: float
+    remark: str
+
+
+@dataclass(frozen=True)
+class Part:
+    """The copula or one margin: its parameters as (value, standard error), and its rivals."""
+
+    name: str
+    family: str
+    parameters: dict[str, tuple[float, float]]
+    candidates: list[Candidate]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """VaR and TVaR of the same margins under another dependence."""
+
+    name: str
+    var: Figure
+    tvar: Figure
+
+
+@dataclass(frozen=True)
+class TauCurve:
+    """VaR along a family of copulas, and the model's own (tau, VaR)."""
+
+    family: str
+    taus: list[float]
+    values: list[float]
+    own: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """How much the copula matters at one level."""
+
+    scenarios: list[Scenario]
+    curve: TauCurve
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Draws from the model, and each margin's quantiles at the plotting positions of the data."""
+
+    losses: np.ndarray
+    totals: np.ndarray
+    quantiles: np.ndarray
+
+
+@dataclass(frozen=True)
+class Data:
+    """The losses that the model was fitted to, and their total in each row."""
+
+    losses: np.ndarray
+    totals: np.ndarray
+    dates: np.ndarray | None
+    rows_read: int
+    rows_dropped: int
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """Everything the command found. `dependence` and `draws` are worked out for a report only."""
+
+    source: str
+    kind: str
+    aggregate: str
+    convention: str
+    unit: str
+    method: str
+    weights: dict[str, float]
+    copula: Part | None
+    margins: list[Part]
+    levels: list[Level]
+    data: Data | None
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    dependence: Dependence | None = None
+    draws: Draws | None = None
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the risks."""
+        return [margin.name for margin in self.margins]

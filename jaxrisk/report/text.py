@@ -1,0 +1,130 @@
+"""The tables and sentences that the terminal and the page share."""
+
+import math
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
+
+from jaxrisk.report import wording
+from jaxrisk.report.results import FRACTION, MEASURES, Analysis, Figure, Level, Part
+
+MOST_ROWS = 10
+
+
+class Table(NamedTuple):
+    """The first column is text, and the others are numbers."""
+
+    header: list[str]
+    rows: list[list[str]]
+
+
+def unit_of(analysis: Analysis) -> str:
+    return "percent of value" if analysis.unit == FRACTION else wording.printable(analysis.unit)
+
+
+def data_line(analysis: Analysis) -> str:
+    if (data := analysis.data) is None:
+        return "A model file, without data."
+    span = "" if data.dates is None else f", {data.dates[0]} to {data.dates[-1]}"
+    return (
+        f"{len(data.totals):,} observations{span}, from {data.rows_read:,} rows of "
+        f"{analysis.kind} ({data.rows_dropped:,} dropped)."
+    )
+
+
+def measures_table(analysis: Analysis, level: Level) -> Table:
+    unit, figures = analysis.unit, level.measures.values()
+    columns = {"Model": [wording.figure(figure, unit) for figure in figures]}
+    if analysis.data is not None:
+        columns["Historical"] = [wording.historical(figure, unit) for figure in figures]
+        columns["95% interval"] = [wording.interval(figure, unit) for figure in figures]
+    corner = f"Level {wording.percent(level.level)}"
+    return _table(corner, MEASURES.values(), columns, figures, unit)
+
+
+def allocation_table(analysis: Analysis, level: Level) -> Table:
+    total, unit, parts = level.measures["tvar"].value, analysis.unit, level.allocation.values()
+    columns = {
+        "Weight": [
+            f"{w:,.10g}" if abs(w) >= 1e3 else f"{w:.4g}" for w in analysis.weights.values()
+        ],
+        "TVaR": [wording.figure(part, unit) for part in parts],
+        "Share": [wording.share(part.value, total, part.numerical_error) for part in parts],
+    }
+    if analysis.data is not None:
+        columns["Historical"] = [wording.historical(part, unit) for part in parts]
+    return _table("Risk", map(wording.printable, level.allocation), columns, parts, unit)
+
+
+def _table(
+    corner: str,
+    labels: Iterable[str],
+    columns: dict[str, list[str]],
+    figures: Collection[Figure],
+    unit: str,
+) -> Table:
+    if any(errors := [figure.numerical_error for figure in figures]):
+        columns["Numerical error"] = [wording.amount(error, unit, digits=1) for error in errors]
+    rows = [list(row) for row in zip(labels, *columns.values(), strict=True)]
+    return Table([corner, *columns], rows)
+
+
+def sensitivities_table(analysis: Analysis, level: Level) -> Table:
+    rows = [
+        [
+            wording.printable(entry.name),
+            *(wording.number(d.value, d.numerical_error, 3) for d in (entry.var, entry.tvar)),
+            wording.number(entry.step, digits=2),
+            wording.amount(
+                entry.step * (slope := getattr(entry, ranked_by(level))).value,
+                analysis.unit,
+                entry.step * slope.numerical_error,
+                digits=2,
+            ),
+        ]
+        for entry in level.sensitivities[:MOST_ROWS]
+        if entry.step > 0
+    ]
+    return Table(["Parameter", "dVaR", "dTVaR", "Step", f"Effect on {ranked_name(level)}"], rows)
+
+
+def ranked_by(level: Level) -> str:
+    """The measure whose sensitivities are ranked: TVaR, unless it is infinite."""
+    return "tvar" if math.isfinite(level.measures["tvar"].value) else "var"
+
+
+def ranked_name(level: Level) -> str:
+    return MEASURES[ranked_by(level)]
+
+
+def step_meaning(analysis: Analysis) -> str:
+    return "one standard error" if analysis.data else "10% of its value"
+
+
+def parameters_line(part: Part, most: int = 12) -> str:
+    """Like "df = 4.19 (0.44), loc = 0", with standard errors in brackets."""
+    shown = [
+        f"{name} = {wording.number(value, error / 100, 4)} ({wording.number(error, digits=2)})"
+        if error > 0
+        else f"{name} = {value:.6g}"
+        for name, (value, error) in list(part.parameters.items())[:most]
+    ]
+    rest = len(part.parameters) - most
+    return wording.printable(", ".join(shown) + (f" and {rest:,} more" if rest > 0 else ""))
+
+
+def dependence_table(analysis: Analysis) -> Table:
+    assert analysis.dependence is not None
+    rows = [
+        [case.name, *(wording.figure(figure, analysis.unit) for figure in (case.var, case.tvar))]
+        for case in analysis.dependence.scenarios
+    ]
+    return Table(["Dependence", "VaR", "TVaR"], rows)
+
+
+def exceedances_line(level: Level) -> str:
+    if (count := level.exceedances) is None:
+        return ""
+    return (
+        f"Observations beyond VaR at {wording.percent(level.level)}: {count.observed:,}, against "
+        f"{count.expected:,.1f} expected (p = {count.p_value:.2g})."
+    )

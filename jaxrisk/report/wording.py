@@ -1,0 +1,70 @@
+"""Numbers and names as people read them."""
+
+import math
+import unicodedata
+
+from jaxrisk.report.results import FRACTION, Figure
+
+_DIGITS = 5
+
+
+def printable(text: str) -> str:
+    """Text from a file, with whatever could steer a terminal or reorder a line escaped."""
+    hidden = ("Cc", "Cs", "Zl", "Zp")
+    overrides = ("LRO", "RLO", "LRE", "RLE", "LRI", "RLI", "FSI")
+    return "".join(
+        ascii(character)[1:-1]
+        if unicodedata.category(character) in hidden
+        or unicodedata.bidirectional(character) in overrides
+        else character
+        for character in text
+    )
+
+
+def number(value: float, error: float = 0.0, digits: int = _DIGITS) -> str:
+    """At most `digits` digits, the last of them worth at least twice the standard error."""
+    if not math.isfinite(value):
+        return "n/a" if math.isnan(value) else "infinite" if value > 0 else "-infinite"
+    if value == 0:
+        return "0"
+    leading = math.floor(math.log10(abs(value)))
+    place = leading - digits + 1
+    if 0 < error < math.inf:
+        place = min(max(place, math.ceil(math.log10(2 * error))), leading)
+    if not -5 <= leading < 13:
+        return f"{value:.{leading - place}e}"
+    return f"{round(value, -place):,.{max(-place, 0)}f}"
+
+
+def amount(value: float, unit: str, error: float = 0.0, digits: int = _DIGITS) -> str:
+    """A loss: in percent if it is a fraction of a value."""
+    if unit == FRACTION and math.isfinite(value):
+        return number(100 * value, 100 * error, min(digits, 4)) + "%"
+    return number(value, error, digits)
+
+
+def figure(value: Figure, unit: str) -> str:
+    return amount(value.value, unit, value.numerical_error)
+
+
+def historical(value: Figure, unit: str) -> str:
+    """Rounded like the model's figure beside it."""
+    return amount(value.historical, unit, value.numerical_error)
+
+
+def interval(value: Figure, unit: str) -> str:
+    if value.interval is None:
+        return "n/a"
+    # Digits worth under a twentieth of the standard error would be noise.
+    error = max(value.numerical_error, value.stderr / 40)
+    return " to ".join(amount(end, unit, error) for end in value.interval)
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:.12g}%"
+
+
+def share(part: float, whole: float, error: float = 0.0) -> str:
+    if not (math.isfinite(part) and math.isfinite(whole) and whole):
+        return "n/a"
+    return f"{part / whole:.{0 if 2 * error > abs(whole) / 1000 else 1}%}"
