@@ -2,12 +2,13 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.margins import guards, inversion, tail_integral
 from jaxrisk.margins.base import Risk
-from jaxrisk.numerics.precision import eps, float_type, tiny
+from jaxrisk.numerics.precision import by_precision, eps, float_type, tiny
 from jaxrisk.numerics.probability import Prob
 
 
@@ -39,10 +40,21 @@ def integrate_tail_from(risk: Risk, x: Array, *, lower: bool) -> Array:
     Differentiating the quadrature would integrate the density instead, on nodes that miss the bulk
     of the law when x is far from it.
     """
+    low, high = risk._support()
+    certain = guards.positive_part(x - high if lower else low - x)
+    x = guards.at_most(x, high) if lower else jnp.where(x < low, low, x)
     fixed = lax.stop_gradient(x)
     tails = risk._tails(fixed + (x - fixed) / 2)
     change = (x - fixed) * (tails.p if lower else -tails.q)
-    return tail_integral.integrate_tail(risk, fixed, lower=lower) + change
+
+    def from_point(x: Array) -> Array:
+        # Further out, reverse mode overflows on the way, so the parameters are held still.
+        live = jnp.abs(x) < by_precision(1e100, 1e15)
+        gated = jax.tree.map(lambda leaf: jnp.where(live, leaf, lax.stop_gradient(leaf)), risk)
+        return tail_integral.integrate_tail(gated, x, lower=lower)
+
+    value = jax.vmap(from_point)(fixed.ravel()).reshape(x.shape) if x.ndim else from_point(fixed)
+    return value + change + certain
 
 
 def _jump(risk: Risk, x: Array) -> tuple[Array, Array]:
