@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -52,9 +53,10 @@ class _Problem:
         self.linearise = jax.jit(self._linearise)
 
     def params(self, z: Any) -> Any:
-        # Undoing the units must not round a parameter across its bound.
+        # Undoing the units must not round a parameter off its bound.
         values, (low, high) = z * self.unit, self.limits
-        values += jax.lax.stop_gradient(jnp.clip(values, low, high) - values)
+        exact = jnp.where(z <= self.low, low, jnp.where(z >= self.high, high, values))
+        values = jax.lax.stop_gradient(exact) + (values - jax.lax.stop_gradient(values))
         return self.unravel(jnp.where(self.moves, values, self.held))
 
     def misses(self, z: Array) -> Array:
@@ -204,7 +206,8 @@ def _gauss_newton(problem: _Problem, z: np.ndarray, scales: np.ndarray, steps: i
 
 @functools.cache
 def _bounded_least_squares() -> Callable[..., Array]:
-    from jaxopt import LBFGSB
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        from jaxopt import LBFGSB  # which says on import that it is no longer maintained
 
     def half_square(step: Array, misses: Array, slopes: Array) -> Array:
         change = slopes @ step  # less its value at no step, which would drown a small gain

@@ -35,8 +35,9 @@ _FOR_RETURNS = (margins.Normal, margins.StudentT, margins.SkewT)
 _FOR_CLAIMS = (margins.LogNormal, margins.Gamma, margins.Weibull, margins.Lomax, margins.Burr)
 _TAIL_SHARE, _LEAST_EXCESSES = 0.1, 40
 _ZEROS_AMONG_RETURNS = 0.1
-# A lead in AIC or BIC that is too small to accept an infinite mean for.
-_SLIGHT_LEAD = 10.0
+# Leads in AIC or BIC: one too small to accept an infinite mean for, and one that means nothing.
+_SLIGHT_LEAD, _TIE = 10.0, 2.0
+_VERY_HEAVY = 1.5  # a tail index
 
 
 class _Recipe(NamedTuple):
@@ -148,7 +149,7 @@ def fit_losses(
         for body in selection.ranking(results, criterion)[:2]:
             recipe = recipes[results.index(body)]._replace(threshold=start)
             results.append(_attempt(recipe, losses))
-    objection = functools.partial(_infinite_by_a_hair, criterion) if is_default else None
+    objection = functools.partial(_too_heavy, criterion) if is_default else None
     return selection.choose(f"{_OWNER} of {losses.name}", results, criterion, objection)
 
 
@@ -174,14 +175,21 @@ def _tail_start(losses: Losses) -> float | None:
     return float(np.quantile(x, 1 - share, weights=weights, method="inverted_cdf"))
 
 
-def _infinite_by_a_hair(criterion: str, fit: Fit, fits: list[Fit]) -> str:
-    finite = [other for other in fits if tail_index(other.model) > 1]
-    if fit in finite or not finite:
-        return ""
-    lead = getattr(finite[0], criterion) - getattr(fit, criterion)
-    if not 0 <= lead < _SLIGHT_LEAD:
-        return ""
-    return f"its mean is infinite, and its {criterion.upper()} is better by only {lead:.1f}"
+def _too_heavy(criterion: str, fit: Fit, fits: list[Fit]) -> str:
+    """Near an index of 1 a slight change of tail multiplies TVaR, so it needs evidence."""
+
+    def lead_over(others: list[Fit]) -> float:
+        behind = [other for other in others if fits.index(other) > fits.index(fit)]
+        return getattr(behind[0], criterion) - getattr(fit, criterion) if behind else np.inf
+
+    index, margin = tail_index(fit.model), f"its {criterion.upper()} is better by only"
+    lead = lead_over([other for other in fits if tail_index(other.model) > 1])
+    if index <= 1 and lead < _SLIGHT_LEAD:
+        return f"its mean is infinite, and {margin} {lead:.1f}"
+    lead = lead_over([other for other in fits if "Spliced" in other.family])
+    if index < _VERY_HEAVY and "Spliced" not in fit.family and lead < _TIE:
+        return f"its very heavy tail is inferred from the body, and {margin} {lead:.1f}"
+    return ""
 
 
 def _fit_one(recipe: _Recipe, losses: Losses, tuned: bool = False) -> Fit:
