@@ -21,6 +21,7 @@ from jaxrisk.copulas.base import Copula, Indices, checked_count, joined
 from jaxrisk.copulas.inversion import widest_logit
 from jaxrisk.numerics.elementary import log
 from jaxrisk.numerics.exponentials import decay, log_rise, log_weighted_sum
+from jaxrisk.numerics.loops import map_over, scan
 from jaxrisk.numerics.precision import by_precision, eps
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.roots import find_root
@@ -86,7 +87,7 @@ class Archimedean(Copula):
         log_times = self._log_time(u)
         if not above:
             return self._at_time(_log_sum(log_times))
-        sides = lax.map(self._upper_orthant, log_times.reshape(-1, self.dim))
+        sides = map_over(self._upper_orthant, log_times.reshape(-1, self.dim))
         return Prob(*sides.T.reshape(2, *log_times.shape[:-1]))
 
     def _upper_orthant(self, log_times: Array) -> Array:
@@ -132,7 +133,7 @@ class Archimedean(Copula):
         table, log_times = self._coefficients(), self._log_time(u)
         totals = jnp.moveaxis(_running_log_sum(log_times), -1, 0)
         steps = (jnp.arange(1, self.dim + 1), table[1:-1], totals)
-        joint = jnp.moveaxis(lax.map(lambda step: self._log_derivative(*step), steps), 0, -1)
+        joint = jnp.moveaxis(map_over(lambda step: self._log_derivative(*step), steps), 0, -1)
         return joint - self._log_derivative(1, table[1, :2], log_times).cumsum(-1)
 
     def _rosenblatt(self, u: Prob) -> Prob:
@@ -146,7 +147,7 @@ class Archimedean(Copula):
             return self._hazard(order, lax.dynamic_slice_in_dim(table, order, 2), total, own)
 
         steps = (jnp.arange(1, self.dim), totals[:-1], jnp.moveaxis(log_times, -1, 0)[1:])
-        return joined(u.take(slice(1)), decay(jnp.moveaxis(lax.map(hazard, steps), 0, -1)))
+        return joined(u.take(slice(1)), decay(jnp.moveaxis(map_over(hazard, steps), 0, -1)))
 
     def _inverse_rosenblatt(self, w: Prob, known: int = 1) -> Prob:
         if self.dim == 2:
@@ -160,7 +161,7 @@ class Archimedean(Copula):
 
         hazards = jnp.moveaxis(-w.take(slice(known, None)).log(), -1, 0)
         start = _log_sum(self._log_time(given))
-        _, log_times = lax.scan(advance, start, (jnp.arange(known, self.dim), hazards))
+        _, log_times = scan(advance, start, (jnp.arange(known, self.dim), hazards))
         return joined(given, self._at_time(jnp.moveaxis(log_times, 0, -1)))
 
     def _hazard(self, order: Array, rows: Array, log_total: Array, log_own: Array) -> Array:
@@ -196,7 +197,7 @@ def _log_sum(logs: Array) -> Array:
 
 def _running_log_sum(logs: Array) -> Array:
     add = lambda total, term: (jnp.logaddexp(total, term),) * 2  # noqa: E731
-    totals = lax.scan(add, jnp.full_like(logs[..., 0], _ABSENT), jnp.moveaxis(logs, -1, 0))[1]
+    totals = scan(add, jnp.full_like(logs[..., 0], _ABSENT), jnp.moveaxis(logs, -1, 0))[1]
     return jnp.moveaxis(totals, 0, -1)
 
 
@@ -219,7 +220,7 @@ def polynomial_table(dim: int, factors: Callable[[Array, Array], tuple[Array, Ar
         return jnp.where((j >= 1) & (j <= k + 1), following, _ABSENT), row
 
     first = jnp.where(j == 1, 0.0, _ABSENT).astype(j.dtype)
-    rows = lax.scan(advance, first, j[1:])[1]
+    rows = scan(advance, first, j[1:])[1]
     return jnp.concatenate([rows[:1], rows])
 
 

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxrisk.numerics.compiled import nan_unless
+from jaxrisk.numerics.loops import map_over
 from jaxrisk.numerics.precision import by_precision, float_type
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.quadrature import integrate, tanh_sinh
@@ -27,7 +28,7 @@ def of_each_pair(measure: Callable[["Copula"], Array], copula: "Copula") -> Arra
     if copula._is_exchangeable:
         return measure(copula._select((0, 1)))
     upper = np.triu_indices(copula.dim, 1)
-    values = lax.map(lambda pair: measure(copula._select(pair)), jnp.stack(upper, -1))
+    values = map_over(lambda pair: measure(copula._select(pair)), jnp.stack(upper, -1))
     half = jnp.zeros((copula.dim, copula.dim)).at[upper].set(values)
     return half + half.T + jnp.eye(copula.dim)
 

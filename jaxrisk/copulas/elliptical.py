@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
@@ -27,6 +27,7 @@ from jaxrisk.copulas.correlation import (
 from jaxrisk.copulas.symmetric import Symmetric, pick
 from jaxrisk.numerics.bivariate import upper_quadrant
 from jaxrisk.numerics.elementary import log, log1p
+from jaxrisk.numerics.loops import map_over, scan
 from jaxrisk.numerics.parameters import REAL, Range, checked
 from jaxrisk.numerics.probability import Prob
 
@@ -182,10 +183,10 @@ class Elliptical(Symmetric):
             return log_spread + self._growth(surprise, step[0]), (surprise, log_spread)
 
         steps = (jnp.arange(count), jnp.moveaxis(_solve(factor[:count, :count], scores), -1, 0))
-        return lax.scan(advance, jnp.zeros_like(scores[..., 0]), steps)[1]
+        return scan(advance, jnp.zeros_like(scores[..., 0]), steps)[1]
 
     def _by_order(self, function: Any, values: Any, start: int = 0) -> Any:
-        return lax.map(lambda step: function(*step), (values, jnp.arange(start, self.dim)))
+        return map_over(lambda step: function(*step), (values, jnp.arange(start, self.dim)))
 
     def _rosenblatt(self, u: Prob) -> Prob:
         if self.dim == 2:

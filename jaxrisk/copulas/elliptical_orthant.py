@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxrisk.numerics.elementary import log1p
 from jaxrisk.numerics.exponentials import decay, expm1
 from jaxrisk.numerics.line_integral import integrate_line
+from jaxrisk.numerics.loops import map_over, scan
 from jaxrisk.numerics.normal import normal_density, normal_tails
 from jaxrisk.numerics.precision import by_precision, tiny
 from jaxrisk.numerics.probability import Prob
@@ -32,7 +33,7 @@ def all_below(copula: "Elliptical", scores: Array) -> Prob:
         by_factor = lambda: _by_common_factor(rho, copula._df, limits)  # noqa: E731
         return lax.cond(shared, by_factor, lambda: _separated(copula, limits))
 
-    sides = lax.map(at_point, scores.reshape(-1, copula.dim))
+    sides = map_over(at_point, scores.reshape(-1, copula.dim))
     return Prob(*(sides / sides.sum(-1, keepdims=True)).T.reshape(2, *scores.shape[:-1]))
 
 
@@ -85,4 +86,4 @@ def _separated(copula: "Elliptical", limits: Array) -> Array:
     zeros = jnp.zeros_like(levels.p[0])
     start = (limits[order][:, None] + zeros, zeros, zeros)
     steps = (jnp.arange(copula.dim), factor.T, levels)
-    return jnp.stack(decay(-lax.scan(advance, start, steps)[0][2])).mean(-1)
+    return jnp.stack(decay(-scan(advance, start, steps)[0][2])).mean(-1)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.numerics.compiled import nan_unless
+from jaxrisk.numerics.loops import scan
 from jaxrisk.numerics.precision import as_float, by_precision
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.roots import Residual, find_root
@@ -52,7 +53,7 @@ def inverse_rosenblatt(copula: "Copula", w: Prob, known: int) -> Prob:
         root = _root_in_logit(residual, (copula, u, index), u.take(index).logit())
         return placed(u, index, root), None
 
-    return lax.scan(solve, w, jnp.arange(known, copula.dim))[0]
+    return scan(solve, w, jnp.arange(known, copula.dim))[0]
 
 
 def parameter_at_tau(family: type, name: str, tau: Array, others: dict[str, Any]) -> Array:

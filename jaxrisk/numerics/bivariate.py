@@ -6,6 +6,7 @@ a tip close to the origin it is half a tail less a short Gauss-Legendre integral
 would cancel, and it is a Gauss-Laguerre integral of its own. `df=None` is the normal law.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -51,9 +52,16 @@ def _is_far(h: Array, c: Array, df: Array | None) -> Array:
     return jnp.abs(c) > jnp.hypot(h, jnp.sqrt(df)) * jnp.sqrt(jnp.expm1(2 * fall / (df + 1)))
 
 
-def _sum_over(nodes: tuple[Any, ...], term: Callable[..., Array], like: Array) -> Array:
-    """A loop of a few nodes at a time: quick to compile, and vectorised over the points."""
+def _sum_over(
+    nodes: tuple[Any, ...], term: Callable[..., Array], like: Array, looped: bool
+) -> Array:
+    """A loop of a few nodes at a time is the faster, but only the broadcast may be differentiated.
+
+    Within a derivative rule, even a checkpointed `scan` loses the custom rules of its body.
+    """
     columns = tuple(jnp.asarray(column, float_type()) for column in nodes)
+    if not looped:
+        return term(*(column.reshape(-1, *[1] * like.ndim) for column in columns)).sum(0)
     add = lambda total, node: (total + term(*node), None)  # noqa: E731
     return lax.scan(add, jnp.zeros_like(like), columns, unroll=4)[0]
 
@@ -82,12 +90,12 @@ def _normal_parts(h: Array, c: Array, far: Array) -> tuple[Array, Array]:
         along = c * c + 2 * node
         return weight * lax.rsqrt(along * (square + along) ** 2)
 
-    near = c * _sum_over(_half_legendre(12), near_term, h)
-    beyond = jnp.exp(-(square + c * c) / 2) * _sum_over(_laguerre(24, 16), far_term, h)
+    near = c * _sum_over(_half_legendre(12), near_term, h, looped=True)
+    beyond = jnp.exp(-(square + c * c) / 2) * _sum_over(_laguerre(24, 16), far_term, h, looped=True)
     return h * jnp.where(far, beyond, near), pole
 
 
-def _student_parts(h: Array, c: Array, far: Array, df: Array) -> tuple[Array, Array]:
+def _student_parts(h: Array, c: Array, far: Array, df: Array, looped: bool) -> tuple[Array, Array]:
     """As `_normal_parts`, with lengths in units of sqrt(df + h^2), so that none overflows."""
     to_edge = log1p_square(h / jnp.sqrt(df))
     unit = jnp.exp(-to_edge / 2) / jnp.sqrt(df)
@@ -112,13 +120,13 @@ def _student_parts(h: Array, c: Array, far: Array, df: Array) -> tuple[Array, Ar
         along = tip * tip * jnp.exp(fall) - expm1(fall)
         return weight * lax.rsqrt(along) / (along + across * across * jnp.exp(fall))
 
-    near = h * reach * _sum_over(_half_legendre(20), near_term, h)
-    beyond = across / (df + 1) * _sum_over(_laguerre(32, 20), far_term, h)
+    near = h * reach * _sum_over(_half_legendre(20), near_term, h, looped)
+    beyond = across / (df + 1) * _sum_over(_laguerre(32, 20), far_term, h, looped)
     return jnp.where(far, jnp.exp(-df / 2 * (to_edge + to_tip)) * beyond, near), pole
 
 
-@jax.jit
-def _rule(h: Array, k: Array, rho: Array, df: Array | None) -> Array:
+@functools.partial(jax.jit, static_argnames="looped")
+def _rule(h: Array, k: Array, rho: Array, df: Array | None, looped: bool = False) -> Array:
     edges, tips = _wedges(h, k, rho)
     far = _is_far(edges, tips, df)
     edge_sign, tip_sign = jnp.where(edges < 0, -1, 1), jnp.where(tips < 0, -1, 1)
@@ -126,7 +134,7 @@ def _rule(h: Array, k: Array, rho: Array, df: Array | None) -> Array:
     if df is None:
         part, pole = _normal_parts(across, along, far)
     else:
-        part, pole = _student_parts(across, along, far, df)
+        part, pole = _student_parts(across, along, far, df, looped)
     centre = (h == 0) & (k == 0)  # approached along the diagonal
     sides = (
         jnp.where(centre, jnp.sqrt(1 - rho), along),
@@ -140,7 +148,7 @@ def _rule(h: Array, k: Array, rho: Array, df: Array | None) -> Array:
 @jax.custom_jvp
 def _remainder(h: Array, k: Array, rho: Array, df: Array | None) -> Array:
     """The quadrant, less the multiples of the margins' tails that the wedges bring in."""
-    return _rule(h, k, rho, df)
+    return _rule(h, k, rho, df, looped=True)
 
 
 @_remainder.defjvp

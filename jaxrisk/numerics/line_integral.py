@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrisk.numerics.compiled import nan_unless
+from jaxrisk.numerics.loops import scan
 from jaxrisk.numerics.precision import by_precision, tiny
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.quadrature import integrate
@@ -37,5 +38,5 @@ def integrate_line(
         return lax.stop_gradient(jnp.abs(integral.value)) / 10 + tiny() * 1e15, integral
 
     unknown = jnp.full_like(integrand(params, cuts[:1])[..., 0], jnp.inf)
-    value, error = (part[1] for part in lax.scan(sweep, unknown, length=2)[1])
+    value, error = (part[1] for part in scan(sweep, unknown, length=2)[1])
     return nan_unless(error <= by_precision(1e-9, 1e-3) * jnp.abs(value) + tiny() * 1e15, value)

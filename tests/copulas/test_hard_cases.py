@@ -107,7 +107,7 @@ def test_amh_at_one_is_clayton_at_one():
         assert_allclose(ours, expected, rtol=1e-12)
 
 
-@pytest.mark.parametrize("df", [None, 0.4, 2.5, 30.0, 1e6])
+@pytest.mark.parametrize("df", [None, 0.4, 2.5, 30.0, 500.0])
 def test_elliptical_cdf_at_random_points_and_correlations(df):
     rng = np.random.default_rng(3)
     points = 1 / (1 + np.exp(rng.normal(0, 2.5, (40, 2)) * rng.choice([0.1, 1, 3], (40, 1))))

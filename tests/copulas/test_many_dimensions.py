@@ -191,7 +191,9 @@ DRAWN = {
     "Frank": lambda t: copulas.Frank(t, dim=3),
     "Joe": lambda t: copulas.Joe(t, dim=3),
     "Gaussian": lambda t: copulas.Gaussian(t / 5, dim=3),
-    "StudentT": lambda t: copulas.StudentT(MATRIX * (t / 2) ** (1 - np.eye(3)), 4.5),
+    "StudentT": lambda t: copulas.StudentT(
+        jnp.array(MATRIX.tolist()) * (t / 2) ** (1 - jnp.eye(3)), 4.5
+    ),
     "Mixture": three_way_mixture,
     "Custom": lambda t: copulas.Custom(clayton_formula, t, dim=3),
 }
@@ -268,3 +270,46 @@ def test_a_thousand_coordinates_cost_no_more_code_and_stay_finite(name):
     logpdf, draws = large.compile()(theta)
     assert np.isfinite(logpdf).all() and (logpdf > 500).all()
     assert (draws.p > 0).all() and (draws.q > 0).all()
+
+
+@pytest.mark.parametrize("name", ["Clayton", "Gumbel", "Frank", "Joe", "StudentT"])
+def test_float32_gives_the_same_density_draws_and_transform(name):
+    z = np.random.default_rng(0).normal(size=(5, DRAWN[name](2.0)._latent_dim))
+
+    def results(theta):
+        copula, u = DRAWN[name](theta), POINTS[0, :3]
+        return (
+            copula.logpdf(u),
+            copula.inverse_rosenblatt(u),
+            copula._from_normals(jnp.array(z))[0].p,
+        )
+
+    with jax.enable_x64(False):
+        single = jax.jit(results)(2.0)
+    for ours, double in zip(single, jax.jit(results)(2.0), strict=True):
+        assert ours.dtype == np.float32
+        assert_allclose(ours, double, rtol=1e-4, atol=1e-5)
+
+
+def test_equal_coordinates_reveal_the_comonotone_part_of_a_mixture():
+    copula = copulas.Mixture([copulas.Comonotone(dim=3), copulas.Independence(dim=3)], [0.4, 0.6])
+    levels = np.array([[0.5, 0.5, 0.9], [0.5, 0.15, 0.9]])
+    expected = [[0.5, 0.5, 0.5], [0.5, 0.25, 0.9]]
+    assert_allclose(copula.inverse_rosenblatt(levels), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("method", "dim"), [("logpdf", 3), ("sf", 11)])
+def test_second_derivatives_through_the_loops_over_coordinates(method, dim):
+    def truth(theta):
+        cdf = functools.partial(oracles.joe, theta=theta)
+        if method == "logpdf":
+            return mp.log(oracles.partial(cdf, [mp.mpf(0.7)] * dim, range(dim)))
+        return mp.fsum(
+            mp.binomial(dim, k) * (-1) ** k * cdf([mp.mpf(0.7)] * k) for k in range(1, dim + 1)
+        )
+
+    with mp.workdps(130):
+        step = mp.mpf("1e-15")
+        expected = (truth(2 + step) - 2 * truth(mp.mpf(2)) + truth(2 - step)) / step**2
+    ours = jax.hessian(lambda theta: getattr(copulas.Joe(theta, dim=dim), method)([0.7] * dim))
+    assert jax.jit(ours)(2.0) == pytest.approx(float(expected), rel=1e-7)
