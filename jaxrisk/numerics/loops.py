@@ -1,7 +1,7 @@
-"""Loops whose second derivatives are right.
+"""Loops that keep the custom derivative rules of their bodies.
 
-Reverse mode drops the custom derivative rules in the body of a plain `lax.scan`, and a second
-derivative then goes through the bit tricks of `log`, which have none. A checkpoint keeps the rules.
+Reverse mode drops those in a plain `lax.scan`, so that a second derivative goes through the
+approximation instead of the rule. A checkpoint keeps them, except within another derivative rule.
 """
 
 from collections.abc import Callable

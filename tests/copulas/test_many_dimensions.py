@@ -313,3 +313,13 @@ def test_second_derivatives_through_the_loops_over_coordinates(method, dim):
         expected = (truth(2 + step) - 2 * truth(mp.mpf(2)) + truth(2 - step)) / step**2
     ours = jax.hessian(lambda theta: getattr(copulas.Joe(theta, dim=dim), method)([0.7] * dim))
     assert jax.jit(ours)(2.0) == pytest.approx(float(expected), rel=1e-7)
+
+
+def test_second_derivative_of_the_separated_orthant():
+    """At the centre the CDF is 1/8 + 3 arcsin(rho) / (4 pi)."""
+
+    def cdf(rho):
+        return copulas.Gaussian(jnp.where(jnp.eye(3) > 0, 1, rho)).cdf([0.5] * 3)
+
+    expected = 3 / (4 * np.pi) * 0.4 / 0.84**1.5
+    assert jax.jit(jax.hessian(cdf))(0.4) == pytest.approx(expected, rel=2e-3)
