@@ -79,6 +79,7 @@ class Plan(NamedTuple):
 
 def matches(names: Sequence[str], wanted: str) -> list[int]:
     """The parameter of this name, or else all whose name ends in it."""
+    wanted = wanted.removeprefix("copula.")
     exact = [i for i, name in enumerate(names) if name == wanted]
     return exact or [i for i, name in enumerate(names) if name.endswith(f".{wanted}")]
 
@@ -96,7 +97,7 @@ def parameter_names(template: Model) -> list[str]:
 
 def _name(path: tuple) -> str:
     name = re.sub(r"\['(.*?)'\]", r".\1", jax.tree_util.keystr(path))
-    return name.replace(".copula.", ".").lstrip(".")
+    return re.sub(r"^(\.copula)*\.", "", name)  # a rotation adds nothing to a name
 
 
 def owner_of(tree: Any, path: tuple) -> tuple[Any, str]:
@@ -242,7 +243,7 @@ class Chart:
     @property
     def model(self) -> Any:
         leaves = self.layout.leaves(self.z, self.base, namespace(self.z, self.base))
-        return self.layout.structure.unflatten([as_float(leaf) for leaf in leaves])
+        return self.layout.structure.unflatten(_as_floats(leaves))
 
     @property
     def coordinate_names(self) -> list[str]:
@@ -250,6 +251,12 @@ class Chart:
 
     def at(self, z: Values) -> "Chart":
         return Chart(self.plan, self.base, z, self.box, self.edge)
+
+
+@jax.jit
+def _as_floats(leaves: list[Values]) -> list[Values]:
+    """Compiled, because that moves numbers to the device several times faster."""
+    return [as_float(leaf) for leaf in leaves]
 
 
 def _checked_value(plan: Plan, parameter: Parameter, value: Any) -> Values:

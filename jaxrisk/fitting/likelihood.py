@@ -199,11 +199,11 @@ class Likelihood:
             value, gradient, hessian = self.derivatives(z, xp)
             return value / count, gradient / count, hessian / count
 
-        objective: newton.Objective = mean
         if xp is np and len(start) == 1 and all(term.columns for term in self.terms):
             # A copula's second derivative would take twice as long to compile as its first.
-            objective = newton.by_secants(lambda z: self._slope(z) / count, box.unit[0])
-        peak = newton.maximise(objective, start, box, xp)
+            peak = newton.maximise_by_secants(lambda z: self._slope(z) / count, start, box)
+        else:
+            peak = newton.maximise(mean, start, box, xp)
         return newton.Peak(peak.z, peak.value * count, peak.converged)
 
     def with_derivatives(self, chart: Chart, peak: newton.Peak) -> newton.Peak:

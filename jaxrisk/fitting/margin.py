@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk import margins
+from jaxrisk.fitting import margin_defaults as defaults
 from jaxrisk.fitting import selection, uncertainty
 from jaxrisk.fitting.chart import Chart, Fixed
 from jaxrisk.fitting.data import (
@@ -24,6 +26,7 @@ from jaxrisk.fitting.data import (
 from jaxrisk.fitting.margin_starts import SUPPORTS, start_chart, tail_index
 from jaxrisk.fitting.margin_terms import Losses, margin_likelihood
 from jaxrisk.fitting.prototypes import names_in
+from jaxrisk.fitting.ranks import ATOM_ROWS, ATOM_SHARE
 from jaxrisk.fitting.result import Candidate, Fit, Source, warn_unless_converged
 from jaxrisk.fitting.text import family_name
 from jaxrisk.fitting.triangular import climb_triangle
@@ -31,13 +34,6 @@ from jaxrisk.margins.base import Risk
 from jaxrisk.numerics.parameters import REAL, checked, is_traced
 
 _OWNER = "fit_margin"
-_FOR_RETURNS = (margins.Normal, margins.StudentT, margins.SkewT)
-_FOR_CLAIMS = (margins.LogNormal, margins.Gamma, margins.Weibull, margins.Lomax, margins.Burr)
-_TAIL_SHARE, _LEAST_EXCESSES = 0.1, 40
-_ZEROS_AMONG_RETURNS = 0.1
-# Leads in AIC or BIC: one too small to accept an infinite mean for, and one that means nothing.
-_SLIGHT_LEAD, _TIE = 10.0, 2.0
-_VERY_HEAVY = 1.5  # a tail index
 
 
 class _Recipe(NamedTuple):
@@ -72,7 +68,7 @@ def fit_margin(
 
     `fixed` maps parameters to the values at which they are held, or lists those that keep the
     model's. A weight counts as that many copies of its row. Where `censored` is true the loss is
-    only known to exceed x, as at a policy limit. `truncation`, one number or one for each row, is
+    known only to reach x, as at a policy limit. `truncation`, one number or one for each row, is
     the deductible below which a loss would have gone unrecorded; x is the loss from the ground up.
 
     `zero_mass=True` adds an atom at 0, and `threshold` a generalised Pareto tail above it.
@@ -129,11 +125,8 @@ def fit_losses(
             "threshold a Mixture or Spliced model to start from"
         )
     if is_default:
-        x, weights = losses.x[losses.weights > 0], losses.weights[losses.weights > 0]
-        is_claims, zeros = x.min() >= 0, weights[x == 0].sum() / weights.sum()
-        if zero_mass is None:
-            zero_mass = zeros > 0 if is_claims else zeros >= _ZEROS_AMONG_RETURNS
-        family = [*_FOR_CLAIMS] if is_claims else [*_FOR_RETURNS]
+        family, is_claims, has_atom = defaults.suited_to(losses)
+        zero_mass = has_atom if zero_mass is None else zero_mass
     families = selection.as_families(_OWNER, family, Risk, "margins.Gamma")
     fixed = selection.as_fixed(_OWNER, fixed)
     shares = selection.share_out(_OWNER, fixed, [names_in(each) for each in families])
@@ -144,12 +137,12 @@ def fit_losses(
     if len(recipes) == 1:
         return _fit_one(recipes[0], losses)
     results = [_attempt(recipe, losses) for recipe in recipes]
-    if is_claims and threshold is None and (start := _tail_start(losses)) is not None:
+    if is_claims and threshold is None and (start := defaults.tail_start(losses)) is not None:
         # The body hardly changes with the tail, so only the best ones are spliced.
         for body in selection.ranking(results, criterion)[:2]:
             recipe = recipes[results.index(body)]._replace(threshold=start)
             results.append(_attempt(recipe, losses))
-    objection = functools.partial(_too_heavy, criterion) if is_default else None
+    objection = functools.partial(defaults.objection, criterion) if is_default else None
     return selection.choose(f"{_OWNER} of {losses.name}", results, criterion, objection)
 
 
@@ -164,32 +157,6 @@ def needs_zero_mass(family: Any, losses: Losses) -> bool | None:
 
 def _attempt(recipe: _Recipe, losses: Losses) -> Fit | Candidate:
     return selection.attempt(recipe.name, lambda: _fit_one(recipe, losses))
-
-
-def _tail_start(losses: Losses) -> float | None:
-    keep = (losses.x > 0) & (losses.weights > 0)
-    x, weights = losses.x[keep], losses.weights[keep]
-    if len(x) < 4 * _LEAST_EXCESSES:
-        return None
-    share = max(_TAIL_SHARE, _LEAST_EXCESSES / len(x))
-    return float(np.quantile(x, 1 - share, weights=weights, method="inverted_cdf"))
-
-
-def _too_heavy(criterion: str, fit: Fit, fits: list[Fit]) -> str:
-    """Near an index of 1 a slight change of tail multiplies TVaR, so it needs evidence."""
-
-    def lead_over(others: list[Fit]) -> float:
-        behind = [other for other in others if fits.index(other) > fits.index(fit)]
-        return getattr(behind[0], criterion) - getattr(fit, criterion) if behind else np.inf
-
-    index, margin = tail_index(fit.model), f"its {criterion.upper()} is better by only"
-    lead = lead_over([other for other in fits if tail_index(other.model) > 1])
-    if index <= 1 and lead < _SLIGHT_LEAD:
-        return f"its mean is infinite, and {margin} {lead:.1f}"
-    lead = lead_over([other for other in fits if "Spliced" in other.family])
-    if index < _VERY_HEAVY and "Spliced" not in fit.family and lead < _TIE:
-        return f"its very heavy tail is inferred from the body, and {margin} {lead:.1f}"
-    return ""
 
 
 def _fit_one(recipe: _Recipe, losses: Losses, tuned: bool = False) -> Fit:
@@ -219,16 +186,18 @@ def _fit_one(recipe: _Recipe, losses: Losses, tuned: bool = False) -> Fit:
     advice = "the family may not suit the data, or ties may let it collapse onto one value"
     fit = selection.as_fit(chart, peak, "maximum likelihood", (losses.name,), source, (), advice)
     if fit._source is not None:
-        fit = dataclasses.replace(fit, _notes=fit._notes + _tail_notes(fit.model))
+        fit = dataclasses.replace(fit, _notes=(*fit._notes, *_tail_notes(fit.model, losses)))
     return fit
 
 
-def _tail_notes(model: Risk) -> tuple[str, ...]:
+def _tail_notes(model: Risk, losses: Losses) -> Iterator[str]:
     if tail_index(model) <= 1:
-        return ("the fitted tail has no mean, so TVaR is infinite",)
+        yield "the fitted tail has no mean, so TVaR is infinite"
     if isinstance(model, margins.GeneralizedPareto) and float(model.xi) <= -0.5:
-        return ("xi is below -1/2, where standard errors from the Hessian are not reliable",)
-    return ()
+        yield "xi is below -1/2, where standard errors from the Hessian are not reliable"
+    tied = np.count_nonzero(losses.x == losses.x.max())
+    if losses.censored is None and tied >= max(ATOM_ROWS, ATOM_SHARE * len(losses.x)):
+        yield f"{tied} values tie at the maximum; if that is a limit, mark them as censored"
 
 
 def _start(recipe: _Recipe, losses: Losses) -> Chart:

@@ -18,7 +18,7 @@ from jaxrisk.margins.heavy import GeneralizedPareto, Lomax
 
 
 class Losses(NamedTuple):
-    """Observations: at least `x` where `censored`, and recorded only because above `truncation`."""
+    """Observations: at least `x` where `censored`, and recorded only from `truncation` on."""
 
     name: str
     x: Values
@@ -53,7 +53,7 @@ def _log_density(risk: Risk, x: Array) -> Array:
 
 
 def _log_survival(risk: Risk, x: Array) -> Array:
-    return risk._tails(x).flip().log()
+    return risk._tails_before(x).flip().log()
 
 
 def _log_share(weights: Array, is_zero: Array) -> Array:
@@ -98,11 +98,13 @@ def _split_terms(
         return _split_terms(inner, weights, function, x, mask & rows, factor)
 
     if _has_mass_at_zero(model) and (is_density or (x[mask] >= 0).all()):
-        is_zero = (x == 0) & is_density
+        is_zero = x == 0
+        mask = mask & (is_density | ~is_zero)  # a loss of at least zero is certain
         shares = part.inner(model.weights, len(part.layout.slots) - 1)
         rest = terms(part.inner(model.components[1], 2), function, x, ~is_zero)
         return _whole_terms(shares, weights, _log_share, is_zero, mask, factor) + rest
-    if isinstance(model, Spliced) and isinstance(model.tail, GeneralizedPareto | Lomax):
+    has_tail = isinstance(model, Spliced) and isinstance(model.tail, GeneralizedPareto | Lomax)
+    if has_tail and not model._has_atoms:
         body, beyond = part.inner(model.body, 0), x > model.threshold
         tail = part.inner(model.tail, len(body.layout.slots))
         return [

@@ -4,6 +4,7 @@ The step is written once for NumPy and JAX. A plain call loops on the host, so t
 objective is compiled; under a transformation the same step runs in a `while_loop`.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from jax import lax
 from jaxrisk.fitting.data import Values
 from jaxrisk.numerics.precision import by_precision, eps
 
-MOST_STEPS = 300
+_MOST_STEPS = 300
 _LARGEST_RADIUS = 8.0
 
 # z -> the mean log-likelihood, its gradient and its Hessian
@@ -56,7 +57,7 @@ def maximise(objective: Objective, z: Values, box: Box, xp: Any) -> Peak:
     state = _State(z, zero - np.inf, 0 * z, 0 * xp.outer(z, z), z, zero + 1, zero, zero > 0)
 
     def goes_on(carry: tuple[Values, _State]) -> Values:
-        return (carry[0] < MOST_STEPS) & ~carry[1].settled & (carry[1].radius > 8 * eps())
+        return (carry[0] < _MOST_STEPS) & ~carry[1].settled & (carry[1].radius > 8 * eps())
 
     def advance(carry: tuple[Values, _State]) -> tuple[Values, _State]:
         judged = _judge(carry[1], objective(carry[1].trial), box, xp)
@@ -75,22 +76,38 @@ def maximise(objective: Objective, z: Values, box: Box, xp: Any) -> Peak:
     return Peak(z, value, state.settled & ~still_rising(z, state.gradient, box).any())
 
 
-def by_secants(slope: Callable[[np.ndarray], np.ndarray], unit: float) -> Objective:
-    """An objective in one coordinate, from its value, its slope and the mean squared score."""
-    seen: list[tuple[float, float]] = []
+def maximise_by_secants(slope: Callable[[np.ndarray], np.ndarray], z: np.ndarray, box: Box) -> Peak:
+    """`maximise` for one coordinate, from the mean log-likelihood, score and squared score.
 
-    def objective(z: np.ndarray) -> tuple[Values, Values, Values]:
-        value, gradient, information = slope(z)
-        bend = -information
-        if seen and (run := z[0] - seen[-1][0]):
-            bend = (gradient - seen[-1][1]) / run
+    It works in Python floats, because the arrays of a step would cost more than a small fit itself.
+    """
+    at, low, high, unit = (float(part[0]) for part in (z, *box[:3]))
+    trial, value, gradient, bend, radius = at, -math.inf, 0.0, 0.0, unit
+    noise, tolerance = 64 * eps(), _tolerance()
+    for _ in range(_MOST_STEPS):
+        found, rise, information = slope(np.array([trial])).tolist()
+        run = trial - at
+        if math.isfinite(found + rise) and found >= value - noise * (1 + abs(found)):
+            bend = abs((rise - gradient) / run) if run else information
             if abs(run) > 0.01 * unit:  # too steep a secant from afar would fake convergence
-                bend = max(bend, -10 * information)
-        if np.isfinite(value + gradient):
-            seen.append((z[0], gradient))
-        return value, np.array([gradient]), np.array([[bend]])
+                bend = min(bend, 10 * information)
+            at, value, gradient = trial, found, rise
+            radius = min(max(radius, 2 * abs(run)), max(_LARGEST_RADIUS * unit, abs(at)))
+        elif (radius := abs(run) / 4) < noise * unit:
+            break
+        newton = gradient / max(bend, 1e-300)
+        trial = min(max(at + math.copysign(min(abs(newton), radius), newton), low), high)
+        is_level = abs(gradient * unit) < eps() or gradient * newton < tolerance
+        if is_level or (trial == at and at in (low, high)):
+            z = np.array([trial if abs(newton) < 0.01 * unit else at])
+            value += gradient * (z[0] - at) / 2
+            return Peak(z, value, not still_rising(z, gradient, box)[0])
+    return Peak(np.array([at]), value, False)
 
-    return objective
+
+def _tolerance() -> float:
+    """Twice the gain in mean log-likelihood below which a step is the last."""
+    return by_precision(2e-11, 1e-7)
 
 
 def still_rising(z: Values, gradient: Values, box: Box) -> Values:
@@ -120,7 +137,7 @@ def _propose(state: _State, box: Box, xp: Any) -> _State:
     slopes, sharpest = (gradient * unit) @ axes, abs(curvatures).max()
     newton = slopes / (abs(curvatures) + (eps() * sharpest + eps() ** 2))
     hollow = curvatures < -by_precision(1e-9, 1e-4) * (1 + sharpest)
-    small = slopes @ newton < by_precision(2e-11, 1e-7)
+    small = slopes @ newton < _tolerance()
     settled = small & ~hollow.any() & (state.value > -np.inf)
     # The last step is not checked, so it is taken only where it is too short to go wrong.
     lengths = xp.where(settled & (abs(newton) > 0.01), 0.0, newton)

@@ -13,7 +13,7 @@ from jaxrisk.fitting.uncertainty import Correction
 from jaxrisk.numerics.precision import as_float
 
 # The least tie at an end of a column that counts as an atom, in rows and as a share of them.
-_ATOM_ROWS, _ATOM_SHARE = 5, 0.02
+ATOM_ROWS, ATOM_SHARE = 5, 0.02
 
 
 class Levels(NamedTuple):
@@ -57,7 +57,7 @@ def ranked(values: Values, weights: Values, censor_atoms: bool) -> Levels:
         middle = jnp.where(jnp.isfinite(values).all(), middle, jnp.nan)
     if not censor_atoms:
         return Levels(middle, 1 - middle, middle)
-    large = tied >= xp.maximum(_ATOM_ROWS * one, _ATOM_SHARE * total)
+    large = tied >= xp.maximum(ATOM_ROWS * one, ATOM_SHARE * total)
     lowest, highest = large & (below == 0), large & (below + tied > total - 1e-6 * one)
     if xp is jnp:
         middle = jnp.where((lowest | highest).any(), jnp.nan, middle)

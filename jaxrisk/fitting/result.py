@@ -21,6 +21,8 @@ from jaxrisk.measures.naming import named_parameters
 from jaxrisk.numerics.parameters import OPEN_UNIT, checked, is_traced
 from jaxrisk.numerics.precision import as_float
 
+_MOST_SHOWN = 300
+
 
 class Candidate(NamedTuple):
     """One family that was tried. If it failed, its figures are NaN and `reason` says why."""
@@ -173,6 +175,19 @@ class Fit:
     def __str__(self) -> str:
         if self._source is None:
             return repr(self)
+        table = self._table()  # first, since it may add notes
+        lines = [
+            f"{self.family}, fitted to {', '.join(self.names)} by {self.method}",
+            f"{self.observations:g} observations, loglik {self.loglik:.3f}, AIC {self.aic:.2f}, "
+            f"BIC {self.bic:.2f}, {'converged' if self.converged else 'NOT CONVERGED'}",
+            *table,
+            *(f"Note: {note}." for note in self.notes),
+        ]
+        return "\n".join(lines)
+
+    def _table(self) -> list[str]:
+        if self.parameters > _MOST_SHOWN:
+            return [f"{self.parameters} parameters, too many to show: see .model and .stderr"]
         estimates, errors = named_parameters(self.model), named_parameters(self.stderr)
         rows = [
             [
@@ -183,14 +198,7 @@ class Fit:
             for (name, value), e in zip(estimates.items(), errors.values(), strict=True)
             for at in np.ndindex(np.shape(value))
         ]
-        lines = [
-            f"{self.family}, fitted to {', '.join(self.names)} by {self.method}",
-            f"{self.observations:g} observations, loglik {self.loglik:.3f}, AIC {self.aic:.2f}, "
-            f"BIC {self.bic:.2f}, {'converged' if self.converged else 'NOT CONVERGED'}",
-            *(["", format_table(["parameter", "estimate", "std. error"], rows)] if rows else []),
-            *(f"Note: {note}." for note in self.notes),
-        ]
-        return "\n".join(lines)
+        return ["", format_table(["parameter", "estimate", "std. error"], rows)] if rows else []
 
     def __repr__(self) -> str:
         return f"Fit({self.model!r}, converged={self.converged})"

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxrisk.fitting import uncertainty
 from jaxrisk.fitting.chart import Chart, Fixed, matches
-from jaxrisk.fitting.newton import MOST_STEPS, Peak
+from jaxrisk.fitting.newton import Peak
 from jaxrisk.fitting.result import Candidate, Fit, Source
 from jaxrisk.fitting.text import family_name
 from jaxrisk.numerics.compiled import nan_unless
@@ -72,7 +72,7 @@ def _failure(chart: Chart) -> str:
     for name, (side, soft, _) in _at_limits(chart).items():
         if soft:
             return f"did not converge: {name} ran to the {side} limit of the search"
-    return f"did not converge: no smooth maximum was found within {MOST_STEPS} steps"
+    return "did not converge: the search found no smooth maximum"
 
 
 def as_fixed(owner: str, fixed: Any) -> Fixed:

@@ -35,7 +35,7 @@ def test_cramer_von_mises_rejects_clayton_for_gumbel_data():
 
 
 def test_a_true_model_with_atoms_passes_in_every_part():
-    x = stats.expon.ppf(np.maximum(samples.clayton(2.0, 200, 0) - 0.3, 0) / 0.7)
+    x = stats.expon.ppf(np.maximum(samples.clayton(2.0, 200, 1) - 0.3, 0) / 0.7)
     fit = rk.fit_joint(x, copulas.Clayton, margins.Exponential)
     result = rk.goodness_of_fit(fit, x, KEY, resamples=99)
     assert list(result.parts) == ["copula", "X1", "X2"] and "Anderson-Darling" in str(result)

@@ -58,6 +58,13 @@ def test_negative_clayton():
     assert fit.converged and fit.model.theta == pytest.approx(expected, rel=1e-6)
 
 
+def test_clayton_has_no_maximum_below_minus_one_half():
+    u, w = np.random.default_rng(0).uniform(size=(2, 500))
+    data = np.c_[u, (1 + u**0.7 * (w ** (0.7 / 0.3) - 1)) ** (1 / 0.7)]
+    with pytest.warns(UserWarning, match='method="tau"'):
+        assert not rk.fit_copula(copulas.Clayton, data).converged
+
+
 def test_standard_errors_allow_for_ranks():
     """The variance is (1 - rho^2)^2 / n (Klaassen and Wellner), but less for known margins."""
     n, rho = 8000, 0.7
@@ -225,14 +232,21 @@ def test_a_boundary_has_no_standard_error():
     assert "theta is on the lower boundary" in str(fit)
 
 
+def test_a_family_that_only_approaches_independence():
+    fit = rk.fit_copula(copulas.Galambos, samples.elliptical(-0.1, 200, 0), ranks=False)
+    assert fit.converged and fit.loglik == pytest.approx(0, abs=1e-9)
+    assert np.isnan(fit.stderr.theta)
+
+
 def test_a_fit_is_differentiable_in_its_data():
     u, direction = samples.elliptical(0.5, 60, 0), np.random.default_rng(0).normal(size=(60, 2))
 
     def exact(u):
         x, y = stats.norm.ppf(u).T
-        score = lambda r: (
-            r * (1 - r * r) + (1 + r * r) * (x * y).mean() - r * (x * x + y * y).mean()
-        )  # noqa: E731
+
+        def score(r):
+            return r * (1 - r * r) + (1 + r * r) * (x * y).mean() - r * (x * x + y * y).mean()
+
         return optimize.brentq(score, 0, 0.99, xtol=1e-15)
 
     rho = lambda u: rk.fit_copula(copulas.Gaussian, u, ranks=False).model.rho  # noqa: E731

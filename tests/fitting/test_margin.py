@@ -222,6 +222,12 @@ def test_claims_get_a_mass_at_zero_and_a_tail():
     assert fit.stderr.weights[0] == pytest.approx((0.2 * 0.8 / 3000) ** 0.5)
 
 
+def test_a_deductible_of_zero_hides_no_zeros():
+    x = np.where(np.arange(400) < 100, 0.0, draws(margins.Exponential))
+    fit = rk.fit_margin(margins.Exponential, x, zero_mass=True, truncation=0.0)
+    np.testing.assert_allclose(fit.model.weights, [0.25, 0.75])
+
+
 def test_an_infinite_mean_needs_evidence():
     x = stats.lomax(0.9).rvs(60, random_state=2)
     fit = rk.fit_margin(None, x)
@@ -229,6 +235,11 @@ def test_an_infinite_mean_needs_evidence():
     assert min(row.aic for row in fit.candidates) < fit.aic
     fit = rk.fit_margin(None, stats.lomax(0.5).rvs(2000, random_state=0))
     assert "TVaR is infinite" in fit.notes[0]
+
+
+def test_an_undeclared_limit_is_noted():
+    fit = rk.fit_margin(margins.LogNormal, np.minimum(draws(margins.LogNormal), 6))
+    assert "mark them as censored" in fit.notes[0]
 
 
 def test_a_fit_under_jit_vmap_and_grad():
