@@ -15,7 +15,7 @@ from jaxrisk.numerics.precision import as_float
 from jaxrisk.numerics.quadrature import DEFAULT_NODES
 
 _FEWEST_POINTS, _MOST_POINTS = 2**10, 2**26
-_MOST_NODES = 4097
+_FEWEST_NODES, _MOST_NODES = 33, 4097
 
 
 def _count(owner: str, name: str, value: Any, least: int, most: int) -> int:
@@ -29,7 +29,7 @@ def _count(owner: str, name: str, value: Any, least: int, most: int) -> int:
 
 
 class Quadrature(Model):
-    """Adaptive quadrature for two risks, with `nodes` per panel (rounded up to 4k + 1).
+    """Adaptive quadrature for two risks, with `nodes` per panel (raised to 4k + 1, from 33).
 
     Panels are halved until the error is small, so `nodes` changes the speed more than the result.
     """
@@ -37,7 +37,8 @@ class Quadrature(Model):
     nodes: int = eqx.field(static=True)
 
     def __init__(self, nodes: int = DEFAULT_NODES) -> None:
-        self.nodes = (_count("Quadrature", "nodes", nodes, 9, _MOST_NODES) + 2) // 4 * 4 + 1
+        nodes = max(_count("Quadrature", "nodes", nodes, 1, _MOST_NODES), _FEWEST_NODES)
+        self.nodes = (nodes + 2) // 4 * 4 + 1
 
 
 class QMC(Model):

@@ -153,7 +153,7 @@ def _lift_negligible(weights: Array, ladder: Array) -> tuple[Array, Array]:
     """
     sizes = jnp.abs(ladder[:, np.abs(rung_logits()) < 15]).max(1)
     typical = jnp.abs(ladder[:, np.abs(rung_logits()) < 2]).max(1) * jnp.abs(weights)
-    least = by_precision(500, 1) * eps() * typical[::-1] / jnp.where(sizes > 0, sizes, 1)
+    least = by_precision(2e4, 1) * eps() * typical[::-1] / jnp.where(sizes > 0, sizes, 1)
     least = jnp.maximum(least, by_precision(1e-50, 1e-12) * jnp.abs(weights).max())
     lifted = jnp.where(jnp.abs(weights) < least, jnp.where(weights < 0, -least, least), weights)
     lift = lax.stop_gradient(lifted - weights)

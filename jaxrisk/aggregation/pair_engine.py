@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 from jaxrisk.aggregation.crossings import Route, landmark_totals, routes_of
 from jaxrisk.aggregation.joint import Joint
 from jaxrisk.aggregation.pair import Pair
-from jaxrisk.aggregation.pair_integrals import Moments, sum_moments, sum_tails
+from jaxrisk.aggregation.pair_moments import Moments, sum_moments
+from jaxrisk.aggregation.pair_tails import sum_tails
 from jaxrisk.margins.inversion import Bracket, solve_quantile
 from jaxrisk.numerics.batching import elementwise
 from jaxrisk.numerics.precision import by_precision, eps
@@ -42,7 +43,9 @@ class PairEngine(eqx.Module):
         return elementwise(one, x, jnp.asarray(before))
 
     def knots(self) -> Array:
-        first, second = (leg.knots() for leg in self.pair.legs)
+        first, second = (
+            self.weights[i] * leg.risk._knots() for i, leg in enumerate(self.pair.legs)
+        )
         if first.size * second.size > _MOST_KNOTS:
             raise ValueError(
                 f"Sum: quadrature takes at most {_MOST_KNOTS:,} pairs of atoms, got "

@@ -88,7 +88,7 @@ class SampledEngine(eqx.Module):
         def band(aim: Array, top: Array, bottom: Array) -> Array:
             return self._run(1.0, tail=aim).sample.distorted_band(distortion, top, bottom, centre)
 
-        parts = elementwise(jax.checkpoint(band), aims, edges[:-1], edges[1:], batch=1)
+        parts = elementwise(band, aims, edges[:-1], edges[1:], batch=1)
         ratio = jnp.where(parts[-2] > 0, parts[-1] / jnp.where(parts[-2] > 0, parts[-2], 1), 0)
         converges = ratio < 0.95
         rest = parts[-1] * ratio / jnp.where(converges, 1 - ratio, 1)

@@ -69,7 +69,7 @@ class Scenarios(eqx.Module):
 
 
 def _keep_between_jumps(margin: Risk, u: Prob) -> tuple[Prob, Array]:
-    """`u`, moving with the stretch between two jumps that it is in, and that stretch's log width."""
+    """`u`, moving with its stretch between two jumps, and that stretch's log width."""
     if not margin._quantile_jumps:
         return u, jnp.zeros_like(u.p)
     knots = margin._knots()

@@ -12,7 +12,6 @@ from jax import Array
 from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.density_integral import Cdf, Law, cdf_and_density, tails_from_cdf
-from jaxrisk.margins.parts import integrate_tail_from, invert_up_to_ends
 from jaxrisk.numerics.parameters import REAL, Range, checked
 from jaxrisk.numerics.precision import by_precision, float_type
 from jaxrisk.numerics.probability import Prob
@@ -74,14 +73,5 @@ class Custom(Risk):
     def _tails(self, x: Array) -> Prob:
         return tails_from_cdf(self.function, self._law(), jnp.asarray(x, float_type()))
 
-    def _quantile(self, u: Prob) -> Array:
-        return invert_up_to_ends(self, u)
-
     def _logpdf(self, x: Array) -> Array:
         return guards.log_or_minus_inf(cdf_and_density(self.function, self._law(), x)[1])
-
-    def _excess(self, x: Array) -> Array:
-        return integrate_tail_from(self, x, lower=False)
-
-    def _shortfall(self, x: Array) -> Array:
-        return integrate_tail_from(self, x, lower=True)

@@ -10,7 +10,6 @@ from jax.typing import ArrayLike
 from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.light import PositiveRisk
-from jaxrisk.margins.parts import integrate_tail_from
 from jaxrisk.numerics.beta import beta_tails
 from jaxrisk.numerics.elementary import log, log1p
 from jaxrisk.numerics.log_gamma import log_scaled_beta
@@ -213,6 +212,3 @@ class Burr(PositiveRisk):
         )
         value = jnp.where(early, mean - x, jnp.where(late, power_law, value))
         return jnp.where(finite, value, jnp.inf)
-
-    def _shortfall(self, x: Array) -> Array:
-        return integrate_tail_from(self, x, lower=True)

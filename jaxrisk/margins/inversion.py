@@ -44,9 +44,21 @@ def just_below(u: Prob, noise: float = 0.0, times: float = 1) -> Prob:
 
 
 def invert(risk: "Risk", u: Prob) -> Array:
-    """inf{x : P(X <= x) >= u}."""
+    """inf{x : P(X <= x) >= u}, or an end of the support where it lies within rounding of one.
+
+    A root on the end has no probability beyond it, and so its implicit derivative would be 0 / 0.
+    """
+    ends = jnp.array(risk._support(), float_type())
+    finite = jnp.isfinite(ends)
+    ends = jnp.where(finite, ends, 0.0)
+    inward = jnp.array([1, -1]) * (4 * eps() * jnp.abs(ends) + tiny() / eps())
+    near = lax.stop_gradient(risk)._tails(lax.stop_gradient(ends + inward))
+    at_low = finite[0] & (u.p <= near.p[0])
+    at_high = finite[1] & (just_below(u, risk._noise()).q < near.q[1])
+    u = Prob.where(at_low | at_high, Prob.of(0.5), u)
     knots = risk._knots() if risk._has_gaps else None
-    return solve_quantile(_tails_of_risk, risk, u, risk._bracket(u), knots, risk._noise())
+    root = solve_quantile(_tails_of_risk, risk, u, risk._bracket(u), knots, risk._noise())
+    return jnp.where(at_low, ends[0], jnp.where(at_high, ends[1], root))
 
 
 def _tails_of_risk(risk: "Risk", x: Array, before: Any) -> Prob:

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.base import Risk
-from jaxrisk.margins.parts import checked_risk, invert_up_to_ends, is_atom
+from jaxrisk.margins.parts import checked_risk, is_atom
 from jaxrisk.numerics.parameters import CLOSED_UNIT, Range
 from jaxrisk.numerics.precision import float_type
 from jaxrisk.numerics.probability import Prob
@@ -105,9 +105,6 @@ class Mixture(Risk):
         ratios = jnp.where(jnp.isinf(top), 0.0, logs - top)
         ratios = jnp.exp(guards.at_most(ratios, guards.largest_exponent() / 4))
         return top[..., 0] + guards.log_or_minus_inf((ratios * self._shares()).sum(-1))
-
-    def _quantile(self, u: Prob) -> Array:
-        return invert_up_to_ends(self, u)
 
     def _bracket(self, u: Prob) -> inversion.Bracket:
         fixed, u = lax.stop_gradient((self, u))

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.base import Risk
-from jaxrisk.margins.parts import checked_risk, invert_up_to_ends, is_atom, logpdf_with_atoms
+from jaxrisk.margins.parts import checked_risk, is_atom, logpdf_with_atoms
 from jaxrisk.margins.stretch_integral import integrate_stretch
 from jaxrisk.numerics.parameters import REAL, Range
 from jaxrisk.numerics.precision import eps, float_type
@@ -102,7 +102,7 @@ class Spliced(Risk):
 
     def _quantile(self, u: Prob) -> Array:
         # Conditioning on the tail would magnify the rounding of a level that sits on a step of it.
-        return invert_up_to_ends(self, u) if self.tail._has_gaps else self._by_parts(u)
+        return super()._quantile(u) if self.tail._has_gaps else self._by_parts(u)
 
     def _bracket(self, u: Prob) -> inversion.Bracket:
         return inversion.Bracket(*self._support(), lax.stop_gradient(self._by_parts(u)))

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.margins import guards
+from jaxrisk.numerics.batching import elementwise
 from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.elementary import log, log1p
 from jaxrisk.numerics.precision import by_precision, eps, tiny
@@ -62,9 +64,12 @@ def integrate_tail(
         return height_at(law, distance) * (distance + unit) * width
 
     def from_point(x: Array) -> Array:
-        law = (risk, params, x)
+        # Further out, reverse mode overflows on the way, so the parameters are held still.
+        live = jnp.abs(x) < by_precision(1e100, 1e15)
+        gated = jax.tree.map(lambda leaf: jnp.where(live, leaf, lax.stop_gradient(leaf)), risk)
+        law = (gated, params, x)
         unit, far = _distances(*lax.stop_gradient((risk, x)), lower)
-        knots = direction * (risk._knots() - x)
+        knots = direction * (gated._knots() - x)
         inside = (knots > 0) & (knots < 2 * far)
         stops = jnp.concatenate(
             [jnp.stack([0.0, unit, 2 * far]), jnp.where(inside, knots, 2 * far)]
@@ -76,7 +81,16 @@ def integrate_tail(
         allowed = by_precision(1e-7, 1e-3) * jnp.abs(body.value) + resolution + tiny()
         return nan_unless((body.error <= allowed) | jnp.isinf(rest), body.value + rest)
 
-    return jax.vmap(from_point)(x.ravel()).reshape(x.shape) if x.ndim else from_point(x)
+    low, high = risk._support()
+    certain = guards.positive_part(x - high if lower else low - x)
+    x = guards.at_most(x, high) if lower else jnp.where(x < low, low, x)
+    # The first two derivatives in x come from the height at x. Differentiating the quadrature would
+    # integrate the density, on nodes that miss the bulk of the law when x is far from it.
+    fixed = lax.stop_gradient(x)
+    change = (
+        direction * (fixed - x) * height_at((risk, params, fixed + (x - fixed) / 2), jnp.zeros(()))
+    )
+    return elementwise(from_point, fixed) + change + certain
 
 
 def _distances(risk: "Risk", x: Array, lower: bool) -> tuple[Array, Array]:

@@ -39,7 +39,7 @@ def as_risk(owner: str, risk: Any) -> Risk:
         raise TypeError(f"{owner} needs one risk, but got a Joint; pass Sum(joint), Min or Max")
     if not isinstance(risk, Risk):
         raise TypeError(
-            f"{owner} needs a risk, got {type(risk).__name__}; for data pass margins.Empirical(data)"
+            f"{owner} needs a risk, got {type(risk).__name__}; for data use margins.Empirical"
         )
     return risk
 

@@ -71,7 +71,7 @@ def rearranged(
     tighten: Callable[[float], float] = float,
     fewest_cells: float = 0,
 ) -> float:
-    """`figure` of the levelled row sums between two levels, on ever finer grids until it settles."""
+    """`figure` of the levelled row sums between two levels, on finer grids until it settles."""
     cells, value = _FIRST_CELLS, np.nan
     while cells < fewest_cells and 8 * cells * len(margins) <= _MOST_VALUES:
         cells *= 4

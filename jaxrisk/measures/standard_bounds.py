@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxrisk.aggregation.stack import MarginStack
 from jaxrisk.numerics.autodiff import slope_of
+from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.precision import by_precision
 from jaxrisk.numerics.probability import Prob, deepest_tail
 from jaxrisk.numerics.roots import find_root
@@ -104,4 +105,5 @@ def cdf_bound(margins: MarginStack, x: Array, lowest: bool) -> Array:
     ends = jax.vmap(residual, (None, 0))(lax.stop_gradient((margins, x)), reach)
     inside = (ends[0] < 0) & (ends[1] > 0)
     logit = find_root(residual, (margins, x), *reach, 0.0, active=inside, tolerance=0.0)
-    return jnp.where(inside, jax.nn.sigmoid(logit), jnp.where(ends[1] <= 0, 1.0, 0.0 * x))
+    level = jnp.where(inside, jax.nn.sigmoid(logit), ends[1] <= 0)
+    return nan_unless(~jnp.isnan(x), level)

@@ -5,7 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array
+
+from jaxrisk.numerics.loops import map_over
 
 
 def elementwise(function: Callable[..., Any], *arguments: Any, batch: int = 256) -> Any:
@@ -15,11 +17,15 @@ def elementwise(function: Callable[..., Any], *arguments: Any, batch: int = 256)
         return function(*arguments)
     flat = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape).ravel(), arguments)
     size = jax.tree.leaves(flat)[0].size
-    if batch == 1:
-        results = lax.map(lambda one: function(*one), flat)
-    elif size <= batch:
+    if size <= batch:
         results = jax.vmap(function)(*flat)
+    elif batch == 1:
+        results = map_over(lambda one: function(*one), flat)
     else:  # padded, because a remainder would be compiled a second time
-        padded = jax.tree.map(lambda leaf: jnp.pad(leaf, (0, -size % batch), mode="edge"), flat)
-        results = lax.map(lambda one: function(*one), padded, batch_size=batch)
+
+        def in_batches(leaf: Array) -> Array:
+            return jnp.pad(leaf, (0, -size % batch), mode="edge").reshape(-1, batch)
+
+        results = map_over(lambda some: jax.vmap(function)(*some), jax.tree.map(in_batches, flat))
+        results = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), results)
     return jax.tree.map(lambda leaf: leaf[:size].reshape(shape + leaf.shape[1:]), results)

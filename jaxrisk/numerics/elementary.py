@@ -52,6 +52,9 @@ def _log_of_parts(x: Array, x_minus_one: Array) -> Array:
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _SQRT_HALF_BITS) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    # Reverse mode drops custom rules inside a scan, and bits have no derivative, so add it back.
+    factor = lax.bitcast_convert_type(jnp.maximum(1023 - exponent, 1) << 52, jnp.float64)
+    mantissa += (x - lax.stop_gradient(x)) * factor
     power = jnp.where(near_one, 0.0, exponent.astype(jnp.int32).astype(jnp.float64))
     f = jnp.where(near_one, x_minus_one, mantissa - 1)
     s = f / (2 + f)

@@ -91,6 +91,8 @@ def deviance(a: Array, x: Array, surplus: Array) -> tuple[Array, Array]:
     octaves = (bits - lax.bitcast_convert_type(a, integer) + (1 << (digits - 1))) >> digits
     octaves = jnp.where(near, 0, octaves)
     reduced = lax.bitcast_convert_type(bits - (octaves << digits), x.dtype)
+    # Reverse mode drops custom rules inside a scan, and bits have no derivative, so add it back.
+    reduced = lax.stop_gradient(reduced) * (1 + (x - lax.stop_gradient(x)) / x)
     s = jnp.where(near, surplus, reduced - a) / (reduced + a)
     cubic = 2 * s * s * s * polynomial(_ATANH_REST, s * s)
     log_ratio = octaves.astype(jnp.int32).astype(x.dtype) * math.log(2) + (2 * s + cubic)

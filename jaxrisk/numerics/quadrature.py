@@ -18,7 +18,6 @@ from jaxrisk.numerics.probability import Prob
 Integrand = Callable[[Any, Array, Prob], Array]
 
 DEFAULT_NODES = 65
-_DEEPEST = 29  # a panel's index must fit an int32
 _SPARE_PANELS = 400
 
 
@@ -58,8 +57,8 @@ def integrate(
 
     def panel(params: Any, piece: Array, depth: Array, index: Array) -> tuple[Array, Array]:
         left, right, weights = (jnp.asarray(part, float_type()) for part in rule)
-        width = 1 / (1 << depth).astype(left.dtype)
-        position = Prob(((1 << depth) - 1 - index + left) * width, (index + right) * width)
+        start, width, rest = _panel_at(depth, index)
+        position = Prob(start + left * width, rest + right * width)
         values = integrand(params, piece, position) * width
         sums = (values[..., None] * weights).sum(-2)
         size = (jnp.abs(values) * weights[:, 0]).sum(-1, keepdims=True)
@@ -67,11 +66,33 @@ def integrate(
 
     tolerance = default_tolerance() if tolerance is None else tolerance
     limits = (jnp.asarray(limit, float_type()) for limit in (scale, tolerance))
-    return Integral(*looped_sum(_sweep, panel, params, (jnp.asarray(pieces, jnp.int32), *limits)))
+    return Integral(*looped_sum(_sweep, panel, params, (jnp.asarray(pieces, int), *limits)))
 
 
 def default_tolerance() -> float:
     return by_precision(1e-12, 1e-6)
+
+
+def _panel_at(depth: Array, index: Array) -> tuple[Array, Array, Array]:
+    """What lies below a panel, its width, and what lies above it. Indices count down from 1.
+
+    Panels are halved, except that the one at 0 shrinks ever faster, since a feature can lie many
+    orders of magnitude down.
+    """
+    shrinkage = np.minimum(np.arange(_deepest() + 2), by_precision(16, 4))
+    marks = jnp.asarray(0.5 ** np.cumsum(shrinkage), float_type())
+    cell = (1 << depth) - 1 - index
+    bits = (8 * cell.dtype.itemsize - 1) - lax.clz(jnp.maximum(cell, 1))
+    top = jnp.where(cell == 0, marks[depth], marks[depth - 1 - bits])
+    bottom = jnp.where(cell == 0, 0.0, marks[depth - bits])
+    width = (top - bottom) / (1 << bits).astype(marks.dtype)
+    below = jnp.where(cell == 0, 0, cell - (1 << bits)).astype(marks.dtype)
+    above = jnp.where(cell == 0, 0, (2 << bits) - 1 - cell).astype(marks.dtype)
+    return bottom + below * width, width, (1 - top) + above * width
+
+
+def _deepest() -> int:
+    return by_precision(50, 24)  # a panel's index must fit the integers of the same precision
 
 
 class _Sweep(NamedTuple):
@@ -96,7 +117,7 @@ def _sweep(term: Term, params: Any, settings: Any) -> tuple[Any, Array]:
         error = _panel_error(sums)
         expected_size = jnp.where(state.depth == 0, size, state.expected_size)
         too_rough = jnp.any(error > tolerance * (scale + jnp.maximum(size, expected_size / 2)))
-        split = too_rough & (state.depth < _DEEPEST) & (state.splits < _SPARE_PANELS + 4 * pieces)
+        split = too_rough & (state.depth < _deepest()) & (state.splits < _SPARE_PANELS + 4 * pieces)
         following = state.index + 1
         climb = lax.population_count((following & -following) - 1)
         finished = ~split & (climb == state.depth)
@@ -111,7 +132,7 @@ def _sweep(term: Term, params: Any, settings: Any) -> tuple[Any, Array]:
             expected_size,
         )
 
-    zero = jnp.zeros((), jnp.int32)
+    zero = jnp.zeros((), int)
     shapes = jax.eval_shape(term, params, zero, zero, zero)
     total, sums = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
     start = _Sweep(zero, zero, zero, zero, total, *[sums[..., 0]] * 3)

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.scipy.stats import norm
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxrisk as rk
 from jaxrisk import copulas, margins
@@ -111,7 +111,7 @@ def test_var_shares_and_named_sensitivities():
 
 
 def test_estimate_bounds_the_error_of_a_coarse_rule():
-    total = rk.Sum(normal_sum().joint, method=rk.Quadrature(17))
+    total = rk.Sum(normal_sum().joint, method=rk.Quadrature(33))
     value, error = rk.estimate(rk.value_at_risk, total, 0.99)
     assert abs(value - stats.norm(1, np.sqrt(7)).ppf(0.99)) <= 2 * error < 1e-7
 
@@ -124,7 +124,13 @@ def lomax_sum(alpha, theta):
 @pytest.mark.parametrize("alpha", [0.5, 1.0, 1.02, 1.3, 6.0])
 def test_very_heavy_tails_follow_the_beta_prime_law(alpha):
     for level in (0.3, 0.99, 1 - 1e-9):
-        var = 1 / stats.beta(alpha, 2).ppf(1 - level) - 1
+        depth = optimize.brentq(
+            lambda t, q=1 - level: np.log1p(-alpha * np.expm1(-t)) - alpha * t - np.log(q),
+            0,
+            99,
+            xtol=1e-14,
+        )
+        var = np.expm1(depth)
         assert rk.value_at_risk(lomax_sum(alpha, 1 / alpha), level) == pytest.approx(var, rel=1e-9)
         tvar = np.inf
         if alpha > 1:

@@ -1,0 +1,73 @@
+"""The tail probability of the sum of two risks, by quadrature.
+
+With the line x + y = s divided at (a, b),
+
+    P(X + Y > s) = P(X > a, Y > b) + E[P(Y > s - X | X); X <= a] + E[P(X > s - Y | Y); Y <= b].
+
+Lower tails are the upper tails of the mirrored pair.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrisk.aggregation.crossings import Route
+from jaxrisk.aggregation.line import (
+    MINOR_SHARE,
+    Line,
+    Pieces,
+    allowed_error,
+    cut_into_pieces,
+    levels_on_line,
+    stretch_for,
+    tolerance_at,
+)
+from jaxrisk.aggregation.pair import Pair
+from jaxrisk.numerics.compiled import nan_unless
+from jaxrisk.numerics.precision import by_precision
+from jaxrisk.numerics.probability import Prob, deepest_tail
+from jaxrisk.numerics.quadrature import integrate
+
+
+def sum_tails(pair: Pair, routes: list[Route], s: Array, before: ArrayLike, nodes: int) -> Prob:
+    """(P(S <= s), P(S > s)), or with `before` (P(S < s), P(S >= s)); NaN if not accurate."""
+    lower = pair.split(s).logit < 0
+    line = Line.of(pair, routes, s, before).mirrored_if(lower)
+    return Prob.of(_event_probability(line, nodes)).flip_if(~lower)
+
+
+def _event_probability(line: Line, nodes: int) -> Array:
+    pair = line.pair
+    split = pair.split(line.s)
+    minor = jnp.argmin(split.shares)
+    # A dividing point could fall on an atom, a gap or a singular curve, so those have none.
+    undivided = pair.copula._is_singular or any(leg.risk._has_gaps for leg in pair.legs)
+    one_sided = undivided | (split.shares[minor] < MINOR_SHARE)
+    far = -np.log(deepest_tail())
+    far = jnp.minimum(jnp.abs(split.logit) + by_precision(45.0, 18.0), far)
+
+    corner, pieces = [], []
+    for side in (0, 1):
+        start, depths, level = levels_on_line(line, side, split.point[side], jnp.zeros(0))
+        stop = jnp.where(one_sided, jnp.where(minor == side, far, 0.0), depths[0])
+        pieces.append(cut_into_pieces(depths[1:], start, stop, stretch_for(split, 1.0)))
+        corner.append(level)
+    beyond = jnp.zeros(()) if undivided else jnp.where(one_sided, 0.0, pair.both_above(*corner))
+
+    def integrand(params: tuple[Line, list[Pieces]], piece: Array, position: Prob) -> Array:
+        line, pieces = params
+        total = jnp.zeros_like(position.p)
+        for side in (0, 1):
+            level, mass = pieces[side].nodes(piece, position)
+            total += mass * line.given(side, level)[1].q
+        return total
+
+    count = jnp.maximum(pieces[0].count, pieces[1].count)
+    floor = beyond + deepest_tail() ** 0.5
+    integral = integrate(
+        integrand, (line, pieces), count, scale=floor, nodes=nodes, tolerance=tolerance_at(split)
+    )
+    accurate = integral.error <= allowed_error(split) * (floor + integral.value)
+    total = beyond + integral.value
+    return nan_unless(accurate, jnp.where(total > 1, 1.0, total))
