@@ -29,13 +29,22 @@ app = typer.Typer(
 )
 
 
-def _option(flag: str, metavar: str | None, help: str) -> Any:
-    return typer.Option(flag, metavar=metavar, help=help, show_default=False)
+def _option(flag: str, metavar: str | None, help: str, like: float | None = None) -> Any:
+    """An option that takes a number has one that it is `like`, for the error message."""
+
+    def number(text: str) -> float | None:
+        try:
+            return int(text) if isinstance(like, int) else float(text)
+        except ValueError:
+            raise typer.BadParameter(f"expected a number like {like}, got {text!r}") from None
+
+    parser = None if like is None else number
+    return typer.Option(flag, metavar=metavar, help=help, show_default=False, parser=parser)
 
 
 Text = str | None
 Levels = Annotated[
-    list[float] | None, _option("--level", "P", "Like 0.99, the default. May be repeated.")
+    list[float] | None, _option("--level", "P", "Like 0.99, the default. May be repeated.", 0.99)
 ]
 Columns = Annotated[Text, _option("--columns", "A,B", "Default: every column that is a risk.")]
 Weights = Annotated[
@@ -44,7 +53,8 @@ Weights = Annotated[
 ]
 Aggregate = Annotated[Text, _option("--aggregate", "sum|min|max", "The total. Default: sum.")]
 Value = Annotated[
-    float | None, _option("--value", "AMOUNT", "The portfolio's value, for figures in money.")
+    float | None,
+    _option("--value", "AMOUNT", "The portfolio's value, for figures in money.", 2500000.0),
 ]
 CopulaChoice = Annotated[
     Text, _option("--copula", "FAMILY", "Like t, gumbel,frank or clayton:180. Default: best AIC.")
@@ -52,7 +62,9 @@ CopulaChoice = Annotated[
 MarginChoice = Annotated[
     Text, _option("--margins", "FAMILY", "Like t, gamma,lomax or A=gamma,B=t. Default: best AIC.")
 ]
-Points = Annotated[int | None, _option("--points", "N", "More give a smaller numerical error.")]
+Points = Annotated[
+    int | None, _option("--points", "N", "More give a smaller numerical error.", 65536)
+]
 Save = Annotated[Text, _option("--save", "FILE.toml", "Write the model.")]
 Report = Annotated[Text, _option("--report", "FILE.html", "Write a report as one page.")]
 Json = Annotated[bool, _option("--json", None, "Print one JSON object and nothing else.")]
@@ -100,7 +112,7 @@ def analyze(
     separator: Annotated[Text, _option("--separator", "CHAR", "Or tab, space or none.")] = None,
     encoding: Annotated[Text, _option("--encoding", "NAME", "Like cp1250.")] = None,
     header_row: Annotated[
-        int | None, _option("--header-row", "N", "The row of the names; 0 for none.")
+        int | None, _option("--header-row", "N", "The row of the names; 0 for none.", 3)
     ] = None,
     date_column: Annotated[
         Text, _option("--date-column", "NAME", "The column that orders the rows, or none.")
@@ -215,9 +227,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _explained(error: Exception) -> str:
-    from jaxrisk.report.wording import printable
+    from jaxrisk.report.wording import for_the_command, printable
 
-    message = "\n".join(map(printable, str(error).split("\n")))
+    message = "\n".join(map(printable, for_the_command(str(error)).split("\n")))
     if isinstance(error, ValueError | OSError | ArithmeticError):
         return message
     return f"{type(error).__name__}: {message}\nSet JAXRISK_TRACEBACK=1 to see where it happened."

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -12,20 +13,36 @@ from jaxrisk.measures.explain import allocate
 from jaxrisk.numerics.compiled import AccuracyError
 from jaxrisk.report import history
 from jaxrisk.report.cautions import cautions
-from jaxrisk.report.dependence import dependence_of
+from jaxrisk.report.dependence import dependence_of, limits_of
 from jaxrisk.report.draws import draws_of
 from jaxrisk.report.evaluation import SCRAMBLES, Evaluation, evaluate_with_errors, samplers_in
 from jaxrisk.report.parameters import parts_of, sensitivities_of
 from jaxrisk.report.portfolio import Portfolio
 from jaxrisk.report.results import MEASURES, Analysis, Data, Figure, Level
 from jaxrisk.report.subject import Subject
-from jaxrisk.report.wording import percent
+from jaxrisk.report.wording import for_the_command, percent
 
 
 def analyse(
     subject: Subject, source: str, for_report: bool, progress: Callable[[str], None]
 ) -> Analysis:
     """With `for_report`, also what only the report shows: other dependence, and draws."""
+    if not for_report:
+        return _figures(subject, source, progress)
+    portfolio, table, level = subject.portfolio, subject.table, subject.levels[0]
+    with ThreadPoolExecutor(1) as aside:  # these compile while the main program does
+        limits = aside.submit(limits_of, portfolio, level)
+        draws = aside.submit(draws_of, portfolio, len(table) if table else 0)
+        analysis = _figures(subject, source, progress)
+        progress("Comparing with other dependence")
+    dependence = None
+    if (found := limits.result()) is not None:
+        own = analysis.levels[0].measures
+        dependence = dependence_of(portfolio, level, own, found, fitted=table is not None)
+    return dataclasses.replace(analysis, dependence=dependence, draws=draws.result())
+
+
+def _figures(subject: Subject, source: str, progress: Callable[[str], None]) -> Analysis:
     portfolio, table, fit = subject.portfolio, subject.table, subject.fit
     data = None
     if table is not None:
@@ -36,7 +53,7 @@ def analyse(
     levels = []
     for level in subject.levels:
         progress(f"Computing VaR, TVaR and their gradients at {percent(level)}")
-        levels.append(level_of(subject, data, level))
+        levels.append(_level(subject, data, level))
     analysis = Analysis(
         source=source,
         kind=table.kind if table else "model",
@@ -52,19 +69,12 @@ def analyse(
     )
     notes, warnings = cautions(analysis)
     if table and fit:
-        notes = [*table.notes, *(f"{note}." for note in fit.notes), *notes]
-        warnings = [*table.warnings, *warnings]
-    analysis = dataclasses.replace(analysis, notes=notes, warnings=warnings)
-    if not for_report:
-        return analysis
-    progress("Comparing with other dependence")
-    first = levels[0]
-    dependence = dependence_of(portfolio, first.level, first.measures, fitted=fit is not None)
-    draws = draws_of(portfolio, len(table) if table else 0)
-    return dataclasses.replace(analysis, dependence=dependence, draws=draws)
+        notes = [*map(for_the_command, table.notes), *(f"{note}." for note in fit.notes), *notes]
+        warnings = [*map(for_the_command, table.warnings), *warnings]
+    return dataclasses.replace(analysis, notes=notes, warnings=warnings)
 
 
-def level_of(subject: Subject, data: Data | None, level: float) -> Level:
+def _level(subject: Subject, data: Data | None, level: float) -> Level:
     portfolio, fit = subject.portfolio, subject.fit
     here = evaluate_with_errors(portfolio, level)
     further = evaluate_with_errors(portfolio, (1 + level) / 2)
@@ -90,7 +100,7 @@ def _allocation(
     if portfolio.aggregate != "sum":
         return {}
     if portfolio.is_joint:
-        shares = shares_of_tvar(portfolio, level, found)
+        shares = _shares_of_tvar(portfolio, level, found)
         spreads = np.nan_to_num(np.abs(amounts) * errors.slopes[1].weights)
     else:
         shares, spreads = found.values[1:], errors.values[1:]
@@ -103,7 +113,7 @@ def _allocation(
     }
 
 
-def shares_of_tvar(portfolio: Portfolio, level: float, found: Evaluation) -> np.ndarray:
+def _shares_of_tvar(portfolio: Portfolio, level: float, found: Evaluation) -> np.ndarray:
     """Weight times slope, by Euler's theorem, except where atoms or infinity leave no slope."""
     total, shares = portfolio.total(), portfolio.amounts * found.slopes[1].weights
     assert isinstance(total, Sum)

@@ -4,11 +4,14 @@ import math
 from importlib import resources
 
 import jinja2
+import numpy as np
 
 from jaxrisk import __version__
 from jaxrisk.report import text, wording
 from jaxrisk.report.charts import charts_of
 from jaxrisk.report.results import FRACTION, MEASURES, Analysis, Figure, Part
+
+_DAYS = {"day": 1, "week": 7, "month": 30.4, "quarter": 91.3, "year": 365.25}
 
 
 def as_html(analysis: Analysis) -> str:
@@ -40,10 +43,20 @@ def _in_words(analysis: Analysis, figure: Figure) -> str:
     return f"{shown} {text.unit_of(analysis)}" if is_named else shown
 
 
+def _row_noun(analysis: Analysis) -> str:
+    """What one row is: a claim may share its date with another, but a return has a horizon."""
+    if analysis.data is None or analysis.kind == "losses":
+        return "case"
+    if analysis.data.dates is None:
+        return "period"
+    days = np.median(np.diff(analysis.data.dates.astype("datetime64[s]")).astype(float)) / 86_400
+    return next((noun for noun, usual in _DAYS.items() if abs(days / usual - 1) < 0.1), "period")
+
+
 def _answer(analysis: Analysis) -> str:
     level = analysis.levels[0]
     var, tvar = level.measures["var"], level.measures["tvar"]
-    noun = {"losses": "case", "model": "case"}.get(analysis.kind, "period")
+    noun = _row_noun(analysis)
     odds = 1 / (1 - level.level)
     how_often = (
         f"in 1 {noun} out of {odds:,.0f}"

@@ -15,7 +15,7 @@ from jaxrisk.margins.base import Risk
 from jaxrisk.measures.arguments import as_level, as_risk
 from jaxrisk.measures.explain import allocate
 from jaxrisk.report import drawing
-from jaxrisk.report.dependence import dependence_of, tau_curve
+from jaxrisk.report.dependence import dependence_of, limits_of, tau_curve
 from jaxrisk.report.evaluation import evaluate
 from jaxrisk.report.parameters import sensitivities_of
 from jaxrisk.report.portfolio import Portfolio
@@ -64,8 +64,9 @@ def dependence(total: Risk, level: float = 0.99, *, ax: Axes | None = None) -> A
     """Bars of the VaR of a `Sum`, `Min` or `Max`: best, independent, own, comonotone and worst."""
     portfolio, level = _of_several("dependence", total), _one_level("dependence", level)
     var, tvar = map(Figure, evaluate(portfolio, level).values.tolist())
-    found = dependence_of(portfolio, level, {"var": var, "tvar": tvar}, fitted=False)
-    assert found is not None
+    limits = limits_of(portfolio, level)
+    assert limits is not None
+    found = dependence_of(portfolio, level, {"var": var, "tvar": tvar}, limits, fitted=False)
     return drawing.scenarios(_axes(ax), found.scenarios)
 
 

@@ -11,6 +11,7 @@ import os
 import pickle
 import platform
 import secrets
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,8 @@ import jaxlib
 import numpy as np
 import scipy
 from jax.experimental import serialize_executable
+
+from jaxrisk.aggregation.joint import Joint
 
 # Both are set by the command. Without a folder nothing is read or written.
 folder: Path | None = None
@@ -37,17 +40,44 @@ def program(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def call(*args: Any, runs_long: bool = False) -> Any:
-        leaves, structure = jax.tree.flatten(args)
+        leaves, structure = jax.tree.flatten(_without_names(args))
         leaves = [jnp.asarray(leaf) for leaf in leaves]
         types = [str(jax.typeof(leaf)) for leaf in leaves]
         options = options_for_long_runs if runs_long else None
         key = repr((function.__module__, function.__name__, _described(structure), types, options))
-        if key not in loaded:
-            flat = jax.jit(lambda leaves: function(*structure.unflatten(leaves)))
-            loaded[key] = _executable(key, lambda: flat.lower(leaves).compile(options))
-        return jax.tree.map(np.asarray, loaded[key](leaves))
+        if key in loaded:
+            return _run(loaded[key], leaves)
+
+        def flat(leaves: list[Any]) -> Any:
+            return function(*structure.unflatten(leaves))
+
+        # A file that is missing, damaged or unwritable only means compiling again.
+        if path := _path_of(key):
+            with contextlib.suppress(Exception):
+                loaded[key] = _read(path)
+                return _run(loaded[key], leaves)
+            # An executable out of JAX's cache is serialised without its code, so miss that cache.
+            flat.__name__ = f"program_{secrets.token_hex(8)}"
+        loaded[key] = jax.jit(flat).lower(leaves).compile(options)
+        if path:
+            with contextlib.suppress(Exception):
+                _write(path, loaded[key])
+        return _run(loaded[key], leaves)
 
     return call
+
+
+def _run(executable: Any, leaves: list[Any]) -> Any:
+    return jax.tree.map(np.asarray, executable(leaves))
+
+
+def _without_names(tree: Any) -> Any:
+    """The names of a joint's risks are part of its structure, but not of the code."""
+
+    def visit(node: Any) -> Any:
+        return Joint(node.copula, node.margins) if isinstance(node, Joint) else node
+
+    return jax.tree.map(visit, tree, is_leaf=lambda node: isinstance(node, Joint))
 
 
 def _described(structure: Any) -> Any:
@@ -57,33 +87,23 @@ def _described(structure: Any) -> Any:
     return kind.__module__, kind.__name__, constants, [*map(_described, structure.children())]
 
 
-def _executable(key: str, build: Callable[[], Any]) -> Any:
+def _path_of(key: str) -> Path | None:
     if folder is None or " at 0x" in key:  # a Custom family's function has no lasting name
-        return build()
-    path = folder / (hashlib.sha256((_environment() + key).encode()).hexdigest() + ".program")
-    # A file that is missing, damaged or unwritable only means compiling again.
-    with contextlib.suppress(Exception):
-        return _read(path)
-    executable = build()
-    with contextlib.suppress(Exception):
-        _write(path, executable)
-    return executable
+        return None
+    return folder / (hashlib.sha256((_environment() + key).encode()).hexdigest() + ".program")
 
 
 def _read(path: Path) -> Any:
-    data = path.read_bytes()
-    if hashlib.sha256(data[32:]).digest() != data[:32]:
-        raise ValueError(f"{path} is damaged")
+    stored = pickle.loads(zlib.decompress(path.read_bytes()))  # zlib checks that it is whole
     jax.jit(jnp.linalg.cholesky).lower(np.eye(2))  # lowering is what binds LAPACK's routines
-    stored = pickle.loads(data[32:])
     return serialize_executable.deserialize_and_load(*stored, execution_devices=jax.devices()[:1])
 
 
 def _write(path: Path, executable: Any) -> None:
-    data = pickle.dumps(serialize_executable.serialize(executable))
+    data = zlib.compress(pickle.dumps(serialize_executable.serialize(executable)), level=1)
     draft = path.with_name(f"{secrets.token_hex(8)}.program")
     try:
-        draft.write_bytes(hashlib.sha256(data).digest() + data)
+        draft.write_bytes(data)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)

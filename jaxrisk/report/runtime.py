@@ -33,6 +33,8 @@ def cache_folder() -> Path | None:
 def start_jax(cells: int) -> None:
     """Import JAX, in float64, with its cache, and with flags that suit a table of this size."""
     hurried = _set_compiler_flags(cells)
+    if "jax" not in sys.modules:  # or XLA takes a long compile for a bug, and says so
+        os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     import jax
 
     from jaxrisk.numerics.precision import enable_x64

@@ -43,12 +43,13 @@ def measures_table(analysis: Analysis, level: Level) -> Table:
 
 def allocation_table(analysis: Analysis, level: Level) -> Table:
     total, unit, parts = level.measures["tvar"].value, analysis.unit, level.allocation.values()
+    error = max(part.numerical_error for part in parts)
     columns = {
         "Weight": [
             f"{w:,.10g}" if abs(w) >= 1e3 else f"{w:.4g}" for w in analysis.weights.values()
         ],
         "TVaR": [wording.figure(part, unit) for part in parts],
-        "Share": [wording.share(part.value, total, part.numerical_error) for part in parts],
+        "Share": [wording.share(part.value, total, error) for part in parts],
     }
     if analysis.data is not None:
         columns["Historical"] = [wording.historical(part, unit) for part in parts]
@@ -103,7 +104,7 @@ def step_meaning(analysis: Analysis) -> str:
 def parameters_line(part: Part, most: int = 12) -> str:
     """Like "df = 4.19 (0.44), loc = 0", with standard errors in brackets."""
     shown = [
-        f"{name} = {wording.number(value, error / 100, 4)} ({wording.number(error, digits=2)})"
+        f"{name} = {wording.number(value, error / 200, 4)} ({wording.number(error, digits=2)})"
         if error > 0
         else f"{name} = {value:.6g}"
         for name, (value, error) in list(part.parameters.items())[:most]

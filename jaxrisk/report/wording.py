@@ -1,6 +1,7 @@
 """Numbers and names as people read them."""
 
 import math
+import re
 import unicodedata
 
 from jaxrisk.report.results import FRACTION, Figure
@@ -19,6 +20,11 @@ def printable(text: str) -> str:
         else character
         for character in text
     )
+
+
+def for_the_command(message: str) -> str:
+    """The reader names an option both ways, like "percent=True (--percent)"; keep the flag."""
+    return re.sub(r"\b[a-z_]+=(?:True|\d+|'[^']*')? \((--[a-z-]+(?: [^()]+)?)\)", r"\1", message)
 
 
 def number(value: float, error: float = 0.0, digits: int = _DIGITS) -> str:

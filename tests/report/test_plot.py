@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from pytest import approx
+
+import jaxrisk as rk
+from jaxrisk import copulas, margins
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def test_exact_quantiles_lie_on_the_diagonal(ax):
+    losses = -np.log((np.arange(5000) + 0.5) / 5000)
+    x, y = rk.plot.qq(margins.Exponential(), losses, ax=ax).lines[1].get_data()
+    assert x == approx(y)
+    assert y.max() == losses.max()
+
+
+def test_the_tail_follows_the_survival_function(ax):
+    x, chance = rk.plot.tail(margins.Exponential(), ax=ax).lines[0].get_data()
+    assert chance[chance > 0.01] == approx(np.exp(-x[chance > 0.01]), rel=0.15)
+
+
+def test_exceedances_are_marked_in_their_rows(ax):
+    marked = rk.plot.exceedances([1, 5, 2, 3, 7], 3, ax=ax).lines[2].get_xydata()
+    assert marked.tolist() == [[2, 5], [5, 7]]
+
+
+def test_ranks_show_the_model_and_the_data(ax):
+    data = np.column_stack([np.arange(50), -np.arange(50)])
+    model, observed = rk.plot.ranks(copulas.Comonotone(), data, ax=ax).lines
+    assert model.get_xdata() == approx(model.get_ydata())
+    assert observed.get_xdata() == approx(1 - observed.get_ydata())
+
+
+def test_allocation_has_a_bar_for_each_name(ax):
+    joint = rk.Joint(copulas.Independence(), [margins.Exponential()] * 2, ["$a", "b$"])
+    rk.plot.allocation(rk.Sum(joint), 1 - 3 * np.exp(-2), ax=ax)
+    # The sum is Gamma(2): VaR is 2 at this level, and TVaR 10 / 3.
+    assert [bar.get_width() for bar in ax.patches] == approx([5 / 3, 5 / 3])
+    assert {label.get_text() for label in ax.get_yticklabels()} == {"$a", "b$"}
+
+
+def test_bad_input_is_named(ax):
+    with pytest.raises(ValueError, match="for 99% pass"):
+        rk.plot.tornado(margins.Normal(), 99, ax=ax)
+    with pytest.raises(ValueError, match=r"shape \(rows,\), got \(3, 2\)"):
+        rk.plot.qq(margins.Normal(), np.ones((3, 2)), ax=ax)
+    with pytest.raises(ValueError, match="at least 2 weighted risks"):
+        rk.plot.dependence(margins.Normal(), ax=ax)
