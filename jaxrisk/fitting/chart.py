@@ -24,7 +24,7 @@ from jaxrisk.numerics.parameters import Model, Range, checked, models_in
 from jaxrisk.numerics.precision import as_float, by_precision
 
 # Parameters that say what is modelled, or in which the likelihood is not smooth.
-_ALWAYS_HELD = {
+_ALWAYS_HELD: dict[type, tuple[str, ...]] = {
     Affine: ("scale", "shift"),
     margins.Custom: ("low", "high"),
     margins.Discrete: ("values",),
@@ -227,7 +227,8 @@ class Chart:
     @staticmethod
     def around(whole: Model, parts: Mapping[str, "Chart"]) -> "Chart":
         """The chart of a model, keeping what the charts of these parts of it hold and limit."""
-        fixed, edges = {}, {}
+        fixed: dict[str, None] = {}
+        edges = {}
         for prefix, part in parts.items():
             held = (p.name for p in part.plan.parameters if p.slot.kind == "held")
             fixed |= {f"{prefix}.{name}": None for name in held}

@@ -261,7 +261,7 @@ def _check_sign(recipe: Recipe, sample: Sample, spearman: np.ndarray) -> None:
     """Refuses dependence that is clearly, by three standard errors, of a sign the family lacks."""
     family, degrees, dim = recipe.family, recipe.degrees, len(spearman)
     if isinstance(family, copulas.Rotated) and not degrees:
-        family, degrees = family.copula, family.degrees
+        degrees, family = family.degrees, family.copula
     kind = family if isinstance(family, type) else type(family)
     if kind not in POSITIVE_ONLY and (dim == 2 or kind not in (copulas.Clayton, copulas.Frank)):
         return
@@ -289,7 +289,7 @@ def _invert_tau(recipe: Recipe, sample: Sample) -> TauInversion:
 
 def _with_valid_matrix(fit: Fit) -> Fit:
     def matrix_of(model: Any) -> Any:
-        return (model.copula if isinstance(model, copulas.Rotated) else model).rho
+        return getattr(model, "copula", model).rho
 
     matrix, notes = repaired(np.asarray(matrix_of(fit.model), float))
     model = eqx.tree_at(matrix_of, fit.model, as_float(matrix))

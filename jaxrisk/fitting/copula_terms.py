@@ -123,7 +123,7 @@ def _pairs(chart: Chart, layout: Layout, shape: Copula) -> Callable[[int, int], 
     example = {"df": 1.0} if isinstance(shape, StudentT) else {}
     with jax.ensure_compile_time_eval():
         independent = getattr(shape, "_independence", 0.0)
-        structure = jax.tree.structure(type(shape)(independent, **example))  # type: ignore[call-arg]
+        structure = jax.tree.structure(type(shape)(independent, **example))
     if not layout.slots[0].shape:
         return lambda *_: (Layout(structure, layout.slots), chart.base, np.arange(len(chart.z)))
     matrix, *others = layout.slots

@@ -30,7 +30,7 @@ _MOST_STEPS = 1000
 
 
 class _State(NamedTuple):
-    count: Array
+    steps: Array
     point: Array
     value: Array
     gradient: Array
@@ -108,8 +108,8 @@ def _search(u: Prob, weights: Array, rho: Array, df: Array | None, limits: tuple
         step = jnp.where(held, 0.0, step)
         step = jnp.where(step @ gradient > 0, step, gradient)
         step /= -jnp.maximum(2 * jnp.abs(step).max(), 1.0)
-        accepted = _State(state.count + 1, point, value, gradient, step, memory)
-        rejected = state._replace(count=state.count + 1, step=state.step / 4)
+        accepted = _State(state.steps + 1, point, value, gradient, step, memory)
+        rejected = state._replace(steps=state.steps + 1, step=state.step / 4)
         better = value <= state.value + 64 * eps() * (dim + jnp.abs(value))
         return jax.tree.map(functools.partial(jnp.where, better), accepted, rejected)
 
@@ -117,8 +117,8 @@ def _search(u: Prob, weights: Array, rho: Array, df: Array | None, limits: tuple
         return jnp.abs(state.gradient).max() < by_precision(1e-9, 1e-4) * stretch
 
     def goes_on(state: _State) -> Array:
-        moves = (state.count == 0) | (jnp.abs(state.step).max() > eps())
-        return (state.count < _MOST_STEPS) & ~is_flat(state) & moves
+        moves = (state.steps == 0) | (jnp.abs(state.step).max() > eps())
+        return (state.steps < _MOST_STEPS) & ~is_flat(state) & moves
 
     first = jnp.zeros(dim**2 + 1).at[-1].set(1.0 if df is None else stretch / df)
     worst, zero = jnp.array(jnp.inf, first.dtype), jnp.zeros_like(first)

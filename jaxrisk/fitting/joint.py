@@ -191,7 +191,7 @@ def _sample_after(fits: Sequence[Fit], columns: Sequence[Losses]) -> Sample:
 def _assemble(dependence: Fit, fits: Sequence[Fit], columns: Sequence[Losses], method: str) -> Fit:
     names, weights, parts = dependence.names, columns[0].weights, (dependence, *fits)
     model = Joint(dependence.model, [fit.model for fit in fits], names)
-    converged = np.True_
+    converged: Values = np.True_
     for part in parts:
         converged = converged & part.converged
 
@@ -220,7 +220,8 @@ def _assemble(dependence: Fit, fits: Sequence[Fit], columns: Sequence[Losses], m
     description = f"maximum likelihood for the margins, and {dependence.method} for the copula"
     traced = is_traced(converged, model)
     fit = Fit(
-        *(nan_unless(converged, model), converged) if traced else (model, bool(converged)),
+        nan_unless(converged, model) if traced else model,
+        converged if traced else bool(converged),
         *(dependence.observations, loglik, count, family, description, names, notes),
         _source=None if traced else source,
         margins=tuple(fits),

@@ -222,7 +222,7 @@ def _start(recipe: _Recipe, losses: Losses) -> Chart:
     if recipe.zero_mass:
         share = kept.sum() / weights.sum()
         whole_mixture = margins.Mixture(
-            [margins.Discrete([0.0], [1.0]), chart.model], [1 - share, share]
+            [margins.Discrete(np.zeros(1), np.ones(1)), chart.model], np.array([1 - share, share])
         )
         chart = Chart.around(whole_mixture, {"components[1]": chart})
     return chart

@@ -32,7 +32,7 @@ class _Part(NamedTuple):
 
     layout: Layout
     base: Values
-    index: np.ndarray
+    coordinates: np.ndarray
 
     @property
     def shape(self) -> Any:
@@ -40,11 +40,11 @@ class _Part(NamedTuple):
         return self.layout.structure.unflatten(self.layout.split(self.base))
 
     def inner(self, model: Any, first_leaf: int) -> "_Part":
-        structure = jax.tree.structure(model)
+        structure: Any = jax.tree.structure(model)
         before = self.layout.slots[:first_leaf]
         own = Layout(structure, self.layout.slots[first_leaf:][: structure.num_leaves])
         base = self.base[sum(slot.size for slot in before) :][: sum(s.size for s in own.slots)]
-        index = self.index[sum(slot.coordinates for slot in before) :][: own.coordinates]
+        index = self.coordinates[sum(slot.coordinates for slot in before) :][: own.coordinates]
         return _Part(own, base, index)
 
 
@@ -82,7 +82,7 @@ def _whole_terms(
 ) -> list[Term]:
     repeats = function is not _log_density
     kernel = Kernel(part.layout, function, block=BLOCK // 16 if repeats else BLOCK)
-    term = Term(kernel, part.base, part.index, (x,), weights, factor).where(mask)
+    term = Term(kernel, part.base, part.coordinates, (x,), weights, factor).where(mask)
     return [term.merged() if repeats else term]
 
 

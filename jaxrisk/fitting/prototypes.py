@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from jaxrisk.fitting.chart import Fixed, parameter_names
-from jaxrisk.numerics.parameters import Range
+from jaxrisk.numerics.parameters import Model, Range
 
 
 def prototype(family: Any, given: Mapping[str, Any] | None = None, **options: Any) -> Any:
@@ -32,7 +32,7 @@ def _inside(allowed: Range) -> float:
 
 
 def names_in(family: Any) -> list[str]:
-    return list(family._ranges) if isinstance(family, type) else parameter_names(family)
+    return parameter_names(family) if isinstance(family, Model) else list(family._ranges)
 
 
 def require_values(family: type, fixed: Fixed) -> None:

@@ -36,6 +36,11 @@ class Candidate(NamedTuple):
     reason: str = ""
     model: Any = None
 
+    @staticmethod
+    def failed(name: str, reason: str) -> "Candidate":
+        """The row of a family that gave no fit."""
+        return Candidate(name, 0, np.nan, np.nan, np.nan, False, reason)
+
 
 class Candidates(tuple[Candidate, ...]):
     """The families that were tried, the chosen one first. Prints as a table."""
@@ -131,7 +136,8 @@ class Fit:
 
         It is NaN if the figure depends on a parameter whose standard error is invalid.
         """
-        if jax.tree.structure(gradient) != jax.tree.structure(self.model):
+        structure: Any = jax.tree.structure(self.model)
+        if structure != jax.tree.structure(gradient):
             raise ValueError(
                 "standard_error: gradient must be shaped like the fitted "
                 f"{type(self.model).__name__}, got {type(gradient).__name__}"
@@ -205,7 +211,7 @@ class Fit:
 
     def _as_candidate(self, reason: str = "") -> Candidate:
         if not self.converged:
-            return Candidate(self.family, self.parameters, *[np.nan] * 3, False, self._notes[0])
+            return Candidate.failed(self.family, self._notes[0])
         figures = (self.loglik, self.aic, float(self.bic))
         return Candidate(self.family, self.parameters, *figures, True, reason, self.model)
 
@@ -227,12 +233,12 @@ class Fit:
     def _shaped(self, entries: np.ndarray) -> Any:
         leaves, structure = jax.tree.flatten(self._parts(self.model))
         pieces = np.split(entries, np.cumsum([leaf.size for leaf in leaves], dtype=int))
-        parts = structure.unflatten(
-            [p.reshape(x.shape) for p, x in zip(pieces, leaves, strict=False)]
+        parts = jax.tree.unflatten(
+            structure, [p.reshape(x.shape) for p, x in zip(pieces, leaves, strict=False)]
         )
         if self.margins and not isinstance(self.model.margins, tuple):
             parts = (parts[0], type(self.model.margins).of(parts[1]))
-        return jax.tree.structure(self.model).unflatten(jax.tree.leaves(parts))
+        return jax.tree.unflatten(jax.tree.structure(self.model), jax.tree.leaves(parts))
 
     def tree_flatten(self) -> tuple[tuple, tuple]:
         """As a pytree a fit is its model and figures, so that `jit` and `vmap` can return it."""

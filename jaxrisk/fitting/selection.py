@@ -41,8 +41,9 @@ def as_fit(
         source = source._replace(
             spread=lambda: uncertainty.unavailable(chart, len(source.weights), reason)
         )
-    figures = (bool(peak.converged), float(count), float(peak.value))
-    return Fit(model, *figures, *labels, notes, source, chart)
+    return Fit(
+        model, bool(peak.converged), float(count), float(peak.value), *labels, notes, source, chart
+    )
 
 
 def _at_limits(chart: Chart) -> dict[str, tuple[str, bool, bool]]:
@@ -101,7 +102,7 @@ def as_families(owner: str, family: Any, kind: type, example: str) -> list[Any]:
 
 def share_out(owner: str, fixed: Fixed, names: Sequence[Sequence[str]]) -> list[Fixed]:
     """For each family, given its parameters' names, the entries of `fixed` that concern it."""
-    shares = [{k: v for k, v in fixed.items() if matches(own, k)} for own in names]
+    shares: list[Fixed] = [{k: v for k, v in fixed.items() if matches(own, k)} for own in names]
     for name in fixed:
         if not any(name in share for share in shares):
             known = sorted({each for own in names for each in own})
@@ -115,7 +116,7 @@ def attempt(name: str, fit: Callable[[], Fit]) -> Fit | Candidate:
         result = fit()
     except (ValueError, ArithmeticError) as error:
         reason = str(error).removeprefix("fit_margin: ").removeprefix("fit_copula: ")
-        return Candidate(name, 0, np.nan, np.nan, np.nan, False, reason)
+        return Candidate.failed(name, reason)
     if is_traced(result.converged):
         raise TypeError("under jit, vmap or grad a fit takes one family, not a choice of them")
     return result if result.converged else result._as_candidate()

@@ -68,6 +68,7 @@ def tabulated(model: Any) -> Any:
         return type(node) is StudentT
 
     def swap(node: Any) -> Any:
-        return _TabulatedT(node.rho, node.df, dim=node.dim) if is_student(node) else node
+        family: Any = _TabulatedT  # mypy takes it for a dataclass with a constructor of its own
+        return family(node.rho, node.df, dim=node.dim) if is_student(node) else node
 
     return jax.tree.map(swap, model, is_leaf=is_student)

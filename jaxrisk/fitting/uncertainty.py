@@ -69,7 +69,7 @@ def of_copula(likelihood: Likelihood, chart: Chart, correct: Correction | None, 
     """A sandwich if the levels were themselves estimated, and else the inverse information."""
     free, count = ~on_boundary(chart), len(likelihood.weights)
     root, hessian = np.zeros((count, len(free))), np.zeros((len(free), len(free)))
-    for index in np.flatnonzero(free):
+    for index in np.flatnonzero(free).tolist():
         scores, hessian[index], slopes = _sensitivity(likelihood, chart.z, index, dim)
         root[:, index] = scores * np.sqrt(likelihood.weights) + (correct(slopes) if correct else 0)
     if free.any():
@@ -139,7 +139,7 @@ def _in_parameters(chart: Chart, root: np.ndarray) -> Spread:
         return np.concatenate(pushed, dtype=float)[: len(rows)]
 
     def moved_by(coordinates: np.ndarray) -> np.ndarray:
-        return push(np.eye(len(coordinates))[coordinates]).any(0)
+        return np.abs(push(np.eye(len(coordinates))[coordinates])).sum(0) > 0
 
     stuck = on_boundary(chart)
     return Spread(push(root), moved_by(stuck), moved_by(stuck & chart.edge))
