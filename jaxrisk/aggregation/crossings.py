@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.aggregation.pair import Leg, Pair, join, rung_logits
+from jaxrisk.aggregation.pair import Leg, Pair, each, join, rung_logits
 from jaxrisk.copulas.curves import Curve
 from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.precision import by_precision, eps
@@ -32,7 +32,8 @@ def routes_of(pair: Pair) -> list[Route]:
 
 def _parts_at(legs: tuple[Leg, Leg], curve: Curve, logit: Array) -> tuple[Array, Array]:
     u = Prob.from_logit(logit)
-    return legs[0].quantile(u), legs[1].quantile(curve.v_at(u).interior())
+    x, y = each(Leg.quantile, legs, [u, curve.v_at(u).interior()])
+    return x, y
 
 
 def _continuous_pieces(legs: tuple[Leg, Leg], curve: Curve) -> tuple[Array, Array]:

@@ -6,13 +6,15 @@ Integrals run over the depth z = -log(1 - level) of the risk conditioned on.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrisk.aggregation.crossings import Route, crossings
-from jaxrisk.aggregation.pair import Pair, Split, join
+from jaxrisk.aggregation.pair import Leg, Pair, Split, each, join, stack, unstack
 from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.elementary import log1p
+from jaxrisk.numerics.exponentials import decay
 from jaxrisk.numerics.precision import by_precision, eps
 from jaxrisk.numerics.probability import Prob, deepest_tail
 
@@ -42,10 +44,10 @@ class Line(NamedTuple):
             self.pair.mirrored_if(condition), s, self.inclusive ^ condition, (first, second)
         )
 
-    def given(self, side: int, level: Prob) -> tuple[Array, Prob]:
-        """Leg `side` at a level, and the probabilities of (not the event, the event) given that."""
+    def given(self, levels: Prob) -> tuple[Array, Prob]:
+        """Each leg at its row of levels, and P(not the event), P(the event) given that."""
         pair = self.pair
-        x = pair.legs[side].quantile(level)
+        x = stack(each(Leg.quantile, pair.legs, unstack(levels)))
         rest = self.s - x
         if pair.copula._is_singular or any(leg.risk._has_atoms for leg in pair.legs):
             # Rounding must not carry s across an atom of the sum.
@@ -54,66 +56,77 @@ class Line(NamedTuple):
             rest += lax.stop_gradient(
                 jnp.where(self.inclusive, -1, 1) * (4 * eps() * size + pair.blur)
             )
-        return x, pair.conditional(side, level, pair.legs[1 - side].tails(rest, self.inclusive))
+        others = each(lambda leg, y: leg.tails(y, self.inclusive), pair.legs[::-1], list(rest))
+        return x, pair.conditionals(levels, stack(others))
 
 
 class Pieces(NamedTuple):
-    """Intervals of depth on which one leg's integrand is smooth, the empty ones last."""
+    """For each leg, the intervals of depth on which its integrand is smooth, empty ones last."""
 
     low: Array
     high: Array
-    count: Array
+    counts: Array
     stretch: Array  # the power that draws nodes towards depth 0
 
     def nodes(self, piece: Array, position: Prob) -> tuple[Prob, Array]:
-        """The levels at these positions in a piece, and the mass per unit of position."""
-        present = piece < self.count
-        index = jnp.minimum(piece, self.low.size - 1)
-        low, high = (
-            jnp.where(present, self.low[index], 0.0),
-            jnp.where(present, self.high[index], 1.0),
-        )
+        """A row per leg: the levels at these positions, and the mass per unit of position."""
+        present, stretch = (piece < self.counts)[:, None], self.stretch[:, None]
+        low = jnp.where(present, self.low[:, piece, None], 0.0)
+        high = jnp.where(present, self.high[:, piece, None], 1.0)
         anchored = low > 0
         span = log1p((high - low) / jnp.where(anchored, low, 1.0))
-        depth = high * jnp.exp(
-            jnp.where(anchored, -span * position.q, self.stretch * position.log())
-        )
-        level = Prob.from_log(-depth).flip()
-        rate = jnp.where(anchored, span, self.stretch / position.p)
+        depth = high * jnp.exp(jnp.where(anchored, -span * position.q, stretch * position.log()))
+        level = decay(depth).flip()
+        rate = jnp.where(anchored, span, stretch / position.p)
         return level.interior(), jnp.where(present, level.q * depth * rate, 0.0)
+
+
+class Cuts(NamedTuple):
+    """Depths of each leg (rows) along the line."""
+
+    level: Prob  # at the dividing point
+    divide: Array  # the same as a depth
+    start: Array  # below which the event is impossible
+    steps: Array  # where the other leg is at the values asked for
+    bends: Array  # where the integrand is not smooth
 
 
 def _depth(level: Prob) -> Array:
     return jnp.where(level.p < deepest_tail(), 0.0, -level.interior().flip().log())
 
 
-def levels_on_line(line: Line, side: int, point: Array, steps: Array) -> tuple[Array, Array, Prob]:
-    """For leg `side`: the depth below which the event is impossible, the depths at which the
-    integrand is not smooth or the other leg is at one of `steps`, and the level at `point`.
-    """
-    leg, other = line.pair.legs[side], line.pair.legs[1 - side]
-    top, bounded = other.top()
-    x = [jnp.stack([point, line.s - top]), line.s - other.knots(), line.s - steps]
-    cuts = line.crossed[side]
-    if leg.risk._has_atoms:
-        cuts = [*cuts, leg.stations()]
-    else:
-        x.append(leg.knots())  # in the same call, since each one is compiled anew
-    levels = leg.tails(jnp.concatenate(x))
-    depths = _depth(join([levels, *cuts]))
-    first = jnp.zeros(()) if leg.risk._has_atoms else jnp.where(bounded, depths[1], 0.0)
-    return first, depths, levels.take(0)
+def cuts_on_line(line: Line, point: Array, steps: Array) -> Cuts:
+    """`point` is on the line; `steps` has a row of values of the other leg for each leg."""
+
+    def levels(leg: Leg, other: Leg, point: Array, steps: Array, crossed: list[Prob]) -> Prob:
+        top, bounded = other.top()
+        x = [jnp.stack([point, line.s - top]), line.s - steps, line.s - other.knots()]
+        if leg.risk._has_atoms:
+            crossed, bounded = [*crossed, leg.stations()], jnp.array(False)
+        else:
+            x.append(leg.knots())  # in the same call, since each one is compiled anew
+        found = leg.tails(jnp.concatenate(x))
+        unbounded = (np.arange(found.p.size) == 1) & ~bounded
+        return join([Prob.where(unbounded, Prob.of(0.0), found), *crossed])
+
+    legs = line.pair.legs
+    rows = each(levels, legs, legs[::-1], list(point), list(steps), line.crossed)
+    width = max(row.p.size for row in rows)
+    both = stack([join([row, Prob.of(jnp.zeros(width - row.p.size))]) for row in rows])
+    depths, bends = _depth(both), 2 + steps.shape[1]
+    return Cuts(both.take(0), depths[:, 0], depths[:, 1], depths[:, 2:bends], depths[:, bends:])
 
 
 def cut_into_pieces(depths: Array, start: Array, stop: Array, stretch: Array) -> Pieces:
-    start = jnp.where(start < stop, start, stop)
+    start, stop = jnp.where(start < stop, start, stop)[:, None], stop[:, None]
     depths = jnp.where(depths <= start, start, jnp.where(depths >= stop, stop, depths))
-    edges = jnp.concatenate([start[None], depths, stop[None]])
-    edges = edges[jnp.argsort(lax.stop_gradient(edges))]
-    present = edges[1:] > edges[:-1]
+    edges = jnp.concatenate([start, depths, stop], 1)
+    edges = jnp.take_along_axis(edges, jnp.argsort(lax.stop_gradient(edges)), 1)
+    present, failed = edges[:, 1:] > edges[:, :-1], jnp.isnan(edges).any()
     order = jnp.argsort(~present)
-    low, high = nan_unless(~jnp.isnan(edges).any(), (edges[:-1][order], edges[1:][order]))
-    return Pieces(low, high, jnp.maximum(present.sum(), jnp.isnan(edges).any()), stretch)
+    low, high = (jnp.take_along_axis(end, order, 1) for end in (edges[:, :-1], edges[:, 1:]))
+    counts = jnp.maximum(present.sum(1), failed)
+    return Pieces(*nan_unless(~failed, (low, high)), counts, jnp.broadcast_to(stretch, 2))
 
 
 def stretch_for(split: Split, least: ArrayLike) -> Array:

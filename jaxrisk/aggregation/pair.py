@@ -1,8 +1,11 @@
 """Two weighted risks, turned so that a larger level always means a larger weighted loss."""
 
-from typing import NamedTuple
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxrisk.aggregation.joint import Joint
 from jaxrisk.copulas.base import Copula
 from jaxrisk.copulas.curves import Curve, Reflected
+from jaxrisk.copulas.symmetric import Symmetric
 from jaxrisk.margins.base import Risk
 from jaxrisk.numerics.precision import by_precision, eps, float_type
 from jaxrisk.numerics.probability import Prob, deepest_tail
@@ -59,6 +63,25 @@ def join(parts: list[Prob]) -> Prob:
     )
 
 
+def each(function: Callable[..., Any], *columns: Sequence[Any]) -> list[Any]:
+    """`function` for the first and the second of each column; compiled once if they are alike."""
+    first, second = zip(*columns, strict=True)
+    forms = [
+        (jax.tree.structure(t), [jnp.shape(x) for x in jax.tree.leaves(t)]) for t in (first, second)
+    ]
+    if forms[0] != forms[1]:
+        return [function(*first), function(*second)]
+    return unstack(jax.vmap(function)(*stack([first, second])))
+
+
+def stack(two: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *two)
+
+
+def unstack(tree: Any) -> list[Any]:
+    return [jax.tree.map(operator.itemgetter(side), tree) for side in (0, 1)]
+
+
 def rung_logits() -> np.ndarray:
     """Logits of the levels at which both margins are tabulated, symmetric about zero."""
     reach = np.arcsinh(-np.log(deepest_tail()) / 2)
@@ -84,7 +107,7 @@ class Pair(eqx.Module):
     def of(joint: Joint, weights: Array) -> "Pair":
         levels = Prob.from_logit(jnp.asarray(rung_logits()))
         largest = by_precision(1e150, 1e18)
-        ladder = jnp.stack([risk._reach(levels) for risk in lax.stop_gradient(joint.margins)])
+        ladder = jnp.stack(each(lambda risk: risk._reach(levels), lax.stop_gradient(joint.margins)))
         ladder = jnp.clip(ladder, -largest, largest)
         weights, blur = _lift_negligible(weights, ladder)
         ladder = jnp.where(weights[:, None] < 0, ladder[:, ::-1], ladder) * weights[:, None]
@@ -99,27 +122,29 @@ class Pair(eqx.Module):
         ladder = jnp.where(condition, -self.ladder[:, ::-1], self.ladder)
         return Pair(self.copula, (first, second), ladder, self.blur)
 
-    def conditional(self, side: int, own: Prob, other: Prob) -> Prob:
-        """The tails of the other leg at `other`, given that leg `side` is at the level `own`."""
-        u, v = self._unturned(*((own, other) if side == 0 else (other, own)))
-        tails = self.copula._conditional(u, v, side).flip_if(self.legs[1 - side].reversed)
+    def conditionals(self, own: Prob, other: Prob) -> Prob:
+        """Row by row, the tails of the other leg at `other`, given that leg `row` is at `own`."""
+        flips = jnp.stack([leg.reversed for leg in self.legs])[:, None]
+        known, sought = own.interior().flip_if(flips), other.interior().flip_if(flips[::-1])
+        if isinstance(self.copula, Symmetric):
+            tails = self.copula._conditional(known, sought, 0)
+        else:
+            (u, v), (at_v, at_u) = unstack(known), unstack(sought)
+            tails = stack(
+                [self.copula._conditional(u, at_v, 0), self.copula._conditional(at_u, v, 1)]
+            )
         certain = (other.p == 0) | (other.q == 0)
-        return Prob.where(certain, lax.stop_gradient(other), tails)
+        return Prob.where(certain, lax.stop_gradient(other), tails.flip_if(flips[::-1]))
 
     def both_above(self, first: Prob, second: Prob) -> Array:
-        above = (~leg.reversed for leg in self.legs)
-        mass = self.copula._quadrant(*self._unturned(first, second), *above)
+        flips = [leg.reversed for leg in self.legs]
+        u, v = first.interior().flip_if(flips[0]), second.interior().flip_if(flips[1])
+        mass = self.copula._quadrant(u, v, ~flips[0], ~flips[1])
         return jnp.where((first.q == 0) | (second.q == 0), 0.0, mass)
 
     def curves(self) -> list[Curve]:
         flips = [leg.reversed for leg in self.legs]
         return [Reflected(curve, *flips) for curve in self.copula._curves()]
-
-    def _unturned(self, first: Prob, second: Prob) -> tuple[Prob, Prob]:
-        return (
-            first.interior().flip_if(self.legs[0].reversed),
-            second.interior().flip_if(self.legs[1].reversed),
-        )
 
     def bulk_size(self) -> Array:
         """The magnitude of typical weighted losses."""

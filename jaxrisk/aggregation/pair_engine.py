@@ -70,9 +70,9 @@ class PairEngine(eqx.Module):
         knots = self.knots() if has_gaps else None
         return solve_quantile(PairEngine.tails, self, u, self.bracket(u), knots, level_noise())
 
-    def moments(self, s: Array, inclusive: ArrayLike = False) -> Moments:
+    def moments(self, s: Array, inclusive: ArrayLike = False, apart: bool = True) -> Moments:
         """At one threshold. A leg of weight zero has no infinite mean."""
-        pivots, excesses = sum_moments(self.pair, self.routes, s, inclusive, self.nodes)
+        pivots, excesses = sum_moments(self.pair, self.routes, s, inclusive, self.nodes, apart)
         return Moments(
             pivots, jnp.where((self.weights == 0) & ~jnp.isfinite(excesses), 0.0, excesses)
         )
@@ -84,7 +84,7 @@ class PairEngine(eqx.Module):
             return PairEngine(pair, routes_of(pair), -self.weights, self.nodes).excess(-x)
 
         def one(s: Array) -> Array:
-            excesses = self.moments(s).excesses
+            excesses = self.moments(s, apart=False).excesses
             total = jnp.where((excesses == jnp.inf).any(), jnp.inf, excesses.sum())
             return jnp.where(total < 0, 0.0, total)
 

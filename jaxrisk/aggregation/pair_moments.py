@@ -19,11 +19,11 @@ from jaxrisk.aggregation.line import (
     Pieces,
     allowed_error,
     cut_into_pieces,
-    levels_on_line,
+    cuts_on_line,
     stretch_for,
     tolerance_at,
 )
-from jaxrisk.aggregation.pair import Pair, Split, rung_logits
+from jaxrisk.aggregation.pair import Leg, Pair, Split, each, rung_logits, stack
 from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.precision import by_precision, eps
 from jaxrisk.numerics.probability import Prob, deepest_tail
@@ -49,34 +49,39 @@ class _FarEnd(NamedTuple):
 
 
 def sum_moments(
-    pair: Pair, routes: list[Route], s: Array, inclusive: ArrayLike, nodes: int
+    pair: Pair, routes: list[Route], s: Array, inclusive: ArrayLike, nodes: int, apart: bool
 ) -> Moments:
-    """Each leg's first moment on the event S > s, or S >= s."""
+    """Each leg's first moment on the event S > s, or S >= s.
+
+    Unless they are wanted `apart`, only their sum has the right derivative, at half the cost.
+    """
     line, split = Line.of(pair, routes, s, inclusive), pair.split(s)
     pieces, ends = jax.vmap(lambda mirror: _below_pivots(line.mirrored_if(mirror)))(_MIRRORS)
-    integrals, error, limits = _integrate(line, split, pieces, nodes)
+    integrals, error, limits = _integrate(line, split, pieces, nodes, apart)
 
-    excesses = []
-    for side, (leg, end) in enumerate(zip(pair.legs, ends, strict=True)):
-        points = jnp.where(_MIRRORS, -end.point, end.point)
-        unweighted = points / leg.weight
-        beyond = jnp.where(
-            _MIRRORS ^ leg.reversed, leg.risk._excess(unweighted), leg.risk._shortfall(unweighted)
-        )
-        infinite = jnp.isinf(beyond)
-        beyond = jnp.abs(leg.weight) * jnp.where(infinite, 0.0, beyond)
-        offsets = jnp.where(_MIRRORS, beyond, -beyond) + (points - split.point[side]) * end.mass
-        # Beyond the deepest level, the conditional probability is taken to have reached its limit.
-        chance = jnp.where(end.ruled_out, _MIRRORS, jnp.where(end.heavy, limits[:, side], 0.0))
-        value = integrals[side] + chance @ offsets
-        diverges = infinite & (chance > 1e-6)
-        # An infinite mean that the other leg cancels leaves nothing that can be computed.
-        value = jnp.where(infinite[1], jnp.nan, jnp.where(diverges[0], -jnp.inf, value))
-        excesses.append(jnp.where(diverges[1], jnp.inf, value))
-    excess = jnp.stack(excesses)
+    # Arrays have a row for each mirror image and a column for each leg.
+    points = jnp.where(_MIRRORS[:, None], -ends.point, ends.point)
+    beyond = stack(each(_mean_beyond, pair.legs, list(points.T))).T
+    infinite = jnp.isinf(beyond)
+    offsets = jnp.where(infinite, 0.0, beyond) + (points - split.point) * ends.mass
+    # Beyond the deepest level, the conditional probability is taken to have reached its limit.
+    chance = jnp.where(ends.ruled_out, _MIRRORS[:, None], jnp.where(ends.heavy, limits, 0.0))
+    excess = integrals + (chance * offsets).sum(0)
+    diverges = infinite & (chance > 1e-6)
+    # An infinite mean that the other leg cancels leaves nothing that can be computed.
+    excess = jnp.where(infinite[1], jnp.nan, jnp.where(diverges[0], -jnp.inf, excess))
+    excess = jnp.where(diverges[1], jnp.inf, excess)
     size = jnp.abs(excess).sum() + jnp.abs(integrals).sum() + _negligible(split)
     accurate = (error <= allowed_error(split) * size) | jnp.isinf(excess).any()
     return Moments(split.point, nan_unless(accurate, excess))
+
+
+def _mean_beyond(leg: Leg, points: Array) -> Array:
+    """-E[(first point - leg)+] and E[(leg - second point)+]."""
+    x = points / leg.weight
+    means = jnp.where(_MIRRORS ^ leg.reversed, leg.risk._excess(x), leg.risk._shortfall(x))
+    scaled = jnp.abs(leg.weight) * jnp.where(jnp.isinf(means), 0.0, means)
+    return jnp.where(jnp.isinf(means), jnp.inf, jnp.where(_MIRRORS, scaled, -scaled))
 
 
 def _negligible(split: Split) -> Array:
@@ -84,10 +89,10 @@ def _negligible(split: Split) -> Array:
 
 
 def _integrate(
-    line: Line, split: Split, pieces: list[Pieces], nodes: int
+    line: Line, split: Split, pieces: Pieces, nodes: int, apart: bool
 ) -> tuple[Array, Array, Array]:
     """Each leg's integral, their error, and P(event | a leg at its lowest, or its highest)."""
-    counts = jnp.maximum(jnp.maximum(pieces[0].count, pieces[1].count), 1)
+    counts = jnp.maximum(pieces.counts.max(1), 1)
 
     def integrand(params: tuple, piece: Array, position: Prob) -> Array:
         line, pieces, pivots, first_count = params
@@ -95,18 +100,17 @@ def _integrate(
         line, sign = line.mirrored_if(mirror), jnp.where(mirror, -1, 1)
         pieces = jax.tree.map(lambda leaf: jnp.where(mirror, leaf[1], leaf[0]), pieces)
         piece -= mirror * first_count
-        moments, limits = [], []
-        for side in (0, 1):
-            level, mass = pieces[side].nodes(piece, position)
-            x, tails = line.given(side, level)
-            chance = tails.flip_if(mirror).q
-            moments.append(mass * (sign * x - pivots[side]) * chance)
-            # The very first node has the limit, which leaves the loop as a constant's integral.
-            first = (piece == 0) & (position.p[0] < eps() ** 0.5 * position.p[-1])
-            limits.append(lax.stop_gradient(jnp.where(first, chance[0] / position.p[-1], 0.0)))
-        limits = [jnp.full_like(mass, (mirror == m) * limit) for m in _MIRRORS for limit in limits]
+        levels, mass = pieces.nodes(piece, position)
+        x, tails = line.given(levels)
+        chance = tails.flip_if(mirror).q
+        first, second = mass * (sign * x - pivots[:, None]) * chance
+        # The very first node has the limit, which leaves the loop as a constant's integral.
+        lowest = (piece == 0) & (position.p[0] < eps() ** 0.5 * position.p[-1])
+        limit = lax.stop_gradient(chance[:, 0] / position.p[-1])
+        limits = jnp.where(lowest & (mirror == _MIRRORS[:, None]), limit, 0.0).reshape(4, 1)
         # As a sum and a difference, so that the smaller moment need only match the larger's error.
-        return jnp.stack([moments[0] + moments[1], moments[0] - moments[1], *limits])
+        moments = jnp.stack([first + second, first - second])
+        return jnp.concatenate([moments, jnp.broadcast_to(limits, (4, first.size))])
 
     value, error = integrate(
         integrand,
@@ -115,12 +119,13 @@ def _integrate(
         scale=jnp.append(jnp.full(2, _negligible(split)), jnp.full(4, jnp.inf)),
         nodes=nodes,
         tolerance=5 * tolerance_at(split),
+        moving=slice(2) if apart else 0,
     )
     moments = jnp.stack([value[0] + value[1], value[0] - value[1]]) / 2
     return moments, error[:2].mean(), lax.stop_gradient(value[2:].reshape(2, 2))
 
 
-def _below_pivots(line: Line) -> tuple[list[Pieces], list[_FarEnd]]:
+def _below_pivots(line: Line) -> tuple[Pieces, _FarEnd]:
     pair = line.pair
     split, logits = pair.split(line.s), rung_logits()
 
@@ -135,21 +140,16 @@ def _below_pivots(line: Line) -> tuple[list[Pieces], list[_FarEnd]]:
     heavy = matters_beyond(eps() ** 2)
     flanks = np.flatnonzero(np.abs(logits) < by_precision(25, 12))[[0, -1]]
 
-    pieces, ends = [], []
-    for side in (0, 1):
-        pivot, other = split.point[side], pair.legs[1 - side]
-        start, depths, _ = levels_on_line(line, side, pivot, pair.ladder[1 - side, flanks])
-        # Beside a much smaller leg the integrand is a narrow step, which gets a piece of its own.
-        steps = 2 + other.knots().size + np.arange(2)
-        narrow = split.shares[1 - side] < MINOR_SHARE
-        depths = depths.at[steps].set(jnp.where(narrow, depths[steps], 0.0))
+    cuts = cuts_on_line(line, split.point, pair.ladder[::-1, flanks])
+    # Beside a much smaller leg the integrand is a narrow step, which gets a piece of its own.
+    steps = jnp.where(split.shares[::-1, None] < MINOR_SHARE, cuts.steps, 0.0)
 
-        ruled_out = start > 0
-        far = heavy[side] & ~ruled_out
-        point = jnp.where(ruled_out, line.s - other.top()[0], pair.ladder[side, 0])
-        start = jnp.where(far, deepest_tail(), start)
-        short = (ruled_out | far) & (start < depths[0])
-        mass = -jnp.expm1(-jnp.where(short, start, depths[0]))
-        ends.append(_FarEnd(jnp.where(short, point, pivot), mass, ruled_out, far))
-        pieces.append(cut_into_pieces(depths[1:], start, depths[0], stretch[side]))
-    return pieces, ends
+    ruled_out = cuts.start > 0
+    heavy &= ~ruled_out
+    tops = jnp.stack([leg.top()[0] for leg in pair.legs[::-1]])
+    start = jnp.where(heavy, deepest_tail(), cuts.start)
+    short = (ruled_out | heavy) & (start < cuts.divide)
+    point = jnp.where(short, jnp.where(ruled_out, line.s - tops, pair.ladder[:, 0]), split.point)
+    mass = -jnp.expm1(-jnp.where(short, start, cuts.divide))
+    pieces = cut_into_pieces(jnp.concatenate([cuts.bends, steps], 1), start, cuts.divide, stretch)
+    return pieces, _FarEnd(point, mass, ruled_out, heavy)

@@ -19,11 +19,11 @@ from jaxrisk.aggregation.line import (
     Pieces,
     allowed_error,
     cut_into_pieces,
-    levels_on_line,
+    cuts_on_line,
     stretch_for,
     tolerance_at,
 )
-from jaxrisk.aggregation.pair import Pair
+from jaxrisk.aggregation.pair import Pair, unstack
 from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.precision import by_precision
 from jaxrisk.numerics.probability import Prob, deepest_tail
@@ -47,23 +47,20 @@ def _event_probability(line: Line, nodes: int) -> Array:
     far = -np.log(deepest_tail())
     far = jnp.minimum(jnp.abs(split.logit) + by_precision(45.0, 18.0), far)
 
-    corner, pieces = [], []
-    for side in (0, 1):
-        start, depths, level = levels_on_line(line, side, split.point[side], jnp.zeros(0))
-        stop = jnp.where(one_sided, jnp.where(minor == side, far, 0.0), depths[0])
-        pieces.append(cut_into_pieces(depths[1:], start, stop, stretch_for(split, 1.0)))
-        corner.append(level)
-    beyond = jnp.zeros(()) if undivided else jnp.where(one_sided, 0.0, pair.both_above(*corner))
+    cuts = cuts_on_line(line, split.point, jnp.zeros((2, 0)))
+    stop = jnp.where(one_sided, jnp.where(minor == np.arange(2), far, 0.0), cuts.divide)
+    pieces = cut_into_pieces(cuts.bends, cuts.start, stop, stretch_for(split, 1.0))
+    beyond = jnp.zeros(())
+    if not undivided:
+        beyond = jnp.where(one_sided, 0.0, pair.both_above(*unstack(cuts.level)))
 
-    def integrand(params: tuple[Line, list[Pieces]], piece: Array, position: Prob) -> Array:
+    def integrand(params: tuple[Line, Pieces], piece: Array, position: Prob) -> Array:
         line, pieces = params
-        total = jnp.zeros_like(position.p)
-        for side in (0, 1):
-            level, mass = pieces[side].nodes(piece, position)
-            total += mass * line.given(side, level)[1].q
-        return total
+        levels, mass = pieces.nodes(piece, position)
+        values = mass * line.given(levels)[1].q
+        return values[0] + values[1]
 
-    count = jnp.maximum(pieces[0].count, pieces[1].count)
+    count = pieces.counts.max()
     floor = beyond + deepest_tail() ** 0.5
     integral = integrate(
         integrand, (line, pieces), count, scale=floor, nodes=nodes, tolerance=tolerance_at(split)

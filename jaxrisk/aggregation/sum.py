@@ -17,6 +17,7 @@ from jaxrisk.aggregation.methods import QMC, Quadrature
 from jaxrisk.aggregation.pair_engine import PairEngine, level_noise
 from jaxrisk.aggregation.sampled_engine import SampledEngine
 from jaxrisk.margins.base import Risk
+from jaxrisk.numerics.autodiff import split_moving
 from jaxrisk.numerics.batching import elementwise
 from jaxrisk.numerics.parameters import REAL, Range
 from jaxrisk.numerics.precision import float_type
@@ -116,6 +117,11 @@ class Sum(Aggregate):
         quantile = engine.quantile(u, self._has_gaps)
         return quantile, engine.excess(quantile)
 
+    def _tail_mean(self, u: Prob) -> Array:
+        if isinstance(self.method, QMC) or self._has_gaps:
+            return super()._tail_mean(u)
+        return _smooth_tail_mean((self, u))
+
     def _reach(self, u: Prob) -> Array:
         if isinstance(self.method, QMC):
             return self._quantile(u)
@@ -127,10 +133,7 @@ class Sum(Aggregate):
         def by_slopes(u: Prob) -> Array:
             def measure(weights: Array) -> Array:
                 total = eqx.tree_at(lambda total: total.weights, self, weights)
-                if not of_tail:
-                    return total._quantile(u)
-                quantile, excess = total._quantile_and_excess(u)
-                return quantile + excess / u.q
+                return total._tail_mean(u) if of_tail else total._quantile(u)
 
             return self.weights * jax.grad(measure)(self.weights)
 
@@ -151,3 +154,22 @@ class Sum(Aggregate):
 
 def _support_of(margin: Risk) -> tuple[Array, ...]:
     return tuple(jnp.asarray(end, float_type()) for end in margin._support())
+
+
+@eqx.filter_custom_jvp
+def _smooth_tail_mean(arguments: tuple[Sum, Prob]) -> Array:
+    return Risk._tail_mean(*arguments)
+
+
+@_smooth_tail_mean.def_jvp
+def _at_fixed_quantile(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """VaR minimises x + E[(S - x)+] / (1 - level), so its own move adds nothing to first order."""
+    total, u = primals[0]
+    var = total._quantile(u)
+
+    def at_var(moving: Any) -> Array:
+        total, u = eqx.combine(moving, fixed)
+        return var + total._excess(var) / u.q
+
+    moving, fixed = split_moving(primals[0], tangents[0])
+    return jax.jvp(at_var, (moving,), (tangents[0],))

@@ -200,6 +200,11 @@ class Risk(Model):
         quantile = self._quantile(u)
         return quantile, self._excess(quantile)
 
+    def _tail_mean(self, u: Prob) -> Array:
+        """TVaR."""
+        quantile, excess = self._quantile_and_excess(u)
+        return quantile + excess / u.q
+
     def _distorted_mean(self, distortion: tail_integral.Distortion) -> Array:
         return tail_integral.distorted_mean(self, distortion)
 

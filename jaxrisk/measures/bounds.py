@@ -117,5 +117,4 @@ def _cdf_bounds(margins: MarginStack, x: ArrayLike) -> tuple[Array, Array]:
 
 @compiled(raises=True)
 def _comonotone_tvar(margins: MarginStack, u: Prob) -> Array:
-    var, excess = margins.map(lambda margin: margin._quantile_and_excess(u))
-    return var.sum(-1) + excess.sum(-1) / u.q
+    return margins.map(lambda margin: margin._tail_mean(u)).sum(-1)

@@ -50,8 +50,7 @@ def _value_at_risk(risk: Risk, u: Prob) -> Array:
 
 @compiled(raises=True)
 def _tvar(risk: Risk, u: Prob) -> Array:
-    var, excess = risk._quantile_and_excess(u)
-    return var + excess / u.q
+    return risk._tail_mean(u)
 
 
 @compiled(raises=True)

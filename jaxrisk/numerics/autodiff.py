@@ -6,7 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 # A term maps (params, *cursor) to (summand, notes). Only the summand is differentiated.
 Term = Callable[..., tuple[Any, Any]]
@@ -48,11 +50,10 @@ def _looped_sum_jvp(primals: Any, tangents: Any, *, loop: Loop, term: Term) -> t
         moving, treedef = jax.tree.flatten(parts[0])
 
         def summand(moving: list[Array]) -> tuple[Any, Any]:
-            value, notes = term(eqx.combine(treedef.unflatten(moving), parts[1]), *cursor)
-            return value, (value, notes)
+            return term(eqx.combine(treedef.unflatten(moving), parts[1]), *cursor)
 
-        jacobian, (value, notes) = jax.jacrev(summand, has_aux=True)(moving)
-        return (value, jacobian), notes
+        value, pull, notes = jax.vjp(summand, moving, has_aux=True)
+        return (value, _jacobian(value, pull)), notes
 
     (total, jacobian), notes = _looped_sum(
         split_moving(params, tangents[0]), settings, loop=loop, term=term_with_jacobian
@@ -67,4 +68,20 @@ def _looped_sum_jvp(primals: Any, tangents: Any, *, loop: Loop, term: Term) -> t
     return (total, notes), (
         jax.tree.map(push, total, jacobian),
         jax.tree.map(jnp.zeros_like, notes),
+    )
+
+
+def _jacobian(value: Any, pull: Callable[[Any], Any]) -> Any:
+    """As `jax.jacrev`, but a scalar skips the batching, which is slow to trace and to compile."""
+    if isinstance(value, Array) and value.ndim == 0:
+        return pull(jnp.ones_like(value))[0]
+    flat, unflatten = ravel_pytree(value)
+    rows = jax.vmap(lambda row: pull(unflatten(row))[0])(jnp.eye(flat.size, dtype=flat.dtype))
+    leaves, structure = jax.tree.flatten(value)
+    stops = np.cumsum([leaf.size for leaf in leaves])
+    return structure.unflatten(
+        [
+            [block[stop - leaf.size : stop].reshape(leaf.shape + block.shape[1:]) for block in rows]
+            for leaf, stop in zip(leaves, stops, strict=True)
+        ]
     )

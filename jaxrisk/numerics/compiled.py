@@ -72,7 +72,7 @@ def compiled(*static: str, raises: bool = False) -> Callable[[F], F]:
 
 
 def _specialised(tree: Any) -> tuple[Any, bool]:
-    """Let models drop what their known parameters do not need, and ask if one is slow to compile."""
+    """Let models drop what their known parameters do not need; say if they compile slowly."""
     nodes, structure = jax.tree.flatten(tree, is_leaf=lambda node: hasattr(node, "_specialised"))
     able = [node for node in nodes if hasattr(node, "_specialised")]
     if not able:

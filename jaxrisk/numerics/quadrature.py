@@ -45,13 +45,15 @@ def integrate(
     scale: ArrayLike = 0.0,
     nodes: int = DEFAULT_NODES,
     tolerance: ArrayLike | None = None,
+    moving: int | slice | None = None,
 ) -> Integral:
     """The sum over pieces 0, 1, ... of the integral of `integrand` over (0, 1).
 
     Panels are halved until each component's error is below `tolerance` times (`scale` plus the
     integral of its absolute value). Each piece is swept from 1 down to 0, so put the bulk near 1.
     The integrand must be continuous within a piece for derivatives to be right, and must not close
-    over traced values. The number of pieces may be traced.
+    over traced values. The number of pieces may be traced. If `moving` is given, only those
+    components have derivatives.
     """
     rule = tanh_sinh(nodes, by_precision(3.2, 2.4))
 
@@ -62,11 +64,14 @@ def integrate(
         values = integrand(params, piece, position) * width
         sums = (values[..., None] * weights).sum(-2)
         size = (jnp.abs(values) * weights[:, 0]).sum(-1, keepdims=True)
-        return sums[..., 0], jnp.concatenate([sums, size], -1)
+        return sums[..., 0] if moving is None else sums[moving, 0], jnp.concatenate(
+            [sums, size], -1
+        )
 
     tolerance = default_tolerance() if tolerance is None else tolerance
     limits = (jnp.asarray(limit, float_type()) for limit in (scale, tolerance))
-    return Integral(*looped_sum(_sweep, panel, params, (jnp.asarray(pieces, int), *limits)))
+    total, (every, error) = looped_sum(_sweep, panel, params, (jnp.asarray(pieces, int), *limits))
+    return Integral(total if moving is None else every.at[moving].set(total), error)
 
 
 def default_tolerance() -> float:
@@ -101,12 +106,13 @@ class _Sweep(NamedTuple):
     index: Array
     splits: Array
     total: Any
+    every: Array  # the components, without derivatives
     error: Array
     size: Array
     expected_size: Array  # from the first look at the piece, so that its thin end is not overworked
 
 
-def _sweep(term: Term, params: Any, settings: Any) -> tuple[Any, Array]:
+def _sweep(term: Term, params: Any, settings: Any) -> tuple[Any, Any]:
     """Walk the binary tree of panels depth first; the position in it needs no stack."""
     pieces, scale, tolerance = settings
     term = jax.jit(term)  # traced once, for its shapes and for the loop
@@ -127,6 +133,7 @@ def _sweep(term: Term, params: Any, settings: Any) -> tuple[Any, Array]:
             jnp.where(split, 2 * state.index, jnp.where(finished, 0, following >> climb)),
             state.splits + split,
             jax.tree.map(lambda old, new: jnp.where(split, old, old + new), state.total, summand),
+            jnp.where(split, state.every, state.every + sums[..., 0]),
             jnp.where(split, state.error, state.error + error),
             jnp.where(split, state.size, size),
             expected_size,
@@ -135,9 +142,9 @@ def _sweep(term: Term, params: Any, settings: Any) -> tuple[Any, Array]:
     zero = jnp.zeros((), int)
     shapes = jax.eval_shape(term, params, zero, zero, zero)
     total, sums = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    start = _Sweep(zero, zero, zero, zero, total, *[sums[..., 0]] * 3)
+    start = _Sweep(zero, zero, zero, zero, total, *[sums[..., 0]] * 4)
     end = lax.while_loop(lambda state: state.piece < pieces, visit, start)
-    return end.total, end.error
+    return end.total, (end.every, end.error)
 
 
 def _panel_error(sums: Array) -> Array:

@@ -95,8 +95,11 @@ def test_mass_at_zero_plus_a_layer_with_its_gradient():
         value, slopes = ours(0.3, 1.0, level)
         assert value == pytest.approx(var(level, 0.3, 1), rel=1e-9)
         steps = 1e-5 * np.eye(2)
-        exact = [(var(level, *([0.3, 1] + h)) - var(level, *([0.3, 1] - h))) / 2e-5 for h in steps]
-        np.testing.assert_allclose(slopes, exact, rtol=1e-6, atol=1e-8)
+        exact = [
+            (var(level, *(np.array([0.3, 1]) + h)) - var(level, *(np.array([0.3, 1]) - h))) / 2e-5
+            for h in steps
+        ]
+        np.testing.assert_allclose(np.array(slopes), exact, rtol=1e-6, atol=1e-8)
         tail = integrate.quad(sf, value, 50, (0.3, 1), points=[1], epsabs=1e-13)[0]
         assert rk.tvar(total(0.3, 1.0), level) == pytest.approx(
             value + tail / (1 - level), rel=1e-8

@@ -19,7 +19,7 @@ DEVIATION = np.sqrt((SIGMAS * WEIGHTS) @ RHO @ (SIGMAS * WEIGHTS))
 
 
 def normals(rho=RHO, sigmas=SIGMAS, weights=WEIGHTS):
-    joint = rk.Joint(copulas.Gaussian(rho), [margins.Normal(0, s) for s in sigmas], "A B C".split())
+    joint = rk.Joint(copulas.Gaussian(rho), [margins.Normal(0, s) for s in sigmas], list("ABC"))
     return rk.Sum(joint, weights)
 
 
