@@ -3,6 +3,7 @@
 import os
 import re
 import tomllib
+import warnings
 from typing import Any, NamedTuple
 
 from jaxrisk.io.atomic import write_atomically
@@ -24,6 +25,7 @@ class ModelFile(NamedTuple):
     levels: tuple[float, ...] = ()
     unit: str = ""
     convention: str = ""
+    name: str = ""  # of a single risk, which has no place for one
 
 
 def save(model: Any, path: str | os.PathLike[str]) -> None:
@@ -47,9 +49,8 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 def write_model_file(contents: ModelFile, path: str | os.PathLike[str]) -> None:
     """`save`, with an [analysis] table for what is set beside the model."""
-    model, levels, unit, convention = contents
-    settings = {"levels": list(levels), "unit": unit, "convention": convention}
-    tables = {"format": FORMAT, **tables_of(model)}
+    settings = contents._asdict() | {"levels": list(contents.levels)}
+    tables = {"format": FORMAT, **tables_of(settings.pop("model"))}
     if any(settings.values()):
         tables["analysis"] = {key: value for key, value in settings.items() if value}
     write_atomically(path, _HEADING + as_toml(tables))
@@ -74,7 +75,13 @@ def read_model_file(path: str | os.PathLike[str]) -> ModelFile:
 
 def _parsed(data: bytes) -> dict[str, Any]:
     if not data.lstrip().startswith(b"[["):  # which would be taken for JSON
-        data = as_utf8(data, None, Remarks())
+        data = as_utf8(data, None, remarks := Remarks())
+        if remarks.notes:
+            warnings.warn(
+                "The model file is not UTF-8, so its code page was guessed; if names look wrong, "
+                "save it as UTF-8.",
+                stacklevel=4,
+            )
     lines = re.split(r"\r\n?|\n", data.decode())
     try:
         return tomllib.loads("\n".join(lines))
@@ -99,11 +106,11 @@ def _check_format(tables: dict[str, Any]) -> None:
         )
 
 
-def _settings(table: Any) -> tuple[tuple[float, ...], str, str]:
-    table = with_keys(table, ["levels", "unit", "convention"])
+def _settings(table: Any) -> tuple[tuple[float, ...], str, str, str]:
+    table = with_keys(table, ["levels", "unit", "convention", "name"])
     levels = as_numbers("levels", table.get("levels", []))
     levels = levels if isinstance(levels, list) else [levels]
     if not all(isinstance(level, float) and 0 < level < 1 for level in levels):
         raise DataError(f"levels must lie in (0, 1), like [0.99, 0.995], got {levels}")
-    unit, convention = (as_text(key, table.get(key, "")) for key in ("unit", "convention"))
-    return tuple(levels), unit, convention
+    unit, convention, name = (as_text(k, table.get(k, "")) for k in ("unit", "convention", "name"))
+    return tuple(levels), unit, convention, name

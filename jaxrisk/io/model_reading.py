@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.aggregation.joint import Joint
@@ -179,5 +180,6 @@ def _method(table: Any) -> Quadrature | QMC:
         fits = isinstance(words, list) and all(type(w) is int and 0 <= w < 2**32 for w in words)
         if not fits or len(words) != 2:
             raise DataError(f"key must be two whole numbers below 2^32, got {_shown(words)}")
-        settings["key"] = jax.random.wrap_key_data(np.array(words, np.uint32), impl="threefry2x32")
+        data = jnp.asarray(np.array(words, np.uint32))
+        settings["key"] = jax.random.wrap_key_data(data, impl="threefry2x32")
     return QMC(**settings) if name == "QMC" else Quadrature(**settings)

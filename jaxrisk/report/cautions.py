@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from jaxrisk.report import history
-from jaxrisk.report.results import MEASURES, Analysis, Data, Level
+from jaxrisk.report.results import FRACTION, MEASURES, Analysis, Data, Level
 from jaxrisk.report.wording import amount, figure, percent
 
 _SIGNIFICANT = 0.01
@@ -16,7 +16,8 @@ _NOISY = 0.02
 
 def cautions(analysis: Analysis) -> tuple[list[str], list[str]]:
     """(notes, warnings)."""
-    notes, warnings = [], []
+    notes: list[str] = []
+    warnings: list[str] = []
     for level in analysis.levels:
         warnings += _about_figures(level)
     if (data := analysis.data) is None:
@@ -26,11 +27,7 @@ def cautions(analysis: Analysis) -> tuple[list[str], list[str]]:
     if len(data.totals) < _FEW_ROWS:
         warnings.append(f"{len(data.totals)} observations say little about a tail.")
     weight = sum(analysis.weights.values())
-    if (
-        analysis.unit.startswith("fraction")
-        and analysis.aggregate == "sum"
-        and abs(weight - 1) > 1e-3
-    ):
+    if analysis.unit == FRACTION and analysis.aggregate == "sum" and abs(weight - 1) > 1e-3:
         notes.append(f"The weights add up to {weight:.6g}, not to 1, and were used as given.")
     if (column := history.sorting_column(data.losses)) is not None:
         notes.append(

@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import FuncFormatter, MaxNLocator
-from scipy import stats
 
 from jaxrisk.report import wording
 from jaxrisk.report.positions import plotting_positions
@@ -32,7 +31,7 @@ def tornado(
     ax: Axes, entries: Sequence[Sensitivity], measure: str, step: str, unit: str = ""
 ) -> Axes:
     effects = [
-        (entry.name, entry.step * getattr(entry, measure.lower()).value) for entry in entries
+        (entry.label, entry.step * getattr(entry, measure.lower()).value) for entry in entries
     ]
     effects = [(name, effect) for name, effect in effects if abs(effect) > 0][:MOST_BARS]
     _bars(ax, effects, MODEL, label=f"Up by {step}")
@@ -69,8 +68,9 @@ def ranks(ax: Axes, data: np.ndarray | None, draws: np.ndarray, names: Sequence[
     count = min(_MOST_DOTS, len(draws if data is None else data))
     for points, colour, label in ((draws, MODEL, "Model"), (data, DATA, "Data")):
         if points is not None:
-            shown = stats.rankdata(random.permutation(points), "ordinal", axis=0)[:count]
-            style = {"color": colour, "markersize": 3.5, "alpha": 0.55, "markeredgewidth": 0}
+            order = np.lexsort((random.random(points.shape), points), axis=0)
+            shown = 1 + order.argsort(0)[random.choice(len(points), min(count, len(points)), False)]
+            style: Any = {"color": colour, "markersize": 3.5, "alpha": 0.55, "markeredgewidth": 0}
             ax.plot(*(shown / (len(points) + 1)).T, ".", label=label, rasterized=True, **style)
     ax.set(xlim=(0, 1), ylim=(0, 1))
     _legend(ax, markerscale=3)
@@ -131,7 +131,7 @@ def _bars(ax: Axes, bars: Sequence[tuple[str, float]], colour: Any, **options: A
 
 
 def _legend(ax: Axes, **options: Any) -> None:
-    place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+    place: Any = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
     ax.legend(ncols=4, frameon=False, handlelength=1.2, columnspacing=1, **place, **options)
 
 

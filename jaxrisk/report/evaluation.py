@@ -49,7 +49,9 @@ def evaluate(portfolio: Portfolio, level: float) -> Evaluation:
         )
     structure = jax.tree.structure(portfolio)
     var, tvar = (
-        structure.unflatten([np.where(np.isfinite(value), leaf[row], np.nan) for leaf in slopes])
+        jax.tree.unflatten(
+            structure, [np.where(np.isfinite(value), leaf[row], np.nan) for leaf in slopes]
+        )
         for row, value in enumerate(values)
     )
     return Evaluation(values, (var, tvar))

@@ -43,6 +43,10 @@ def _in_words(analysis: Analysis, figure: Figure) -> str:
     return f"{shown} {text.unit_of(analysis)}" if is_named else shown
 
 
+def _of_value(analysis: Analysis) -> str:
+    return " of value" if analysis.unit == FRACTION else ""
+
+
 def _row_noun(analysis: Analysis) -> str:
     """What one row is: a claim may share its date with another, but a return has a horizon."""
     if analysis.data is None or analysis.kind == "losses":
@@ -63,8 +67,7 @@ def _answer(analysis: Analysis) -> str:
         if abs(odds - round(odds)) < 1e-6 * odds
         else f"in {wording.percent(round(1 - level.level, 14))} of {noun}s"
     )
-    of_value = " of value" if analysis.unit == FRACTION else ""
-    first = f"Expect a loss above {_in_words(analysis, var)}{of_value} {how_often}."
+    first = f"Expect a loss above {_in_words(analysis, var)}{_of_value(analysis)} {how_often}."
     if math.isfinite(tvar.value):
         return f"{first} In those {noun}s it averages {_in_words(analysis, tvar)}."
     median = _in_words(analysis, level.measures["median_of_tail"])
@@ -82,9 +85,9 @@ def _findings(analysis: Analysis) -> list[str]:
     if level.sensitivities and (top := level.sensitivities[0]).step > 0:
         effect = abs(top.step * getattr(top, text.ranked_by(level)).value)
         found.append(
-            f"The assumption that matters most is {top.name}: moving it by "
+            f"The assumption that matters most is {top.label}: moving it by "
             f"{text.step_meaning(analysis)} moves {text.ranked_name(level)} by about "
-            f"{wording.amount(effect, analysis.unit, digits=2)}."
+            f"{wording.amount(effect, analysis.unit, digits=2)}{_of_value(analysis)}."
         )
     if analysis.dependence is not None:
         _, independent, _, together, _ = analysis.dependence.scenarios

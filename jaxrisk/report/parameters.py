@@ -1,6 +1,8 @@
 """A model's parameters, one number to a name, and how they move a figure."""
 
 import math
+import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,7 @@ import numpy as np
 from jaxrisk.aggregation.joint import Joint
 from jaxrisk.fitting.result import Fit
 from jaxrisk.fitting.text import family_name
+from jaxrisk.margins import Discrete, Mixture
 from jaxrisk.measures.naming import named_parameters
 from jaxrisk.report.evaluation import Evaluation
 from jaxrisk.report.portfolio import Portfolio
@@ -40,21 +43,30 @@ def sensitivities_of(
         for is_error, evaluation in enumerate(evaluated)
         for tree in evaluation.slopes
     )
+    labels = _labels(portfolio.model, values)
+    if portfolio.is_joint:
+        for risk, margin in zip(names, portfolio.margins, strict=True):
+            if _has_zeros(margin):
+                own = _scalars(named_parameters(margin))
+                for key in own:
+                    del labels[f"{risk}.{key}"]
+                labels |= {f"{risk}.{k}": f"{risk}.{v}" for k, v in _labels(margin, own).items()}
     found = []
     for name, value in values.items():
         stderr = stderrs.get(name, math.nan)
         step = stderr if fit else _RELATIVE_STEP * abs(value)
-        repeats_another = name.endswith("weights[0]") and f"{name[:-3]}[2]" not in values
-        step = step if math.isfinite(step) and not repeats_another else 0.0
+        repeats_another = name.endswith("weights[1]") and f"{name[:-3]}[2]" not in values
+        step = step if math.isfinite(step) and name in labels and not repeats_another else 0.0
         slopes = Figure(var[name], var_error[name]), Figure(tvar[name], tvar_error[name])
-        found.append(Sensitivity(name, value, stderr, step, *slopes))
+        found.append(Sensitivity(name, labels.get(name, name), value, stderr, step, *slopes))
     measure = "tvar" if np.isfinite(evaluated[0].values[1]) else "var"
     found.sort(key=lambda entry: -np.nan_to_num(abs(entry.step * getattr(entry, measure).value)))
     if portfolio.weights is not None:
         for i, (name, weight) in enumerate(zip(names, portfolio.amounts, strict=True)):
             pairs = zip(*(evaluation.slopes for evaluation in evaluated), strict=True)
             of_weight = (Figure(float(a.weights[i]), float(b.weights[i])) for a, b in pairs)
-            found.append(Sensitivity(f"{name}.weight", float(weight), math.nan, 0.0, *of_weight))
+            key = f"{name}.weight"
+            found.append(Sensitivity(key, key, float(weight), math.nan, 0.0, *of_weight))
     return found
 
 
@@ -62,16 +74,42 @@ def _part(name: str, model: Any, errors: Any, fit: Any, labels: tuple[str, ...] 
     values = _scalars(named_parameters(model))
     stderrs = _scalars(named_parameters(errors)) if errors else {}
     parameters = {
-        _labelled(key, labels): (value, stderrs.get(key, math.nan)) for key, value in values.items()
+        _with_pair_named(key, labels): (value, stderrs.get(key, math.nan))
+        for key, value in values.items()
     }
     candidates = [
-        Candidate(row.name, int(row.parameters), float(row.aic), row.reason)
+        Candidate(_title(row.name, model), int(row.parameters), float(row.aic), row.reason)
         for row in (fit.candidates if fit else ())
     ]
-    return Part(name, family_name(model), parameters, candidates)
+    family = _title(family_name(model), model)
+    return Part(name, family, parameters, _labels(model, parameters), candidates)
 
 
-def _labelled(key: str, labels: tuple[str, ...]) -> str:
+def _has_zeros(model: Any) -> bool:
+    """Whether it is an atom at 0 mixed with one other law, as fitted to claims with zeros."""
+    if not (isinstance(model, Mixture) and len(model.components) == 2):
+        return False
+    atom = model.components[0]
+    return isinstance(atom, Discrete) and atom.values.tolist() == [0]
+
+
+def _title(family: str, model: Any) -> str:
+    return (
+        re.sub(r"^Mixture\(Discrete, (.*)\)$", r"\1 with zeros", family)
+        if _has_zeros(model)
+        else family
+    )
+
+
+def _labels(model: Any, names: Iterable[str]) -> dict[str, str]:
+    if not _has_zeros(model):
+        return {name: name for name in names}
+    other = "components[1]."
+    labels = {name: name.removeprefix(other) for name in names if name.startswith(other)}
+    return {"weights[0]": "chance_of_zero", **labels}
+
+
+def _with_pair_named(key: str, labels: tuple[str, ...]) -> str:
     """A copula's parameter as it is called in a joint: "rho[0,1]" becomes "rho[DAX,SMI]"."""
     head, found, pair = key.removeprefix("copula.").partition("rho[")
     if not (found and labels):

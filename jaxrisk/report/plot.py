@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.typing import ArrayLike
@@ -51,7 +52,7 @@ def tornado(
     A parameter moves by 10%, or by its standard error if `fit` is the fit of the risk or its joint.
     """
     portfolio = Portfolio.of(as_risk("plot.tornado", risk))
-    if fit is not None and jax.tree.structure(fit.model) != jax.tree.structure(portfolio.model):
+    if fit is not None and not eqx.tree_equal(fit.model, portfolio.model):
         raise ValueError("plot.tornado: fit must be the fit of this risk, or of its Joint")
     found = evaluate(portfolio, _one_level("tornado", level))
     names = portfolio.model.names if portfolio.is_joint else ("loss",)

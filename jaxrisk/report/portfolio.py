@@ -32,8 +32,7 @@ class Portfolio(eqx.Module):
     ) -> "Portfolio":
         is_joint = isinstance(model, Joint)
         aggregate = aggregate if is_joint else "sum"
-        if is_joint:
-            method = AGGREGATES[aggregate](model, method=method).method
+        method = AGGREGATES[aggregate](model, method=method).method if is_joint else None
         needed = (is_joint and aggregate == "sum") or np.any(np.asarray(weights) != 1)
         return Portfolio(model, as_float(weights) if needed else None, method, aggregate)
 

@@ -49,7 +49,7 @@ def program(function: Callable[..., Any]) -> Callable[..., Any]:
             return _run(loaded[key], leaves)
 
         def flat(leaves: list[Any]) -> Any:
-            return function(*structure.unflatten(leaves))
+            return function(*jax.tree.unflatten(structure, leaves))
 
         # A file that is missing, damaged or unwritable only means compiling again.
         if path := _path_of(key):
@@ -75,7 +75,8 @@ def _without_names(tree: Any) -> Any:
     """The names of a joint's risks are part of its structure, but not of the code."""
 
     def visit(node: Any) -> Any:
-        return Joint(node.copula, node.margins) if isinstance(node, Joint) else node
+        is_joint = isinstance(node, Joint)
+        return Joint(node.copula, node.margins) if is_joint else node
 
     return jax.tree.map(visit, tree, is_leaf=lambda node: isinstance(node, Joint))
 
@@ -94,9 +95,11 @@ def _path_of(key: str) -> Path | None:
 
 
 def _read(path: Path) -> Any:
-    stored = pickle.loads(zlib.decompress(path.read_bytes()))  # zlib checks that it is whole
+    code, inputs, outputs = pickle.loads(zlib.decompress(path.read_bytes()))  # zlib has a checksum
     jax.jit(jnp.linalg.cholesky).lower(np.eye(2))  # lowering is what binds LAPACK's routines
-    return serialize_executable.deserialize_and_load(*stored, execution_devices=jax.devices()[:1])
+    return serialize_executable.deserialize_and_load(
+        code, inputs, outputs, execution_devices=jax.devices()[:1]
+    )
 
 
 def _write(path: Path, executable: Any) -> None:

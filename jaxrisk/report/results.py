@@ -31,7 +31,8 @@ class Figure:
 class Sensitivity:
     """The derivatives of VaR and TVaR in one parameter. `step` is a plausible move of it."""
 
-    name: str
+    name: str  # as in `sensitivities`
+    label: str  # for a reader
     value: float
     stderr: float
     step: float
@@ -76,6 +77,7 @@ class Part:
     name: str
     family: str
     parameters: dict[str, tuple[float, float]]
+    labels: dict[str, str]  # of the parameters that a reader needs
     candidates: list[Candidate]
 
 

@@ -47,7 +47,7 @@ def start_jax(cells: int) -> None:
     if folder is None:
         return
     _prune(folder)
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 

@@ -39,7 +39,8 @@ class Subject:
     fit: Fit | None = None
 
     def as_model_file(self) -> ModelFile:
-        return ModelFile(self.portfolio.total(), self.levels, self.unit, self.convention)
+        name = "" if self.portfolio.is_joint else self.names[0]
+        return ModelFile(self.portfolio.total(), self.levels, self.unit, self.convention, name)
 
 
 def from_data(request: Request, table: Losses, progress: Callable[[str], None]) -> Subject:
@@ -73,7 +74,7 @@ def from_model_file(request: Request) -> Subject:
     if isinstance(stored.model, Copula):
         raise ValueError(f"{request.file}: a copula alone has no loss; add [[risks]] to it")
     own = Portfolio.of(stored.model)
-    names = own.model.names if own.is_joint else ("loss",)
+    names = own.model.names if own.is_joint else (stored.name or "loss",)
     aggregate = request.aggregate or own.aggregate
     if request.value and stored.unit == _MONEY:
         raise ValueError(f"--value: the figures of {request.file!r} are in money already")

@@ -14,7 +14,8 @@ from jaxrisk.io.families import arguments_of
 
 _TAUS = (0.0, 0.2, 0.4, 0.6, 0.75, 0.9)
 _NEGATIVE_TAUS = (-0.8, -0.4)
-_TOWARDS_ONE = (0.45, 0.8, 0.97)
+_TOWARDS_ONE = (0.2, 0.45, 0.8, 0.97)
+_WEAK_TAU = 0.05
 _NORMAL_DF = 1e9  # a t copula is then Gaussian to nine digits
 
 
@@ -72,7 +73,9 @@ def _elliptical(copula: Any) -> TauPath:
         return copulas.StudentT(rho, df or copula.df, dim=dim)
 
     if rho.ndim and dim > 2:  # through the model's own matrix, whose pattern is kept
-        path = [identity, (identity + rho) / 2, *(rho + t * (1 - rho) for t in _TOWARDS_ONE)]
+        # From near 0 or below, the way back to the identity would double over the way on.
+        path = [identity, (identity + rho) / 2] * (mean_tau(copula) > _WEAK_TAU)
+        path += [rho + share * (1 - rho) for share in _TOWARDS_ONE]
     else:
         path = [identity + math.sin(math.pi / 2 * tau) * (1 - identity) for tau in _taus(dim)]
     members = [(mean_tau(each), each) for each in map(member, path)]

@@ -64,7 +64,7 @@ def _table(
     unit: str,
 ) -> Table:
     if any(errors := [figure.numerical_error for figure in figures]):
-        columns["Numerical error"] = [wording.amount(error, unit, digits=1) for error in errors]
+        columns["Num. error"] = [wording.amount(error, unit, digits=1) for error in errors]
     rows = [list(row) for row in zip(labels, *columns.values(), strict=True)]
     return Table([corner, *columns], rows)
 
@@ -72,7 +72,7 @@ def _table(
 def sensitivities_table(analysis: Analysis, level: Level) -> Table:
     rows = [
         [
-            wording.printable(entry.name),
+            wording.printable(entry.label),
             *(wording.number(d.value, d.numerical_error, 3) for d in (entry.var, entry.tvar)),
             wording.number(entry.step, digits=2),
             wording.amount(
@@ -103,13 +103,14 @@ def step_meaning(analysis: Analysis) -> str:
 
 def parameters_line(part: Part, most: int = 12) -> str:
     """Like "df = 4.19 (0.44), loc = 0", with standard errors in brackets."""
+    rows = [(label, *part.parameters[name]) for name, label in part.labels.items()]
     shown = [
         f"{name} = {wording.number(value, error / 200, 4)} ({wording.number(error, digits=2)})"
         if error > 0
         else f"{name} = {value:.6g}"
-        for name, (value, error) in list(part.parameters.items())[:most]
+        for name, value, error in rows[:most]
     ]
-    rest = len(part.parameters) - most
+    rest = len(rows) - most
     return wording.printable(", ".join(shown) + (f" and {rest:,} more" if rest > 0 else ""))
 
 

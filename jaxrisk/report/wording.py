@@ -54,8 +54,9 @@ def figure(value: Figure, unit: str) -> str:
 
 
 def historical(value: Figure, unit: str) -> str:
-    """Rounded like the model's figure beside it."""
-    return amount(value.historical, unit, value.numerical_error)
+    """Rounded like the model's figure beside it, but to no fewer than three digits."""
+    three_digits = abs(value.historical) / 2001
+    return amount(value.historical, unit, min(value.numerical_error, three_digits))
 
 
 def interval(value: Figure, unit: str) -> str:

@@ -124,7 +124,7 @@ def test_format_1_still_loads():
     )
     contents = read_model_file(FIXTURE)
     assert_identical(contents.model, rk.Sum(joint, [1, 0.4, -2], rk.QMC(4096, jax.random.key(7))))
-    assert contents[1:] == ((0.99, 0.995), "million EUR", "Next year's claims.")
+    assert contents[1:4] == ((0.99, 0.995), "million EUR", "Next year's claims.")
 
 
 def test_the_examples_load():
@@ -137,7 +137,6 @@ def test_the_examples_load():
     [
         PAIR.encode("utf-8-sig"),
         PAIR.encode("utf-16"),
-        PAIR.encode("cp1252"),
         PAIR.replace("\n", "\r\n").encode(),
         PAIR.replace("\n", "\r").encode(),
         PAIR.replace('family = "Gumbel"', 'Family = "gumbel"').replace("shape", "SHAPE").encode(),
@@ -185,6 +184,12 @@ def test_a_mistake_is_named_with_its_place(old, new, message, path):
     path.write_text(PAIR.replace(old, new), "utf-8")
     with pytest.raises(rk.DataError, match=f"model.toml: .*{message}"):
         rk.load(path)
+
+
+def test_a_guessed_code_page_is_warned_of(path):
+    path.write_text(PAIR, "cp1252")
+    with pytest.warns(UserWarning, match="not UTF-8"):
+        assert rk.load(path).names == ("Café", "B")
 
 
 def test_weights_are_refused_for_a_maximum(path):

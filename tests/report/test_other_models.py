@@ -42,9 +42,12 @@ def test_one_column_of_the_demo(tmp_path):
     losses = 1 - prices[1:] / prices[:-1]
     result = result_of(
         *("demo", "--columns", "smi", "--margins", "normal", "--level", 0.95, "--level", 0.9999),
-        *("--report", tmp_path / "r.html"),
+        *("--report", tmp_path / "r.html", "--save", tmp_path / "m.toml"),
     )
     usual, extreme = result["levels"]
+    assert (
+        result_of("analyze", tmp_path / "m.toml")["levels"][0]["allocation"] == usual["allocation"]
+    )
     z = stats.norm.ppf(0.95)
     assert usual["var"] == approx(losses.mean() + z * losses.std())
     assert usual["allocation"] == {"SMI": usual["tvar"]}
@@ -91,6 +94,8 @@ def test_a_mixing_weight_moves_at_the_expense_of_the_other(tmp_path):
     rk.save(margins.Mixture(parts, [0.75, 0.25]), tmp_path / "m.toml")
     slopes = result_of("analyze", tmp_path / "m.toml")["levels"][0]["sensitivities"]["var"]
     assert [slopes["weights[0]"], slopes["weights[1]"]] == approx([-4, 4])  # VaR is log(100 w)
+    out = command("analyze", tmp_path / "m.toml").out
+    assert "Exponential with zeros; chance_of_zero = 0.75, rate = 1" in out
 
 
 @pytest.mark.parametrize(
@@ -104,7 +109,7 @@ def test_a_mixing_weight_moves_at_the_expense_of_the_other(tmp_path):
 )
 def test_a_path_starts_at_independence_and_has_the_taus_it_says(copula):
     path = tau_path(copula())
-    assert len(path.members) >= 5
+    assert len(path.members) >= 4
     assert mean_tau(path.independent) == approx(0, abs=1e-12)
     assert float(getattr(path.independent, "df", np.inf)) > 1e8
     assert [mean_tau(member) for _, member in path.members] == approx([t for t, _ in path.members])

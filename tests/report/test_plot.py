@@ -36,6 +36,13 @@ def test_ranks_show_the_model_and_the_data(ax):
     assert observed.get_xdata() == approx(1 - observed.get_ydata())
 
 
+def test_ties_fill_their_band_evenly(ax):
+    joint = rk.Joint(copulas.Independence(), [margins.Discrete([0.0], [1.0])] * 2)
+    for line in rk.plot.ranks(joint, np.zeros((500, 2)), ax=ax).lines:
+        assert line.get_xydata().mean(0) == approx([0.5, 0.5], abs=0.05)
+        assert abs(np.corrcoef(*line.get_data())[0, 1]) < 0.15
+
+
 def test_allocation_has_a_bar_for_each_name(ax):
     joint = rk.Joint(copulas.Independence(), [margins.Exponential()] * 2, ["$a", "b$"])
     rk.plot.allocation(rk.Sum(joint), 1 - 3 * np.exp(-2), ax=ax)
