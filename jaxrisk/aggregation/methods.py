@@ -52,7 +52,7 @@ class QMC(Model):
     _key_parts: Array
     _smoothing: Array
 
-    def __init__(self, points: int = 2**16, key: Array | None = None) -> None:
+    def __init__(self, points: int = 2**18, key: Array | None = None) -> None:
         points = _count("QMC", "points", points, 1, _MOST_POINTS)
         self.points = max(1 << (points - 1).bit_length(), _FEWEST_POINTS)
         if key is None:

@@ -27,7 +27,8 @@ from jaxrisk.numerics.probability import Prob
 class Sum(Aggregate):
     """S = sum_i weights[i] * X_i. Weights default to one and may be negative or zero.
 
-    `method` defaults to `Quadrature()` for two risks and to `QMC()` for more.
+    `method` defaults to `Quadrature()` for two risks and to `QMC()` for more, with a quarter of
+    its points beyond 200 risks.
     """
 
     joint: Joint
@@ -49,7 +50,7 @@ class Sum(Aggregate):
                 f"Sum: {joint.dim} risks need {joint.dim} weights, got {self.weights.size}"
             )
         if method is None:
-            method = Quadrature() if joint.dim == 2 else QMC()
+            method = Quadrature() if joint.dim == 2 else QMC(2**18 if joint.dim <= 200 else 2**16)
         if not isinstance(method, Quadrature | QMC):
             raise TypeError(f"Sum: method must be Quadrature(...) or QMC(...), got {method!r}")
         if isinstance(method, Quadrature) and joint.dim != 2:

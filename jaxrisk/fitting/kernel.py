@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.fitting.layout import Layout
-from jaxrisk.numerics.compiled import _HASTY_OPTIONS, _can_hurry
+from jaxrisk.numerics.compiled import HASTY_OPTIONS, can_hurry
 from jaxrisk.numerics.parameters import is_valid
 
 BLOCK = 2048
@@ -79,4 +79,4 @@ def compiled_method(kernel: Kernel, method: str, hurry: bool) -> Callable[..., A
 
 def jitted(function: Callable[..., Any], hurry: bool) -> Callable[..., Any]:
     """With `hurry`, which is for plain calls only, it compiles faster and runs slower."""
-    return jax.jit(function, compiler_options=_HASTY_OPTIONS if hurry and _can_hurry() else None)
+    return jax.jit(function, compiler_options=HASTY_OPTIONS if hurry and can_hurry() else None)

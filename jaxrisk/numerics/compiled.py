@@ -16,7 +16,7 @@ from jaxrisk.numerics.precision import as_float, float_type
 F = TypeVar("F", bound=Callable[..., Any])
 
 # These compile four times faster and run a few times slower, which suits a call of milliseconds.
-_HASTY_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+HASTY_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 _MOST_IN_HASTE = 32
 
 
@@ -45,7 +45,7 @@ def compiled(*static: str, raises: bool = False) -> Callable[[F], F]:
             return nan_unless(valid, function(**dynamic, **dict(constants))), valid
 
         optimised = jax.jit(body, static_argnums=1)
-        hasty = jax.jit(body, static_argnums=1, compiler_options=_HASTY_OPTIONS)
+        hasty = jax.jit(body, static_argnums=1, compiler_options=HASTY_OPTIONS)
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
@@ -85,14 +85,14 @@ def _is_small_plain_call(dynamic: Any, constants: tuple[tuple[str, Any], ...]) -
     sizes = [leaf.size for leaf in jax.tree.leaves(dynamic)]
     sizes += [value for _, value in constants if isinstance(value, int)]
     # JAX takes compiler options only outside every trace; a new array tells if one is open.
-    return max(sizes) <= _MOST_IN_HASTE and not is_traced(dynamic, jnp.zeros(1)) and _can_hurry()
+    return max(sizes) <= _MOST_IN_HASTE and not is_traced(dynamic, jnp.zeros(1)) and can_hurry()
 
 
 @functools.cache
-def _can_hurry() -> bool:
+def can_hurry() -> bool:
     """Whether this is a CPU whose compiler still knows the options."""
     try:
-        jax.jit(jnp.negative, compiler_options=_HASTY_OPTIONS)(1.0)
+        jax.jit(jnp.negative, compiler_options=HASTY_OPTIONS)(1.0)
     except jax.errors.JaxRuntimeError:
         return False
     return jax.default_backend() == "cpu"

@@ -100,6 +100,7 @@ def test_mass_at_zero_plus_a_layer_with_its_gradient():
             for h in steps
         ]
         np.testing.assert_allclose(np.array(slopes), exact, rtol=1e-6, atol=1e-8)
+        value = float(value)
         tail = integrate.quad(sf, value, 50, (0.3, 1), points=[1], epsabs=1e-13)[0]
         assert rk.tvar(total(0.3, 1.0), level) == pytest.approx(
             value + tail / (1 - level), rel=1e-8

@@ -113,7 +113,7 @@ def test_discrete_risks_and_the_gradients_that_paths_cannot_see():
         return 5 + excess / 0.1  # VaR is 5 for these parameters
 
     found, truth = (jax.value_and_grad(f, (0, 1))(2.0, 0.2) for f in (ours, exact))
-    assert found[0] == pytest.approx(truth[0], rel=1e-3)
+    assert found[0] == pytest.approx(float(truth[0]), rel=1e-3)
     np.testing.assert_allclose(found[1], truth[1], rtol=0.03)
 
 

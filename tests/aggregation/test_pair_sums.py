@@ -179,7 +179,7 @@ def test_measures_keep_their_order(theta, alpha, shape, scale, level):
     total = rk.Sum(rk.Joint(copulas.Clayton(theta), risks))
     var, higher = (rk.value_at_risk(total, p) for p in (level, (1 + 9 * level) / 10))
     best, worst = rk.var_bounds(risks, level)
-    tvar, slack = rk.tvar(total, level), 1 + 1e-9
+    tvar, slack = float(rk.tvar(total, level)), 1 + 1e-9
     assert var < higher
     assert best / slack <= var <= worst * slack
     assert var <= tvar <= sum(rk.tvar(risk, level) for risk in risks) * slack
