@@ -15,7 +15,13 @@ from jaxrisk.report import history
 from jaxrisk.report.cautions import cautions
 from jaxrisk.report.dependence import dependence_of, limits_of
 from jaxrisk.report.draws import draws_of
-from jaxrisk.report.evaluation import SCRAMBLES, Evaluation, evaluate_with_errors, samplers_in
+from jaxrisk.report.evaluation import (
+    SCRAMBLES,
+    Evaluation,
+    errors_of,
+    evaluate_with_errors,
+    samplers_in,
+)
 from jaxrisk.report.parameters import parts_of, sensitivities_of
 from jaxrisk.report.portfolio import Portfolio
 from jaxrisk.report.results import MEASURES, Analysis, Data, Figure, Level
@@ -100,8 +106,7 @@ def _allocation(
     if portfolio.aggregate != "sum":
         return {}
     if portfolio.is_joint:
-        shares = _shares_of_tvar(portfolio, level, found)
-        spreads = np.nan_to_num(np.abs(amounts) * errors.slopes[1].weights)
+        shares, spreads = _shares_of_tvar(portfolio, level, found, errors)
     else:
         shares, spreads = found.values[1:], errors.values[1:]
     past = np.full(len(amounts), math.nan)
@@ -113,17 +118,25 @@ def _allocation(
     }
 
 
-def _shares_of_tvar(portfolio: Portfolio, level: float, found: Evaluation) -> np.ndarray:
-    """Weight times slope, by Euler's theorem, except where atoms or infinity leave no slope."""
-    total, shares = portfolio.total(), portfolio.amounts * found.slopes[1].weights
-    assert isinstance(total, Sum)
-    kinked = isinstance(total.method, Quadrature) and total._has_atoms
+def _shares_of_tvar(
+    portfolio: Portfolio, level: float, found: Evaluation, errors: Evaluation
+) -> tuple[np.ndarray, np.ndarray]:
+    """With their errors. Weight times slope, except where atoms or infinity leave no slope."""
+    shares = portfolio.amounts * found.slopes[1].weights
+    kinked = isinstance(portfolio.method, Quadrature) and portfolio.total()._has_atoms
     if not kinked and np.isfinite(shares).all():
-        return shares
+        return shares, np.abs(portfolio.amounts) * errors.slopes[1].weights
+
+    def directly(portfolio: Portfolio) -> np.ndarray:
+        return np.asarray(
+            allocate(Sum(portfolio.model, portfolio.weights, portfolio.method), level)
+        )
+
     try:
-        return np.asarray(allocate(total, level))
+        shares = directly(portfolio)
+        return shares, errors_of(directly, portfolio, shares)
     except AccuracyError:
-        return np.full(len(shares), math.nan)
+        return np.full(len(shares), math.nan), np.zeros(len(shares))
 
 
 def _method(portfolio: Portfolio) -> str:

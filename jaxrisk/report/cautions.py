@@ -84,6 +84,6 @@ def _about_agreement(data: Data, level: Level, unit: str) -> Iterator[str]:
         )
     for name, found in level.measures.items():
         if math.isfinite(found.value) and found.interval is None:
-            yield "Some figures have no confidence interval, as a standard error is invalid."
+            yield "Some figures have no interval, as a standard error or a slope is missing."
         elif found.interval and found.stderr > abs(found.value) / 4 > 0:
             yield f"{MEASURES[name]} {at} is poorly determined, and its interval is only rough."

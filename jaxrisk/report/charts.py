@@ -43,7 +43,7 @@ def charts_of(analysis: Analysis) -> dict[str, Any]:
     if len(level.allocation) > 1:
         shares = {name: part.value for name, part in level.allocation.items()}
         charts["allocation"] = _svg(drawing.allocation, _height(len(shares)), shares, unit)
-    if moving := [entry for entry in level.sensitivities if entry.step > 0]:
+    if moving := text.influential(level):
         labels = text.ranked_name(level), "a standard error" if data else "10%"
         charts["tornado"] = _svg(drawing.tornado, _height(len(moving)) + 0.3, moving, *labels, unit)
     if (dependence := analysis.dependence) is not None:

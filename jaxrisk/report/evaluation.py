@@ -1,5 +1,6 @@
 """VaR and TVaR with their gradients. One compiled program serves every figure of an analysis."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -60,10 +61,15 @@ def evaluate(portfolio: Portfolio, level: float) -> Evaluation:
 def evaluate_with_errors(portfolio: Portfolio, level: float) -> tuple[Evaluation, Evaluation]:
     """The evaluation and the standard error of each of its entries, which is 0 without QMC."""
     first = evaluate(portfolio, level)
+    return first, errors_of(lambda portfolio: evaluate(portfolio, level), portfolio, first)
+
+
+def errors_of(compute: Callable[[Portfolio], Any], portfolio: Portfolio, first: Any) -> Any:
+    """The standard errors of `first`, which is `compute(portfolio)`, from further scrambles."""
     if not samplers_in(portfolio):
-        return first, jax.tree.map(np.zeros_like, first)
-    others = [evaluate(_scrambled(portfolio, index), level) for index in range(1, SCRAMBLES)]
-    return first, jax.tree.map(_spread, first, *others)
+        return jax.tree.map(np.zeros_like, first)
+    others = [compute(_scrambled(portfolio, index)) for index in range(1, SCRAMBLES)]
+    return jax.tree.map(_spread, first, *others)
 
 
 def _spread(*runs: np.ndarray) -> np.ndarray:

@@ -82,7 +82,7 @@ def _findings(analysis: Analysis) -> list[str]:
         name, part = max(level.allocation.items(), key=lambda item: item[1].value)
         if math.isfinite(part.value):
             found.append(f"{name} contributes most: {part.value / tvar.value:.0%} of TVaR.")
-    if level.sensitivities and (top := level.sensitivities[0]).step > 0:
+    for top in text.influential(level)[:1]:
         effect = abs(top.step * getattr(top, text.ranked_by(level)).value)
         found.append(
             f"The assumption that matters most is {top.label}: moving it by "

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from jaxrisk.report import wording
-from jaxrisk.report.results import FRACTION, MEASURES, Analysis, Figure, Level, Part
+from jaxrisk.report.results import FRACTION, MEASURES, Analysis, Figure, Level, Part, Sensitivity
 
 MOST_ROWS = 10
 
@@ -82,10 +82,17 @@ def sensitivities_table(analysis: Analysis, level: Level) -> Table:
                 digits=2,
             ),
         ]
-        for entry in level.sensitivities[:MOST_ROWS]
-        if entry.step > 0
+        for entry in influential(level)[:MOST_ROWS]
     ]
     return Table(["Parameter", "dVaR", "dTVaR", "Step", f"Effect on {ranked_name(level)}"], rows)
+
+
+def influential(level: Level) -> list[Sensitivity]:
+    """The parameters whose step has a known effect, the largest first."""
+    measure = ranked_by(level)
+    return [
+        each for each in level.sensitivities if abs(each.step * getattr(each, measure).value) > 0
+    ]
 
 
 def ranked_by(level: Level) -> str:
@@ -105,7 +112,7 @@ def parameters_line(part: Part, most: int = 12) -> str:
     """Like "df = 4.19 (0.44), loc = 0", with standard errors in brackets."""
     rows = [(label, *part.parameters[name]) for name, label in part.labels.items()]
     shown = [
-        f"{name} = {wording.number(value, error / 200, 4)} ({wording.number(error, digits=2)})"
+        f"{name} = {wording.number(value, error / 60, 4)} ({wording.number(error, digits=2)})"
         if error > 0
         else f"{name} = {value:.6g}"
         for name, value, error in rows[:most]

@@ -28,7 +28,7 @@ def for_the_command(message: str) -> str:
 
 
 def number(value: float, error: float = 0.0, digits: int = _DIGITS) -> str:
-    """At most `digits` digits, the last of them worth at least twice the standard error."""
+    """At most `digits` digits, ending at the power of ten nearest to twice the standard error."""
     if not math.isfinite(value):
         return "n/a" if math.isnan(value) else "infinite" if value > 0 else "-infinite"
     if value == 0:
@@ -36,7 +36,7 @@ def number(value: float, error: float = 0.0, digits: int = _DIGITS) -> str:
     leading = math.floor(math.log10(abs(value)))
     place = leading - digits + 1
     if 0 < error < math.inf:
-        place = min(max(place, math.ceil(math.log10(2 * error))), leading)
+        place = min(max(place, round(math.log10(2 * error))), leading)
     if not -5 <= leading < 13:
         return f"{value:.{leading - place}e}"
     return f"{round(value, -place):,.{max(-place, 0)}f}"
@@ -55,15 +55,19 @@ def figure(value: Figure, unit: str) -> str:
 
 def historical(value: Figure, unit: str) -> str:
     """Rounded like the model's figure beside it, but to no fewer than three digits."""
-    three_digits = abs(value.historical) / 2001
-    return amount(value.historical, unit, min(value.numerical_error, three_digits))
+    beside = amount(value.historical, unit, value.numerical_error)
+    return max(beside, amount(value.historical, unit, digits=3), key=_significant_digits)
+
+
+def _significant_digits(shown: str) -> int:
+    return len(re.sub(r"\D", "", shown.partition("e")[0]).strip("0"))
 
 
 def interval(value: Figure, unit: str) -> str:
     if value.interval is None:
         return "n/a"
-    # Digits worth under a twentieth of the standard error would be noise.
-    error = max(value.numerical_error, value.stderr / 40)
+    # Digits far below the standard error would be noise.
+    error = max(value.numerical_error, value.stderr / 20)
     return " to ".join(amount(end, unit, error) for end in value.interval)
 
 
@@ -74,4 +78,4 @@ def percent(level: float) -> str:
 def share(part: float, whole: float, error: float = 0.0) -> str:
     if not (math.isfinite(part) and math.isfinite(whole) and whole):
         return "n/a"
-    return f"{part / whole:.{0 if 2 * error > abs(whole) / 1000 else 1}%}"
+    return f"{part / whole:.{0 if 2 * error > abs(whole) / 300 else 1}%}"

@@ -89,6 +89,16 @@ def test_an_infinite_tvar_is_said_so_in_every_rendering(tmp_path):
     )
 
 
+def test_finite_shares_of_an_infinite_tvar_keep_their_error(tmp_path):
+    risks = [margins.Lomax(alpha) for alpha in (0.8, 3, 4)]
+    total = rk.Sum(rk.Joint(copulas.Independence(dim=3), risks), method=rk.QMC(4096))
+    rk.save(total, tmp_path / "m.toml")
+    level = result_of("analyze", tmp_path / "m.toml")["levels"][0]
+    assert (level["tvar"], level["allocation"]["X1"]) == ("Infinity", "Infinity")
+    # The first risk all but decides the tail, so the last one contributes its mean.
+    assert abs(level["allocation"]["X3"] - 1 / 3) < 4 * level["numerical_error"]["allocation"]["X3"]
+
+
 def test_a_mixing_weight_moves_at_the_expense_of_the_other(tmp_path):
     parts = [margins.Discrete([0.0], [1.0]), margins.Exponential(1)]
     rk.save(margins.Mixture(parts, [0.75, 0.25]), tmp_path / "m.toml")
