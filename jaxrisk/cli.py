@@ -87,7 +87,7 @@ def _jaxrisk(
     """VaR, TVaR and their allocation for dependent risks, from a table or a model file."""
 
 
-@app.command(epilog=_EXAMPLES)
+@app.command(epilog=_EXAMPLES, short_help="Measure the risk in a table or a model file.")
 def analyze(
     file: Annotated[
         str, typer.Argument(metavar="FILE", help="CSV, TSV, xlsx, - for standard input, or .toml.")
@@ -150,7 +150,7 @@ def analyze(
     _run(_request(file, kind, level, weights, *model, save, report, reading=reading), json, quiet)
 
 
-@app.command()
+@app.command(short_help="Analyse four European stock indices, 1991 to 1998.")
 def demo(
     columns: Columns = None,
     weights: Weights = None,

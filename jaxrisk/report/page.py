@@ -67,6 +67,13 @@ def _answer(analysis: Analysis) -> str:
         if abs(odds - round(odds)) < 1e-6 * odds
         else f"in {wording.percent(round(1 - level.level, 14))} of {noun}s"
     )
+    assert analysis.draws is not None
+    if np.isclose(analysis.draws.totals, var.value, rtol=1e-12, atol=0).sum() > 1:  # an atom
+        rarely = how_often.replace("in ", "in at most ", 1)
+        return (
+            f"Expect a loss above {_in_words(analysis, var)}{_of_value(analysis)} {rarely}. "
+            f"TVaR is {_in_words(analysis, tvar)}."
+        )
     first = f"Expect a loss above {_in_words(analysis, var)}{_of_value(analysis)} {how_often}."
     if math.isfinite(tvar.value):
         return f"{first} In those {noun}s it averages {_in_words(analysis, tvar)}."

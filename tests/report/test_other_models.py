@@ -99,6 +99,13 @@ def test_finite_shares_of_an_infinite_tvar_keep_their_error(tmp_path):
     assert abs(level["allocation"]["X3"] - 1 / 3) < 4 * level["numerical_error"]["allocation"]["X3"]
 
 
+def test_the_answer_allows_for_an_atom_at_var(tmp_path):
+    rk.save(margins.Discrete([0, 10, 110], [0.9, 0.095, 0.005]), tmp_path / "m.toml")
+    assert command("analyze", tmp_path / "m.toml", "--report", tmp_path / "r.html").status == 0
+    answer = "above 10.0 in at most 1 case out of 100. TVaR is 60.0."
+    assert answer in (tmp_path / "r.html").read_text("utf-8")
+
+
 def test_a_mixing_weight_moves_at_the_expense_of_the_other(tmp_path):
     parts = [margins.Discrete([0.0], [1.0]), margins.Exponential(1)]
     rk.save(margins.Mixture(parts, [0.75, 0.25]), tmp_path / "m.toml")
