@@ -86,8 +86,8 @@ def _find_turns(
         offset = jnp.arange(_MOST_TURNS) * _ZOOM_POINTS
         before = jnp.where(first, before, offset + jnp.maximum(best - 1, 0))
         after = jnp.where(first, after, offset + jnp.minimum(best + 1, _ZOOM_POINTS - 1))
-        window = (jnp.take_along_axis(grid, index, 1) for index in (before, after))
-        grid = jnp.linspace(*window, _ZOOM_POINTS, axis=-1).reshape(grid.shape)
+        left, right = (jnp.take_along_axis(grid, index, 1) for index in (before, after))
+        grid = jnp.linspace(left, right, _ZOOM_POINTS, axis=-1).reshape(grid.shape)
         turns = jnp.take_along_axis(seen, (offset + best)[None], 2)
         return count + 1, grid, kinds, turns, ends, complete
 

@@ -1,5 +1,6 @@
 """The two bivariate Kumaraswamy models of Ghosh and Marques (2021)."""
 
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk import copulas, margins
@@ -26,7 +27,7 @@ def libby_novick_kumaraswamy(alpha: ArrayLike, d1: ArrayLike, d2: ArrayLike) -> 
 
 
 def _survival_clayton(
-    owner: str, theta: ArrayLike, shape: ArrayLike, d1: ArrayLike, d2: ArrayLike
+    owner: str, theta: ArrayLike, shape: Array, d1: ArrayLike, d2: ArrayLike
 ) -> Joint:
     powers = checked(owner, "d1", d1, POSITIVE), checked(owner, "d2", d2, POSITIVE)
     copula = copulas.Rotated(copulas.Clayton(theta), 180)

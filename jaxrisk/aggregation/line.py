@@ -126,7 +126,8 @@ def cut_into_pieces(depths: Array, start: Array, stop: Array, stretch: Array) ->
     order = jnp.argsort(~present)
     low, high = (jnp.take_along_axis(end, order, 1) for end in (edges[:, :-1], edges[:, 1:]))
     counts = jnp.maximum(present.sum(1), failed)
-    return Pieces(*nan_unless(~failed, (low, high)), counts, jnp.broadcast_to(stretch, 2))
+    low, high = nan_unless(~failed, (low, high))
+    return Pieces(low, high, counts, jnp.broadcast_to(stretch, 2))
 
 
 def stretch_for(split: Split, least: ArrayLike) -> Array:

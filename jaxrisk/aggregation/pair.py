@@ -107,7 +107,9 @@ class Pair(eqx.Module):
     def of(joint: Joint, weights: Array) -> "Pair":
         levels = Prob.from_logit(jnp.asarray(rung_logits()))
         largest = by_precision(1e150, 1e18)
-        ladder = jnp.stack(each(lambda risk: risk._reach(levels), lax.stop_gradient(joint.margins)))
+        ladder = jnp.stack(
+            each(lambda risk: risk._reach(levels), lax.stop_gradient(list(joint.margins)))
+        )
         ladder = jnp.clip(ladder, -largest, largest)
         weights, blur = _lift_negligible(weights, ladder)
         ladder = jnp.where(weights[:, None] < 0, ladder[:, ::-1], ladder) * weights[:, None]

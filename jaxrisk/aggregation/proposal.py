@@ -86,9 +86,10 @@ class Proposal(NamedTuple):
         edges = jnp.cumsum(self.shares)
         component = (points.p[:, :1] > edges[:-1]).sum(-1)
         rest = (edges[component] - points.p[:, 0]) / self.shares[component]
-        rest = Prob.of(jnp.clip(rest, by_precision(1e-10, 1e-7), 1 - by_precision(1e-10, 1e-7)))
+        least = by_precision(1e-10, 1e-7)
+        along = Prob.of(jnp.clip(rest, least, 1 - least)[:, None])
         first = jnp.arange(points.p.shape[1]) == 0
-        z = normal_quantile(Prob.where(first, Prob(rest.p[:, None], rest.q[:, None]), points))
+        z = normal_quantile(Prob.where(first, along, points))
         if common:
             plane = _turn(z[:, : common + 1], _unit(self.together))
             own = jnp.concatenate([plane[:, -1:], z[:, common + 1 :]], 1)
@@ -107,19 +108,17 @@ class Tuning(NamedTuple):
     tail_scale: Array  # the distance over which the tail falls by a factor e, near the threshold
 
 
-def tune(
-    model: Scenarios,
-    geometry: Geometry,
-    key: Array,
-    *,
-    tail: Array | None = None,
-    x: Array | None = None,
-    either_side: bool = False,
-) -> Tuning:
-    """Aim at a `tail` probability of the total, or at its passing `x`, by multilevel EM.
+class Aim(NamedTuple):
+    """A tail probability of the signed total, or a value of the total to be passed."""
 
-    With `either_side`, the sign of the total is chosen so that `x` lies in its upper tail.
-    """
+    target: Array
+    is_tail: bool
+    either_side: bool = False  # choose the sign so that the value lies in the upper tail
+
+
+def tune(model: Scenarios, geometry: Geometry, key: Array, aim: Aim) -> Tuning:
+    """Move towards the aim in rounds, each an EM step on the pilot's highest totals."""
+    target = lax.stop_gradient(aim.target)
     count, latent = geometry.rays.shape
     common = latent - geometry.lead.size
     points = sobol_chunk(scramble_seeds(key, latent), 0, _PILOT_POINTS, _PILOT_POINTS)
@@ -129,8 +128,10 @@ def tune(
         z, parts = tuning.proposal.draw(points)
         totals = model.total(model.losses(z)[0]) * model.sign
         sign = tuning.sign
-        if either_side:
-            sign = jnp.where(rounds == 0, jnp.where((totals > x).mean() > 0.5, -1.0, 1.0), sign)
+        if aim.either_side:
+            sign = jnp.where(
+                rounds == 0, jnp.where((totals > target).mean() > 0.5, -1.0, 1.0), sign
+            )
         weights = 1 / (parts.sum(1) * _PILOT_POINTS)
         descending, ordered = lax.sort_key_val(-sign * totals, weights)
         ranked, mass, totals = -descending, jnp.cumsum(ordered), sign * totals
@@ -138,8 +139,8 @@ def tune(
         def quantile(tail: Array) -> Array:
             return ranked[jnp.minimum((mass < tail).sum(), _PILOT_POINTS - 1)]
 
-        goal = quantile(tail) if x is None else sign * x
-        aimed = jnp.maximum(weights @ (totals >= goal), mass[0]) if tail is None else tail
+        goal = quantile(target) if aim.is_tail else sign * target
+        aimed = target if aim.is_tail else jnp.maximum(weights @ (totals >= goal), mass[0])
         floor = jnp.minimum(goal, ranked[_ELITE])
         elite = jnp.where((totals > floor).sum() >= 8, totals > floor, totals >= floor) * weights
         centre = jnp.where(rounds == 0, ranked[_PILOT_POINTS // 2], tuning.centre)

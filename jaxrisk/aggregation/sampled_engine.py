@@ -11,7 +11,7 @@ from jax.sharding import PartitionSpec
 
 from jaxrisk.aggregation.joint import Joint
 from jaxrisk.aggregation.methods import QMC
-from jaxrisk.aggregation.proposal import Geometry, Tuning, tune
+from jaxrisk.aggregation.proposal import Aim, Geometry, Tuning, tune
 from jaxrisk.aggregation.scenarios import Scenarios
 from jaxrisk.aggregation.weighted_sample import WeightedSample
 from jaxrisk.margins.base import Risk
@@ -50,7 +50,7 @@ class SampledEngine(eqx.Module):
 
     def tails(self, x: Array, before: Any) -> Prob:
         def one(x: Array, before: Array) -> Prob:
-            run = self._run(1.0, x=x, either_side=True)
+            run = self._run(1.0, Aim(x, is_tail=False, either_side=True))
             lower = run.tuning.sign < 0
             tail = run.sample.tail(run.tuning.sign * x, before ^ lower)
             return Prob.of(jnp.clip(tail, 0, 1)).flip_if(~lower)
@@ -60,7 +60,7 @@ class SampledEngine(eqx.Module):
     def quantile(self, u: Prob) -> Array:
         def one(u: Prob) -> Array:
             sign, tail = jnp.where(u.p < 0.5, -1.0, 1.0), jnp.where(u.p < 0.5, u.p, u.q)
-            return sign * self._run(sign, tail=tail).quantile(tail)
+            return sign * self._run(sign, Aim(tail, is_tail=True)).quantile(tail)
 
         return elementwise(one, u, batch=1)
 
@@ -68,12 +68,14 @@ class SampledEngine(eqx.Module):
         """E[(total - x)+], or E[(x - total)+]."""
         sign = 1.0 if upward else -1.0
         return elementwise(
-            lambda x: self._run(sign, x=x, far_tails=upward).excess(sign * x), x, batch=1
+            lambda x: self._run(sign, Aim(x, is_tail=False), far_tails=upward).excess(sign * x),
+            x,
+            batch=1,
         )
 
     def quantile_and_excess(self, u: Prob) -> tuple[Array, Array]:
         def one(tail: Array) -> tuple[Array, Array]:
-            run = self._run(1.0, tail=tail, far_tails=True)
+            run = self._run(1.0, Aim(tail, is_tail=True), far_tails=True)
             quantile = run.quantile(tail)
             return quantile, run.excess(quantile)
 
@@ -86,7 +88,9 @@ class SampledEngine(eqx.Module):
         centre = lax.stop_gradient(self.quantile(Prob.of(0.5)))
 
         def band(aim: Array, top: Array, bottom: Array) -> Array:
-            return self._run(1.0, tail=aim).sample.distorted_band(distortion, top, bottom, centre)
+            return self._run(1.0, Aim(aim, is_tail=True)).sample.distorted_band(
+                distortion, top, bottom, centre
+            )
 
         parts = elementwise(band, aims, edges[:-1], edges[1:], batch=1)
         ratio = jnp.where(parts[-2] > 0, parts[-1] / jnp.where(parts[-2] > 0, parts[-2], 1), 0)
@@ -107,16 +111,13 @@ class SampledEngine(eqx.Module):
         sign = jnp.asarray(sign, self.weights.dtype)
         return Scenarios(self.joint.copula, self.joint._stack, self.weights, sign, self.kind)
 
-    def _run(self, sign: Any, far_tails: bool | None = None, **target: Any) -> _Run:
+    def _run(self, sign: Any, aim: Aim, far_tails: bool | None = None) -> _Run:
         """Tune and sample. `far_tails` asks for an excess: True upward, False downward."""
         model = self._model(sign)
         pilot_key, key = jax.random.split(self.method.key)
         frozen = lax.stop_gradient(model)
         geometry = Geometry.of(frozen)
-        aim = {
-            name: lax.stop_gradient(v) if name != "either_side" else v for name, v in target.items()
-        }
-        tuning = tune(frozen, geometry, pilot_key, **aim)
+        tuning = tune(frozen, geometry, pilot_key, aim)
         model = eqx.tree_at(lambda model: model.sign, model, tuning.sign)
 
         # Lengths are multiples of `unit`, so that scaling the weights scales every result.

@@ -54,8 +54,7 @@ class Scenarios(eqx.Module):
         return losses, log_density - lax.stop_gradient(log_density)
 
     def total(self, losses: Array) -> Array:
-        combine = {"sum": jnp.sum, "min": jnp.min, "max": jnp.max}[self.kind]
-        return self.sign * combine(self.weights * losses, -1)
+        return self.sign * getattr(jnp, self.kind)(self.weights * losses, -1)
 
     def on_atom(self, losses: Array) -> Array:
         """Whether each total is an atom of the total's law."""

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.discrete import Discrete
 from jaxrisk.margins.parts import checked_risk, is_atom
 from jaxrisk.numerics.parameters import CLOSED_UNIT, Range
 from jaxrisk.numerics.precision import float_type
@@ -105,6 +106,30 @@ class Mixture(Risk):
         ratios = jnp.where(jnp.isinf(top), 0.0, logs - top)
         ratios = jnp.exp(guards.at_most(ratios, guards.largest_exponent() / 4))
         return top[..., 0] + guards.log_or_minus_inf((ratios * self._shares()).sum(-1))
+
+    def _quantile(self, u: Prob) -> Array:
+        lone = [isinstance(part, Discrete) and part.values.size == 1 for part in self.components]
+        if len(lone) == 2 and any(lone) and not self.components[1 - lone.index(True)]._has_gaps:
+            return self._around_atom(u, lone.index(True))
+        return super()._quantile(u)
+
+    def _around_atom(self, u: Prob, index: int) -> Array:
+        """One atom beside one continuous risk, as with claims that are often zero: no search."""
+        (atom,), other = self.components[index]._knots(), self.components[1 - index]
+        mass, rest = self._shares()[index], self._shares()[1 - index]
+        at, slack = other._tails(atom), inversion.level_slack(u)
+        before, after = Prob(rest * at.p, mass + rest * at.q), Prob(mass + rest * at.p, rest * at.q)
+        below = (before.p > 0) & (u.minus(before) <= slack) & (rest > 0)
+        above = (u.minus(after) > slack) & (rest > 0)
+        share = jnp.where(below | above, rest, 1.0)
+        lower = Prob(u.p / share, (before.minus(u) + rest * at.q) / share)
+        upper = Prob((u.minus(after) + rest * at.p) / share, u.q / share)
+        level = Prob.where(below, lower, Prob.where(above, upper, Prob.of(0.5)))
+        # Beyond the end of the other's support, a level on the gap belongs to that end.
+        topped = below & (level.q <= slack) & (at.q == 0)
+        quantile = other._quantile(Prob.where(topped, Prob.of(0.5), level))
+        end = jnp.where(at.q == 0, other._support()[1], atom)
+        return jnp.where(topped, end, jnp.where(below | above, quantile, atom))
 
     def _bracket(self, u: Prob) -> inversion.Bracket:
         fixed, u = lax.stop_gradient((self, u))

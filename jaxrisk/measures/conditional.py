@@ -93,9 +93,10 @@ class _Given(Risk):
 
     def _conditioned(self, own: Prob) -> Prob:
         def mass(own_above: bool) -> Array:
-            levels, flags = [own.interior(), self.cut.interior()], [own_above, self.above]
-            order = slice(None, None, -1 if self.side else 1)
-            return self.joint.copula._quadrant(*levels[order], *flags[order]) / self.chance
+            u, v, quadrant = own.interior(), self.cut.interior(), self.joint.copula._quadrant
+            if self.side == 0:
+                return quadrant(u, v, own_above, self.above) / self.chance
+            return quadrant(v, u, self.above, own_above) / self.chance
 
         return Prob.where((own.p == 0) | (own.q == 0), own, Prob(mass(False), mass(True)))
 
@@ -145,7 +146,8 @@ def _north_south_point(joint: Joint, p1: Prob, p2: Prob) -> tuple[Array, Array, 
     cut = _level_reached(joint.margins[1], south)
     west = Prob(p1.p / cut.p, (p2.p + cut.minus(south)) / cut.p)
     x = _Given(joint, cut, side=0, above=False)._quantile(west)
-    return (*where_defined((x, joint.margins[1]._quantile(south)), south), cut)
+    x, y = where_defined((x, joint.margins[1]._quantile(south)), south)
+    return x, y, cut
 
 
 @compiled(raises=True)

@@ -60,7 +60,7 @@ def sensitivities(measure: Measure, risk: Risk, level: ArrayLike) -> dict[str, A
 
 
 @compiled("measure")
-def _value_and_slopes(measure: Measure, risk: Risk, level: Array) -> tuple[Array, Any]:
+def _value_and_slopes(measure: Measure, risk: Risk, level: ArrayLike) -> tuple[Array, Any]:
     def twice(risk: Risk) -> tuple[Array, Array]:
         value = measure(risk, level)
         return nan_unless(jnp.isfinite(value), value), value
@@ -92,7 +92,7 @@ def estimate(measure: Measure, risk: Risk, level: ArrayLike) -> Estimate:
 def _error(measure: Measure, risk: Risk, level: Array, value: Array) -> Array:
     if _methods_in(risk, QMC):
         return _sampling_error(lambda risk: measure(risk, level), risk, value)
-    change = 0.0
+    change = jnp.zeros(())
     if _methods_in(risk, Quadrature):
         finer = _with_methods(
             risk, Quadrature, lambda method: Quadrature(min(2 * method.nodes, 4097))

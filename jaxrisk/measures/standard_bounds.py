@@ -104,6 +104,6 @@ def cdf_bound(margins: MarginStack, x: Array, lowest: bool) -> Array:
     reach = jnp.array([1.0, -1.0]) * np.log(deepest_tail())
     ends = jax.vmap(residual, (None, 0))(lax.stop_gradient((margins, x)), reach)
     inside = (ends[0] < 0) & (ends[1] > 0)
-    logit = find_root(residual, (margins, x), *reach, 0.0, active=inside, tolerance=0.0)
+    logit = find_root(residual, (margins, x), reach[0], reach[1], 0.0, active=inside, tolerance=0.0)
     level = jnp.where(inside, jax.nn.sigmoid(logit), ends[1] <= 0)
     return nan_unless(~jnp.isnan(x), level)

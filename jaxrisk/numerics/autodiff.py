@@ -50,7 +50,7 @@ def _looped_sum_jvp(primals: Any, tangents: Any, *, loop: Loop, term: Term) -> t
         moving, treedef = jax.tree.flatten(parts[0])
 
         def summand(moving: list[Array]) -> tuple[Any, Any]:
-            return term(eqx.combine(treedef.unflatten(moving), parts[1]), *cursor)
+            return term(eqx.combine(jax.tree.unflatten(treedef, moving), parts[1]), *cursor)
 
         value, pull, notes = jax.vjp(summand, moving, has_aux=True)
         return (value, _jacobian(value, pull)), notes
@@ -79,9 +79,10 @@ def _jacobian(value: Any, pull: Callable[[Any], Any]) -> Any:
     rows = jax.vmap(lambda row: pull(unflatten(row))[0])(jnp.eye(flat.size, dtype=flat.dtype))
     leaves, structure = jax.tree.flatten(value)
     stops = np.cumsum([leaf.size for leaf in leaves])
-    return structure.unflatten(
+    return jax.tree.unflatten(
+        structure,
         [
             [block[stop - leaf.size : stop].reshape(leaf.shape + block.shape[1:]) for block in rows]
             for leaf, stop in zip(leaves, stops, strict=True)
-        ]
+        ],
     )

@@ -67,7 +67,7 @@ def _coefficients(a: Array, b: Array, m: Array) -> list[Array]:
     fall, rise = m * (b - m) * inverse, (m + 1 - b) * (a + m)
     square = (a + (m - 1)) * inverse * (a + b + (m - 1)) * fall
     fraction = (square, m + share * (2 * m + 1), fall - m * share, share)
-    series = (-rise * m * (a + m), (m + 1) * (a + m + 1), rise, 0.0)
+    series: tuple[ArrayLike, ...] = (-rise * m * (a + m), (m + 1) * (a + m + 1), rise, 0.0)
     return [jnp.where(a < SMALL_SHAPE, *pair) for pair in zip(series, fraction, strict=True)]
 
 

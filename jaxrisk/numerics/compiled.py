@@ -78,7 +78,9 @@ def _specialised(tree: Any) -> tuple[Any, bool]:
     if not able:
         return tree, False
     nodes = [node._specialised() if hasattr(node, "_specialised") else node for node in nodes]
-    return structure.unflatten(nodes), all(node._compiles_longer_than_it_runs for node in able)
+    return jax.tree.unflatten(structure, nodes), all(
+        node._compiles_longer_than_it_runs for node in able
+    )
 
 
 def _is_small_plain_call(dynamic: Any, constants: tuple[tuple[str, Any], ...]) -> bool:

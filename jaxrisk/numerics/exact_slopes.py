@@ -78,7 +78,7 @@ def _run(closed: core.ClosedJaxpr, args: list[Any]) -> list[Any]:
             outputs = _run(equation.params["jaxpr"], inputs)
         elif primitive.name in _REPLACEMENTS:
             outputs = [_REPLACEMENTS[primitive.name](*inputs)]
-        elif shared and jnp.issubdtype(atoms[0].aval.dtype, jnp.floating):  # type: ignore[attr-defined]
+        elif shared and jnp.issubdtype(atoms[0].aval.dtype, jnp.floating):
             outputs = [_share(*jnp.broadcast_arrays(inputs[0], read(addends[1 - shared[0]])))]
         else:
             result = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))

@@ -39,8 +39,8 @@ def _expand(a: Array, x: Array) -> Expansion:
 
     def coefficients(m: Array) -> list[Array]:
         series = (m * (a + m) ** 2, (m + 1) * (a + m + 1), a + m)
-        pairs = zip(series, (m, m + 1, 1.0), strict=True)
-        return [*(jnp.where(small, *pair) for pair in pairs), m * (a - m), 2 * m + 1]
+        pairs = zip(series, (m, m + 1, jnp.ones_like(m)), strict=True)
+        return [*(jnp.where(small, one, other) for one, other in pairs), m * (a - m), 2 * m + 1]
 
     @jax.jit
     def term(*row: Array) -> tuple[Array, Array]:
@@ -101,7 +101,7 @@ def _start(a: Array, u: Prob) -> tuple[Array, Array]:
 
 @jax.jit
 def _solve(shapes: tuple[Array, ...], u: Prob) -> Array:
-    return refine_quantile(_expand, shapes, u, *_start(*shapes, u), jnp.sqrt(shapes[0]))
+    return refine_quantile(_expand, shapes, u, *_start(shapes[0], u), jnp.sqrt(shapes[0]))
 
 
 _tails = with_slope(_plain_tails, _slopes)

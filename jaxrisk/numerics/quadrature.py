@@ -103,7 +103,7 @@ def _deepest() -> int:
 class _Sweep(NamedTuple):
     piece: Array
     depth: Array
-    index: Array
+    place: Array
     splits: Array
     total: Any
     every: Array  # the components, without derivatives
@@ -118,19 +118,19 @@ def _sweep(term: Term, params: Any, settings: Any) -> tuple[Any, Any]:
     term = jax.jit(term)  # traced once, for its shapes and for the loop
 
     def visit(state: _Sweep) -> _Sweep:
-        summand, sums = term(params, state.piece, state.depth, state.index)
+        summand, sums = term(params, state.piece, state.depth, state.place)
         size = state.size + sums[..., 3]
         error = _panel_error(sums)
         expected_size = jnp.where(state.depth == 0, size, state.expected_size)
         too_rough = jnp.any(error > tolerance * (scale + jnp.maximum(size, expected_size / 2)))
         split = too_rough & (state.depth < _deepest()) & (state.splits < _SPARE_PANELS + 4 * pieces)
-        following = state.index + 1
+        following = state.place + 1
         climb = lax.population_count((following & -following) - 1)
         finished = ~split & (climb == state.depth)
         return _Sweep(
             state.piece + finished,
             jnp.where(split, state.depth + 1, state.depth - climb),
-            jnp.where(split, 2 * state.index, jnp.where(finished, 0, following >> climb)),
+            jnp.where(split, 2 * state.place, jnp.where(finished, 0, following >> climb)),
             state.splits + split,
             jax.tree.map(lambda old, new: jnp.where(split, old, old + new), state.total, summand),
             jnp.where(split, state.every, state.every + sums[..., 0]),

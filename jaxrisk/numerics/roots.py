@@ -58,13 +58,13 @@ class _State(NamedTuple):
     values: tuple[Array, Array]
     bisections: Array
     done: Array
-    count: Array
+    steps: Array
 
 
 @eqx.filter_custom_jvp
 def _root(params: Any, search: _Search, *, residual: Residual) -> Array:
     def unfinished(state: _State) -> Array:
-        return ~state.done.all() & (state.count < _MOST_STEPS)
+        return ~state.done.all() & (state.steps < _MOST_STEPS)
 
     def advance(state: _State) -> _State:
         return _step(state, residual(params, state.x), search)
@@ -89,7 +89,7 @@ def _step(state: _State, f: Array, search: _Search) -> _State:
     low, high = jnp.where(f < 0, x, state.low), jnp.where(f < 0, state.high, x)
 
     # Inverse interpolation through the last two or three points, as divided differences.
-    run = jnp.where(state.count == 0, 1 / search.slope, (x - x1) / (f - f1))
+    run = jnp.where(state.steps == 0, 1 / search.slope, (x - x1) / (f - f1))
     bend = (run - (x1 - x2) / (f1 - f2)) / (f - f2) * f1
     move = -f * jnp.where(jnp.abs(bend) < jnp.abs(run) / 2, run - bend, run)
     move = jnp.where(f == 0, 0.0, move)
@@ -97,7 +97,7 @@ def _step(state: _State, f: Array, search: _Search) -> _State:
     # The bend measures the error of a straight line, so a small one allows an earlier stop.
     foreseen = jnp.abs(f) * jnp.maximum(20 * jnp.abs(bend / run), 1e-3)
     close = (jnp.abs(f) < search.tolerance) | (foreseen < search.tolerance)
-    settled = inside & close & ((state.count > 0) | (f == 0))
+    settled = inside & close & ((state.steps > 0) | (f == 0))
 
     # A move below the resolution of x is lengthened, so that the bracket closes from both sides.
     resolution = eps() * jnp.abs(x) + tiny()
@@ -118,7 +118,7 @@ def _step(state: _State, f: Array, search: _Search) -> _State:
         (f, f1),
         state.bisections + ~trusted,
         state.done | settled | closed | ~jnp.isfinite(following),
-        state.count + 1,
+        state.steps + 1,
     )
 
 

@@ -146,3 +146,12 @@ def test_an_undefined_figure_raises():
     capped = margins.Layer(margins.Exponential(1), 0, 1)
     with pytest.raises(rk.AccuracyError, match="covar"):  # nothing exceeds the VaR of the second
         rk.covar(rk.Joint(copulas.Independence(), [NORMAL, capped]), 0.9, 0.9)
+
+
+@pytest.mark.parametrize(
+    ("atom", "exact"),
+    [(0, [0, 0, 1.2, 1.6, 1.98]), (1.4, [1.2, 1.4, 1.4, 1.6, 1.98]), (3, [1.2, 2, 3, 3, 3])],
+)
+def test_an_atom_below_inside_and_above_a_continuous_risk(atom, exact):
+    risk = margins.Mixture([margins.Uniform(1, 2), margins.Discrete([atom], [1])], [0.5, 0.5])
+    np.testing.assert_allclose(rk.value_at_risk(risk, [0.1, 0.5, 0.6, 0.8, 0.99]), exact)
