@@ -36,7 +36,8 @@ class _Extreme(Aggregate):
         return SampledEngine(self.joint, jnp.ones(self.joint.dim), self.method, kind)
 
     def _combine(self, losses: Array) -> Array:
-        return losses.min(-1) if self._is_minimum else losses.max(-1)
+        chosen = jnp.argmax(-losses if self._is_minimum else losses, -1, keepdims=True)
+        return jnp.take_along_axis(losses, chosen, -1)[..., 0]
 
     @property
     def _has_atoms(self) -> bool:

@@ -15,8 +15,10 @@ from jaxrisk.aggregation.proposal import Aim, Geometry, Tuning, tune
 from jaxrisk.aggregation.scenarios import Scenarios
 from jaxrisk.aggregation.weighted_sample import WeightedSample
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.guards import positive_part
 from jaxrisk.margins.tail_integral import Distortion
 from jaxrisk.numerics.batching import elementwise
+from jaxrisk.numerics.clamps import clamp
 from jaxrisk.numerics.precision import by_precision, eps, tiny
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.sobol import MOST_DIMENSIONS, scramble_seeds, sobol_chunk
@@ -53,7 +55,7 @@ class SampledEngine(eqx.Module):
             run = self._run(1.0, Aim(x, is_tail=False, either_side=True))
             lower = run.tuning.sign < 0
             tail = run.sample.tail(run.tuning.sign * x, before ^ lower)
-            return Prob.of(jnp.clip(tail, 0, 1)).flip_if(~lower)
+            return Prob.of(clamp(tail, 0, 1)).flip_if(~lower)
 
         return elementwise(one, x, jnp.asarray(before), batch=1)
 
@@ -170,7 +172,7 @@ class SampledEngine(eqx.Module):
             weights = jnp.exp(log_weights) / (parts.sum(1) * points)
             beyond = jnp.zeros(())
             if caps is not None:
-                over = jnp.maximum(model.directions * (losses - caps), 0)
+                over = positive_part(model.directions * (losses - caps))
                 beyond = weights @ (over @ jnp.abs(model.weights))
             return model.total(losses), weights, model.on_atom(losses), beyond
 

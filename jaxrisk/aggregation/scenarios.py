@@ -54,17 +54,24 @@ class Scenarios(eqx.Module):
         return losses, log_density - lax.stop_gradient(log_density)
 
     def total(self, losses: Array) -> Array:
-        return self.sign * getattr(jnp, self.kind)(self.weights * losses, -1)
+        parts = self.weights * losses
+        if self.kind == "sum":
+            return self.sign * parts.sum(-1)
+        # The derivative of `max` compares floats that XLA may have rounded in two ways.
+        return self.sign * jnp.take_along_axis(parts, self._chosen(parts), -1)[..., 0]
+
+    def _chosen(self, losses: Array) -> Array:
+        return jnp.argmax(losses if self.kind == "max" else -losses, -1, keepdims=True)
 
     def on_atom(self, losses: Array) -> Array:
         """Whether each total is an atom of the total's law."""
         if not self.has_atoms:
             return jnp.zeros(len(losses), bool)
-        margins, losses, total = lax.stop_gradient((self.margins, losses, self.total(losses)))
+        margins, losses = lax.stop_gradient((self.margins, losses))
         atoms = margins.map(lambda m, x: m._tails(x).minus(m._tails_before(x)) > 0, losses)
         if self.kind == "sum":
             return (atoms | (self.weights == 0)).all(-1)
-        return (atoms & (self.sign * losses == total[:, None])).any(-1)
+        return jnp.take_along_axis(atoms, self._chosen(losses), -1)[..., 0]
 
 
 def _keep_between_jumps(margin: Risk, u: Prob) -> tuple[Prob, Array]:

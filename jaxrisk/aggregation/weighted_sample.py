@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from numpy.polynomial import Polynomial
 
 from jaxrisk.margins.tail_integral import Distortion
+from jaxrisk.numerics.clamps import at_least, clamp
 from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.elementary import log, polynomial
 from jaxrisk.numerics.precision import tiny
@@ -31,7 +32,7 @@ class WeightedSample(NamedTuple):
     def tail(self, x: Array, inclusive: ArrayLike = False) -> Array:
         """P(total > x), or P(total >= x)."""
         t = (self.totals - x) / self.bandwidth
-        step = jnp.where(jnp.abs(t) < 1, polynomial(_STEP, jnp.clip(t, -1, 1)), t > 0)
+        step = jnp.where(jnp.abs(t) < 1, polynomial(_STEP, clamp(t, -1, 1)), t > 0)
         if self.atomic is not None:
             edge = x + jnp.where(inclusive, -self.rounding, self.rounding)
             step = jnp.where(self.atomic, self.totals > edge, step)
@@ -41,7 +42,7 @@ class WeightedSample(NamedTuple):
         """E[(total - x)+]."""
         gap = self.totals - x
         t = gap / self.bandwidth
-        smooth = self.bandwidth * polynomial(_HINGE, jnp.clip(t, -1, 1))
+        smooth = self.bandwidth * polynomial(_HINGE, clamp(t, -1, 1))
         hinge = jnp.where(jnp.abs(t) < 1, smooth, jnp.where(t > 0, gap, 0.0))
         if self.atomic is not None:
             hinge = jnp.where(self.atomic, jnp.where(gap > self.rounding, gap, 0.0), hinge)
@@ -79,4 +80,4 @@ class WeightedSample(NamedTuple):
 
 def _residual(params: tuple[WeightedSample, Array], x: Array) -> Array:
     sample, tail = params
-    return log(tail) - log(jnp.maximum(sample.tail(x), tiny()))
+    return log(tail) - log(at_least(sample.tail(x), tiny()))

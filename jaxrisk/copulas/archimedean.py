@@ -19,6 +19,7 @@ from jax.typing import ArrayLike
 
 from jaxrisk.copulas.base import Copula, Indices, checked_count, joined
 from jaxrisk.copulas.inversion import widest_logit
+from jaxrisk.numerics.clamps import at_least, at_most
 from jaxrisk.numerics.elementary import log
 from jaxrisk.numerics.exponentials import decay, log_rise, log_weighted_sum
 from jaxrisk.numerics.loops import map_over, scan
@@ -171,7 +172,7 @@ class Archimedean(Copula):
         heights = self._log_derivative(order, rows[0], times)
         difference = heights[..., 0] - heights[..., 1]
         slopes = self._log_derivative(order + 1, rows[1], times[..., 2:]) - heights[..., 2:]
-        integral = jnp.exp(jnp.minimum(slopes + log_own[..., None], 0.0)).mean(-1)
+        integral = jnp.exp(at_most(slopes + log_own[..., None], 0.0)).mean(-1)
         noise = 8 * eps() * (1 + jnp.abs(heights[..., 0]) + order * (1 + jnp.abs(log_total)))
         use_integral = (difference < 0.01) & (jnp.abs(integral - difference) < noise)
         return jnp.where(use_integral, integral, difference)
@@ -181,7 +182,7 @@ class Archimedean(Copula):
 
         def residual(params: Any, log_own: Array) -> Array:
             copula, *state, target = params
-            return log(jnp.maximum(copula._hazard(*state, log_own), 0.0)) - target
+            return log(at_least(copula._hazard(*state, log_own), 0.0)) - target
 
         high, low = self._log_time(Prob.from_logit(jnp.array([-1, 1]) * widest_logit()))
         rate = self._log_derivative(order + 1, rows[1], log_total)

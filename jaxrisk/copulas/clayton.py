@@ -11,6 +11,7 @@ from jaxrisk.copulas.archimedean import Archimedean, above_given_frailty
 from jaxrisk.copulas.base import Corners
 from jaxrisk.copulas.curves import Curve, PowerArc
 from jaxrisk.copulas.symmetric import Ordered, ordered
+from jaxrisk.numerics.clamps import at_least, at_most, clamp
 from jaxrisk.numerics.elementary import log, log1p
 from jaxrisk.numerics.exponentials import decay, expm1, exprel, log1p_over, logrel
 from jaxrisk.numerics.gamma import gamma_quantile
@@ -94,7 +95,7 @@ class Clayton(Ordered, Archimedean):
         linear = excess * exprel(theta * excess)
         # The power overflows only where one plus it is the power itself.
         size = lax.stop_gradient(theta * depth + log(jnp.abs(theta * linear)))
-        shift = jnp.maximum(size - by_precision(40.0, 17.0), 0.0)
+        shift = at_least(size - by_precision(40.0, 17.0), 0.0)
         linear *= jnp.exp(theta * depth - shift)
         falling = jnp.where(theta < 0, theta, 0.0)
         rest = jnp.exp(falling * (depth + excess)) - expm1(falling * depth)
@@ -164,18 +165,18 @@ class Clayton(Ordered, Archimedean):
         # Close to zero, where the quantile underflows, the gamma CDF is a power.
         by_power = (level.log() + log_factorial(shape)) / shape
         underflows = by_power < by_precision(-40.0, -17.0)
-        level = Prob.where(underflows, Prob.of(jnp.minimum(shape, 1.0) / 10).flip(), level)
+        level = Prob.where(underflows, Prob.of(at_most(shape, 1.0) / 10).flip(), level)
         value = jnp.where(underflows, by_power, log(gamma_quantile(shape, level))) - log(shape)
         return jnp.where(constant, 0.0, value), jnp.zeros_like(value)
 
     def _all_above(self, log_times: Array) -> Array:
         def integrand(params: tuple[Array, Array], x: Array) -> Array:
             theta, log_times = params
-            x = jnp.minimum(x, 30.0)
+            x = at_most(x, 30.0)
             return jnp.exp(-x * x * expm1_rest(x) / theta) * above_given_frailty(log_times, x)
 
         theta = self.theta + by_precision(1e-30, 1e-12)
         reach = theta + jnp.sqrt(theta)
         steps = -jnp.array([log_times.max(), log_times.min()])
-        cuts = jnp.clip(steps, -700 * theta - 38 * jnp.sqrt(theta), log1p(700 * reach))
+        cuts = clamp(steps, -700 * theta - 38 * jnp.sqrt(theta), log1p(700 * reach))
         return integrate_line(integrand, (theta, log_times), jnp.append(cuts, 0.0), reach)

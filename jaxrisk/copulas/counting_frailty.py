@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.copulas.archimedean import above_given_frailty
+from jaxrisk.numerics.clamps import at_least, at_most
 from jaxrisk.numerics.elementary import log
 from jaxrisk.numerics.line_integral import integrate_line
 from jaxrisk.numerics.normal import normal_tails
@@ -36,9 +37,9 @@ def all_above(
 
     def tail(params: tuple[Array, Array], x: Array) -> Array:
         theta, log_times = params
-        x, counted = jnp.maximum(x, start), x > start
-        window = normal_tails((jnp.exp(jnp.minimum(x, 20.0)) - centre) / _WIDTH).p
+        x, counted = at_least(x, start), x > start
+        window = normal_tails((jnp.exp(at_most(x, 20.0)) - centre) / _WIDTH).p
         return jnp.where(counted, window * weight(theta, x), 0) * above_given_frailty(log_times, x)
 
     cuts = jnp.array([start, log(counts[-1]), log_cutoff, -log_times.max(), -log_times.min()])
-    return head + integrate_line(tail, (theta, log_times), jnp.maximum(cuts, start), reach)
+    return head + integrate_line(tail, (theta, log_times), at_least(cuts, start), reach)

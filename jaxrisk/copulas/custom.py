@@ -14,6 +14,7 @@ from jax import Array
 from jaxrisk.copulas import concordance, inversion
 from jaxrisk.copulas.base import Copula, Corners, Flag, Indices, checked_count, joined
 from jaxrisk.copulas.symmetric import pick
+from jaxrisk.numerics.clamps import at_most
 from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.elementary import log
 from jaxrisk.numerics.parameters import REAL, checked
@@ -64,7 +65,7 @@ class Custom(Copula):
 
         for axis in axes:
             at = jax.jacfwd(at, axis)
-        rows = jnp.minimum(u, _almost_one()).reshape(-1, self.dim)
+        rows = at_most(u, _almost_one()).reshape(-1, self.dim)
         return jax.vmap(at)(*rows.T).reshape(u.shape[:-1])
 
     def _leading(self, u: Array, count: int, order: int) -> Array:

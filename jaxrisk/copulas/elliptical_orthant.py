@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.numerics.clamps import at_least, at_most, clamp
 from jaxrisk.numerics.elementary import log1p
 from jaxrisk.numerics.exponentials import decay, expm1
 from jaxrisk.numerics.line_integral import integrate_line
@@ -44,12 +45,12 @@ def _by_common_factor(rho: Array, df: Array | None, limits: Array) -> Array:
 
     def over_log_scale(params: Any, x: Array) -> Array:
         rho, df, limits = params
-        x = jnp.minimum(x, 10.0)
+        x = at_most(x, 10.0)
         inner = jax.vmap(_over_factor, (None, 0))(rho, jnp.exp(x)[:, None] * limits)
         return jnp.exp(-df / 2 * (expm1(2 * x) - 2 * x)) * inner.T
 
     # The scale matters where it brings the furthest limit, on either side, to the normal's range.
-    furthest = jnp.maximum(jnp.array([-limits.min(), limits.min()]), 0.0)
+    furthest = at_least(jnp.array([-limits.min(), limits.min()]), 0.0)
     cuts = jnp.append(-log1p(furthest / jnp.sqrt(df)), 0.0)
     return integrate_line(over_log_scale, (rho, df, limits), cuts, 1 / df + 1 / jnp.sqrt(df))
 
@@ -58,12 +59,12 @@ def _over_factor(rho: Array, limits: Array) -> Array:
     def integrand(params: Any, z: Array) -> Array:
         rho, limits = params
         each = normal_tails((limits[:, None] - jnp.sqrt(rho) * z) / jnp.sqrt(1 - rho))
-        each = Prob(jnp.maximum(each.p, tiny()), each.q)
+        each = Prob(at_least(each.p, tiny()), each.q)
         return normal_density(z) * jnp.stack(decay(-each.log().sum(0)))
 
-    limits = jnp.clip(limits, -1e3, 1e3)
+    limits = clamp(limits, -1e3, 1e3)
     cuts = jnp.array([0.0, limits.min() * jnp.sqrt(rho), limits.min() / jnp.sqrt(rho)])
-    return integrate_line(integrand, (rho, limits), jnp.clip(cuts, -38.0, 38.0), 1.0)
+    return integrate_line(integrand, (rho, limits), clamp(cuts, -38.0, 38.0), 1.0)
 
 
 def _separated(copula: "Elliptical", limits: Array) -> Array:
@@ -77,7 +78,7 @@ def _separated(copula: "Elliptical", limits: Array) -> Array:
         room, log_spread, log_mass = state  # `room` is what the innovations so far leave to each
         index, column, level = step
         allowed = copula._tails(room[index] / column[index] * jnp.exp(-log_spread), index)
-        allowed = Prob(jnp.maximum(allowed.p, by_precision(1e-150, 1e-25)), allowed.q)
+        allowed = Prob(at_least(allowed.p, by_precision(1e-150, 1e-25)), allowed.q)
         drawn = Prob(level.p * allowed.p, allowed.q + level.q * allowed.p)
         surprise = copula._score(drawn, index)
         room -= column[:, None] * (surprise * jnp.exp(log_spread))

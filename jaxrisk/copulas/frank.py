@@ -13,6 +13,7 @@ from jaxrisk.copulas import counting_frailty
 from jaxrisk.copulas.archimedean import Archimedean, log_polynomial, polynomial_table
 from jaxrisk.copulas.base import Flag
 from jaxrisk.copulas.symmetric import Symmetric, ordered
+from jaxrisk.numerics.clamps import at_most
 from jaxrisk.numerics.elementary import log, polynomial
 from jaxrisk.numerics.exponentials import decay, exprel, log1p_over, log_rise, logrel
 from jaxrisk.numerics.parameters import REAL, Range
@@ -138,13 +139,13 @@ class Frank(Symmetric, Archimedean):
         """Kemp's method: geometric, with the chance exp(-theta w) of stopping."""
         theta = self.theta + by_precision(1e-30, 1e-12)
         log_wait = log(-w.take(1).flip().log()) - _log_rate(theta * w.p[..., 0])
-        count = log(1 + jnp.floor(jnp.exp(jnp.minimum(log_wait, 40.0))))
+        count = log(1 + jnp.floor(jnp.exp(at_most(log_wait, 40.0))))
         value = lax.stop_gradient(jnp.where(log_wait < 40, count, log_wait))
         return value, -jnp.exp(value + _log_rate(theta)) - log(theta)
 
     def _all_above(self, log_times: Array) -> Array:
         def weight(theta: Array, log_count: Array) -> Array:
-            return jnp.exp(-jnp.exp(jnp.minimum(log_count + _log_rate(theta), 20.0))) / theta
+            return jnp.exp(-jnp.exp(at_most(log_count + _log_rate(theta), 20.0))) / theta
 
         theta = self.theta + by_precision(1e-30, 1e-12)
         return counting_frailty.all_above(weight, theta, log_times, -_log_rate(theta), 1.0)

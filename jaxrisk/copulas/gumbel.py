@@ -17,6 +17,7 @@ from jaxrisk.copulas.base import FROM_ONE, Corners
 from jaxrisk.copulas.extreme_value import ExtremeValue
 from jaxrisk.copulas.symmetric import ordered
 from jaxrisk.numerics.circular import sin_pi
+from jaxrisk.numerics.clamps import at_most, clamp
 from jaxrisk.numerics.elementary import log, log1p
 from jaxrisk.numerics.exponentials import decay, expm1
 from jaxrisk.numerics.line_integral import integrate_line
@@ -83,7 +84,7 @@ class Gumbel(ExtremeValue, Archimedean):
             return log((depth * expm1(log_norm) + surplus * log_norm) / hazard)
 
         surplus, depth, hazard = self.theta - 1, -known.log(), -level.log()
-        bound = jnp.minimum(log1p(hazard / depth), hazard / (depth + surplus))
+        bound = at_most(log1p(hazard / depth), hazard / (depth + surplus))
         root = find_root(residual, (surplus, depth, hazard), 0.0, 2 * bound, bound, slope=1 / bound)
         return decay(depth * jnp.exp(root + log(-expm1(-self.theta * root)) / self.theta))
 
@@ -134,7 +135,7 @@ class Gumbel(ExtremeValue, Archimedean):
     def _all_above(self, log_times: Array) -> Array:
         def over_exponential(params: tuple[Array, Array], x: Array) -> Array:
             surplus, log_times = params
-            density = jnp.exp(x - jnp.exp(jnp.minimum(x, 20.0)))
+            density = jnp.exp(x - jnp.exp(at_most(x, 20.0)))
             return density * above_given_frailty(log_times, -surplus * x)
 
         def over_turn(params: tuple[Gumbel, Array], logit: Array) -> Array:
@@ -144,7 +145,7 @@ class Gumbel(ExtremeValue, Archimedean):
             def inner(log_scale: Array) -> Array:
                 shifted = log_times + log_scale
                 steps = jnp.array([shifted.min(), shifted.max()]) / (surplus + 1e-30)
-                cuts = jnp.append(jnp.clip(steps, by_precision(-200.0, -50.0), 3.0), 0.0)
+                cuts = jnp.append(clamp(steps, by_precision(-200.0, -50.0), 3.0), 0.0)
                 return integrate_line(over_exponential, (surplus, shifted), cuts, 1.0)
 
             return turn.p * turn.q * jax.vmap(inner)(copula._log_scale(turn.interior())).T

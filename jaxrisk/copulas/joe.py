@@ -12,6 +12,7 @@ from jaxrisk.copulas.base import FROM_ONE, Corners
 from jaxrisk.copulas.clayton import ClaytonPair
 from jaxrisk.copulas.gumbel import Gumbel, Norm
 from jaxrisk.copulas.symmetric import Ordered, ordered
+from jaxrisk.numerics.clamps import at_least, at_most
 from jaxrisk.numerics.elementary import log, log1p
 from jaxrisk.numerics.exponentials import decay, expm1, exprel, log_rise, logrel
 from jaxrisk.numerics.log_gamma import log_factorial, log_rising
@@ -106,7 +107,7 @@ class Joe(Ordered, Archimedean):
         theta, level = lax.stop_gradient(self.theta), w.take(0)
         rest = (theta - 1) / theta
         log_power = -theta * (level.flip().log() + log_factorial(rest) - log(rest))
-        floor = jnp.maximum(jnp.floor(jnp.exp(jnp.minimum(log_power, 40.0))), 1.0)
+        floor = at_least(jnp.floor(jnp.exp(at_most(log_power, 40.0))), 1.0)
         count = floor + (rest * jnp.exp(_log_tail(theta, log(floor))) > level.q)
         value = lax.stop_gradient(jnp.where(log_power < 40, log(count), log_power))
         beyond_one = log(jnp.where((value > 0) & (rest > 0), (self.theta - 1) / self.theta, 1.0))
@@ -123,7 +124,7 @@ class Joe(Ordered, Archimedean):
 def _log_tail(theta: Array, log_count: Array) -> Array:
     """log of P(V > k) / (1 - alpha), which is Gamma(k + 1 - alpha) / (k! Gamma(2 - alpha))."""
     alpha, rest = 1 / theta, (theta - 1) / theta
-    held = jnp.minimum(log_count, by_precision(40.0, 17.0))
+    held = at_most(log_count, by_precision(40.0, 17.0))
     ratio = log_rising(jnp.exp(held) + rest, alpha) + alpha * (log_count - held)
     return -ratio - log_factorial(rest)
 

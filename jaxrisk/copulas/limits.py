@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxrisk.copulas.base import Corners, Flag, Indices, checked_count
 from jaxrisk.copulas.curves import Antidiagonal, Curve, Diagonal
 from jaxrisk.copulas.symmetric import PairOnly, Symmetric, ordered, pick
+from jaxrisk.numerics.clamps import at_most
 from jaxrisk.numerics.exponentials import decay
 from jaxrisk.numerics.parameters import CLOSED_UNIT, Range
 from jaxrisk.numerics.precision import as_float, eps
@@ -138,7 +139,7 @@ class Comonotone(_OnLines):
         return Prob(*(jnp.where(possible, part, jnp.nan) for part in draws))
 
     def _leading_logpdfs(self, u: Prob) -> Array:
-        apart = jnp.abs(u.minus(u.take(slice(1)))) > 256 * eps() * jnp.minimum(u.p, u.q)
+        apart = jnp.abs(u.minus(u.take(slice(1)))) > 256 * eps() * at_most(u.p, u.q)
         return jnp.where(apart.cumsum(-1) > 0, -1, jnp.arange(self.dim) > 0) * _OVERWHELMING
 
     def _select(self, indices: Indices) -> "Comonotone":

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxrisk.copulas import inversion
 from jaxrisk.copulas.base import Copula, Corners, Flag, Indices
 from jaxrisk.copulas.curves import Curve
+from jaxrisk.numerics.clamps import at_most
 from jaxrisk.numerics.elementary import log
 from jaxrisk.numerics.exponentials import log_weighted_sum
 from jaxrisk.numerics.normal import normal_tails
@@ -118,7 +119,7 @@ class Mixture(Copula):
 
     def _posterior(self, logs: Array) -> Array:
         top = lax.stop_gradient(jnp.where(self._shares > 0, logs, -jnp.inf).max(-1, keepdims=True))
-        odds = self._shares * jnp.exp(jnp.minimum(logs - top, 80.0))
+        odds = self._shares * jnp.exp(at_most(logs - top, 80.0))
         return odds / odds.sum(-1, keepdims=True)
 
     def _rosenblatt(self, u: Prob) -> Prob:

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxrisk.copulas.base import SIGNED_UNIT, Corners
 from jaxrisk.copulas.elliptical import Elliptical
 from jaxrisk.numerics.circular import sin_pi
+from jaxrisk.numerics.clamps import at_least
 from jaxrisk.numerics.elementary import log1p
 from jaxrisk.numerics.exponentials import expm1
 from jaxrisk.numerics.gamma import gamma_quantile
@@ -62,7 +63,7 @@ class StudentT(Elliptical):
         steps = jnp.arange(self.dim % 2, self.dim, 2)
         peak = (log1p(steps / self.df) - math.log(2 * math.pi)).sum()
         peak += self._log_margin(jnp.zeros_like(self.df)) if self.dim % 2 else 0.0
-        unit = lax.stop_gradient(jnp.maximum(jnp.abs(innovations).max(-1), 1.0))
+        unit = lax.stop_gradient(at_least(jnp.abs(innovations).max(-1), 1.0))
         square = ((innovations / unit[..., None]) ** 2).sum(-1) / self.df
         far = unit > 1
         distance = log1p_square(unit * jnp.sqrt(jnp.where(far, square, 1.0)))
@@ -75,7 +76,7 @@ class StudentT(Elliptical):
     def _scaled(self, severity: Prob, z: Array) -> tuple[Prob, Array]:
         """A greater `severity` stretches all scores."""
         shrinkage = gamma_quantile(self.df / 2, severity.flip()) * (2 / self.df)
-        stretch = lax.rsqrt(jnp.maximum(shrinkage, tiny()))
+        stretch = lax.rsqrt(at_least(shrinkage, tiny()))
         return self._tails(self._correlate(z) * stretch[..., None]), jnp.zeros_like(stretch)
 
     def _from_normals(self, z: Array) -> tuple[Prob, Array]:

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
 from jaxrisk.numerics.beta import beta_log_kernel, beta_quantile, beta_tails
+from jaxrisk.numerics.clamps import at_most
 from jaxrisk.numerics.elementary import log
 from jaxrisk.numerics.log_gamma import log_scaled_beta
 from jaxrisk.numerics.parameters import POSITIVE, REAL, Range
@@ -18,7 +19,7 @@ from jaxrisk.numerics.probability import Prob
 
 
 def _clamp(x: Array, low: Any, high: Any) -> Array:
-    return jnp.where(x < low, low, guards.at_most(x, high))
+    return jnp.where(x < low, low, at_most(x, high))
 
 
 class Uniform(Risk):

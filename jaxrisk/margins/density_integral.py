@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.margins import guards
+from jaxrisk.numerics.clamps import at_most
 from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.exact_slopes import with_exact_slopes
 from jaxrisk.numerics.precision import by_precision, eps, float_type
@@ -57,7 +58,7 @@ def cdf_and_density(cdf: Cdf, law: Law, x: Array) -> tuple[Array, Array]:
     value, density = _evaluate(cdf, law.params, x, inside & ~spent & jnp.isfinite(density))
     value = jnp.where(inside, value, (x >= law.high).astype(x.dtype))
     valid = jnp.abs(value - 0.5) <= 0.5 + 64 * eps()
-    value = guards.at_most(guards.positive_part(value), 1.0)
+    value = at_most(guards.positive_part(value), 1.0)
     density = jnp.where(spent, 0.0, density)
     return nan_unless(valid, value), nan_unless(valid & (density >= 0), density)
 
@@ -110,7 +111,7 @@ def _integrate_outward(
     fixed_room = lax.stop_gradient(room)
 
     # On a bounded side the points are mapped to shares of the room, counted from the nearer end.
-    odds = jnp.minimum(unit / fixed_room, 1.0)[..., None] * points
+    odds = at_most(unit / fixed_room, 1.0)[..., None] * points
     rest = 1 / (1 + odds)
     x, end, room, outward, bounded = (part[..., None] for part in (x, end, room, outward, bounded))
     within = jnp.where(odds < 1, x + outward * room * (odds * rest), end - outward * room * rest)

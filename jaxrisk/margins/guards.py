@@ -19,10 +19,6 @@ def positive_part(x: Array) -> Array:
     return jnp.where(x < 0, 0.0, x)
 
 
-def at_most(x: Array, limit: Any) -> Array:
-    return jnp.where(x > limit, limit, x)
-
-
 def largest_exponent() -> float:
     return by_precision(709.0, 88.0)
 

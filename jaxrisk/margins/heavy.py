@@ -11,6 +11,7 @@ from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.light import PositiveRisk
 from jaxrisk.numerics.beta import beta_tails
+from jaxrisk.numerics.clamps import at_most
 from jaxrisk.numerics.elementary import log, log1p
 from jaxrisk.numerics.log_gamma import log_scaled_beta
 from jaxrisk.numerics.parameters import POSITIVE, REAL, Range
@@ -140,7 +141,7 @@ class GeneralizedPareto(Risk):
         hazard = guards.hazard_of(u)
         overflows = self.xi * hazard > guards.largest_exponent()
         value = self.scale * hazard * expm1_ratio(jnp.where(overflows, 0.0, self.xi * hazard))
-        return jnp.where(overflows, jnp.inf, guards.at_most(value, self._end(math.inf)))
+        return jnp.where(overflows, jnp.inf, at_most(value, self._end(math.inf)))
 
     def _mean(self) -> Array:
         return self._excess(jnp.zeros_like(self.xi))

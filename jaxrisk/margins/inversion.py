@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.numerics.clamps import at_least
 from jaxrisk.numerics.elementary import log
 from jaxrisk.numerics.precision import eps, float_type, tiny
 from jaxrisk.numerics.probability import Prob
@@ -75,7 +76,7 @@ def solve_quantile(
     def residual(params: tuple[Any, Prob], x: Array) -> Array:
         law, u = params
         lower = u.p < 0.5
-        mass = jnp.maximum(tails(law, x, False).flip_if(~lower).p, tiny())
+        mass = at_least(tails(law, x, False).flip_if(~lower).p, tiny())
         return jnp.where(lower, 1, -1) * (log(mass) - log(u.flip_if(~lower).p))
 
     if knots is None or not knots.size:

@@ -11,6 +11,7 @@ from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.parts import checked_risk, logpdf_with_atoms
 from jaxrisk.margins.stretch_integral import integrate_stretch
+from jaxrisk.numerics.clamps import at_most
 from jaxrisk.numerics.parameters import REAL, Range
 from jaxrisk.numerics.precision import float_type
 from jaxrisk.numerics.probability import Prob
@@ -47,7 +48,7 @@ class Layer(Risk):
         return self.risk._noise()
 
     def _clamp(self, x: Array) -> Array:
-        return guards.at_most(guards.positive_part(x), self.limit)
+        return at_most(guards.positive_part(x), self.limit)
 
     def _payment(self, loss: Array) -> Array:
         return self._clamp(loss - self.attachment)

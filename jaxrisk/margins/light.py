@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
+from jaxrisk.numerics.clamps import at_most
 from jaxrisk.numerics.elementary import log
 from jaxrisk.numerics.gamma import gamma_log_kernel, gamma_quantile, gamma_tails
 from jaxrisk.numerics.log_gamma import log_factorial
@@ -40,7 +41,7 @@ class Exponential(PositiveRisk):
         self.rate = self._parameter("rate", rate)
 
     def _hazard(self, x: Array) -> Array:
-        return guards.at_most(self.rate * guards.positive_part(x), _SPENT_HAZARD)
+        return at_most(self.rate * guards.positive_part(x), _SPENT_HAZARD)
 
     def _tails(self, x: Array) -> Prob:
         return guards.tails_of_hazard(self._hazard(x))
@@ -122,7 +123,7 @@ class Weibull(PositiveRisk):
         return self.shape * log(jnp.where(x > 0, x, self.scale) / self.scale)
 
     def _hazard(self, x: Array) -> Array:
-        log_hazard = guards.at_most(self._log_hazard(x), math.log(_SPENT_HAZARD))
+        log_hazard = at_most(self._log_hazard(x), math.log(_SPENT_HAZARD))
         return jnp.where(x <= 0, 0.0, jnp.exp(log_hazard))
 
     def _tails(self, x: Array) -> Prob:

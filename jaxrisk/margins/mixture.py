@@ -12,6 +12,7 @@ from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.discrete import Discrete
 from jaxrisk.margins.parts import checked_risk, is_atom
+from jaxrisk.numerics.clamps import at_most
 from jaxrisk.numerics.parameters import CLOSED_UNIT, Range
 from jaxrisk.numerics.precision import float_type
 from jaxrisk.numerics.probability import Prob
@@ -104,7 +105,7 @@ class Mixture(Risk):
             logs = jnp.where((atoms & present).any(-1, keepdims=True) == atoms, logs, -jnp.inf)
         top = lax.stop_gradient(jnp.where(present, logs, -jnp.inf).max(-1, keepdims=True))
         ratios = jnp.where(jnp.isinf(top), 0.0, logs - top)
-        ratios = jnp.exp(guards.at_most(ratios, guards.largest_exponent() / 4))
+        ratios = jnp.exp(at_most(ratios, guards.largest_exponent() / 4))
         return top[..., 0] + guards.log_or_minus_inf((ratios * self._shares()).sum(-1))
 
     def _quantile(self, u: Prob) -> Array:

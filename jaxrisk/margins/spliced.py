@@ -11,6 +11,7 @@ from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.parts import checked_risk, is_atom, logpdf_with_atoms
 from jaxrisk.margins.stretch_integral import integrate_stretch
+from jaxrisk.numerics.clamps import at_most
 from jaxrisk.numerics.parameters import REAL, Range
 from jaxrisk.numerics.precision import eps, float_type
 from jaxrisk.numerics.probability import Prob
@@ -59,7 +60,7 @@ class Spliced(Risk):
         return self.body._tails(self.threshold)
 
     def _into_body(self, x: Array) -> Array:
-        return guards.at_most(x, self.threshold)
+        return at_most(x, self.threshold)
 
     def _into_tail(self, x: Array) -> Array:
         return guards.positive_part(x - self.threshold) + self._tail_start()

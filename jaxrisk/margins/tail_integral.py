@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxrisk.margins import guards
 from jaxrisk.numerics.batching import elementwise
+from jaxrisk.numerics.clamps import at_most
 from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.elementary import log, log1p
 from jaxrisk.numerics.precision import by_precision, eps, tiny
@@ -83,7 +84,7 @@ def integrate_tail(
 
     low, high = risk._support()
     certain = guards.positive_part(x - high if lower else low - x)
-    x = guards.at_most(x, high) if lower else jnp.where(x < low, low, x)
+    x = at_most(x, high) if lower else jnp.where(x < low, low, x)
     # The first two derivatives in x come from the height at x. Differentiating the quadrature would
     # integrate the density, on nodes that miss the bulk of the law when x is far from it.
     fixed = lax.stop_gradient(x)

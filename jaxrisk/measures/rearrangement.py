@@ -3,6 +3,7 @@
 It is all sorting, which NumPy does some thirty times faster than XLA, so it runs outside JAX.
 """
 
+import itertools
 import warnings
 from collections.abc import Callable
 
@@ -13,6 +14,7 @@ from jax import Array
 from jaxrisk.aggregation.stack import MarginStack
 from jaxrisk.margins.base import Risk
 from jaxrisk.numerics.compiled import compiled
+from jaxrisk.numerics.precision import as_float
 from jaxrisk.numerics.probability import Prob
 
 _FIRST_CELLS = 2**10
@@ -22,7 +24,7 @@ _MOST_SWEEPS = 50
 
 
 @compiled("cells")
-def _cell_means(margins: MarginStack, start: Prob, stop: Prob, cells: int) -> Array:
+def cell_means(margins: MarginStack, start: Prob, stop: Prob, cells: int) -> Array:
     """Each margin's mean over equal cells of levels, or the mid-level quantile if that is infinite.
 
     A quantile at one end of each cell would miss the mass of a heavy tail's last cell.
@@ -46,7 +48,16 @@ def _cell_means(margins: MarginStack, start: Prob, stop: Prob, cells: int) -> Ar
     return margins.map(of_margin).T
 
 
-def _level_out(columns: np.ndarray, figure: Callable[[np.ndarray], float]) -> float:
+def _columns(margins: MarginStack, start: Prob, stop: Prob, cells: int) -> np.ndarray:
+    """The cell means a block at a time, so that every grid runs the same compiled code."""
+    share = np.linspace(0, 1, cells // _FIRST_CELLS + 1)
+    p, q = (float(a) * share[::-1] + float(b) * share for a, b in zip(start, stop, strict=True))
+    edges = [Prob(*map(as_float, edge)) for edge in zip(p, q, strict=True)]
+    blocks = [cell_means(margins, *ends, _FIRST_CELLS) for ends in itertools.pairwise(edges)]
+    return np.concatenate(blocks, axis=1, dtype=float)
+
+
+def level_out(columns: np.ndarray, figure: Callable[[np.ndarray], float]) -> float:
     """Order each column against the sum of the others until the figure of the row sums settles."""
     descending = np.sort(columns)[:, ::-1]
     columns = np.random.default_rng(0).permuted(columns, axis=1)
@@ -76,9 +87,11 @@ def rearranged(
     while cells < fewest_cells and 8 * cells * len(margins) <= _MOST_VALUES:
         cells *= 4
     while True:
-        columns = np.ascontiguousarray(_cell_means(margins, start, stop, cells), float)
-        previous, value = value, tighten(_level_out(columns, figure))
-        size = max(abs(value), float(np.abs(np.median(columns, axis=1)).max()))
+        columns = _columns(margins, start, stop, cells)
+        previous, value = value, tighten(level_out(columns, figure))
+        size = max(
+            abs(value), float(np.diff(np.quantile(columns, [0.25, 0.75], axis=1), axis=0).sum())
+        )
         change = abs(value - previous) / size if value != previous else 0.0
         if change <= _TOLERANCE and cells >= fewest_cells:
             return value

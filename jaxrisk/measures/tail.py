@@ -6,6 +6,7 @@ from jax.typing import ArrayLike
 
 from jaxrisk.margins.base import Risk
 from jaxrisk.measures.arguments import as_level, as_risk, where_defined
+from jaxrisk.numerics.clamps import at_least
 from jaxrisk.numerics.compiled import compiled
 from jaxrisk.numerics.elementary import log
 from jaxrisk.numerics.precision import tiny
@@ -80,6 +81,6 @@ def _log_odds_gap(params: tuple[Risk, Array, Prob], x: Array) -> Array:
     """The smaller of the two expectations is computed, and the larger follows from the mean."""
     risk, mean, u = params
     upper = u.p >= 0.5
-    smaller = jnp.maximum(jnp.where(upper, risk._excess(x), risk._shortfall(x)), tiny())
+    smaller = at_least(jnp.where(upper, risk._excess(x), risk._shortfall(x)), tiny())
     sign = jnp.where(upper, 1, -1)
     return sign * (log(smaller + sign * (x - mean)) - log(smaller)) - u.logit()

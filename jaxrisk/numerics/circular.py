@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrisk.numerics.clamps import at_least, at_most
 from jaxrisk.numerics.elementary import polynomial
 from jaxrisk.numerics.probability import Prob
 
@@ -20,7 +21,7 @@ def sin_pi(x: Prob) -> Array:
 
 def angle(rise: Array, run: Array) -> Array:
     """arctan(rise / run), for sides that are not negative and not both zero."""
-    short, long = jnp.minimum(rise, run), jnp.maximum(rise, run)
+    short, long = at_most(rise, run), at_least(run, rise)
     wide = short > math.tan(math.pi / 8) * long
     slope = jnp.where(wide, short - long, short) / jnp.where(wide, short + long, long)
     acute = slope * polynomial(_ARCTANGENT, slope * slope) + jnp.where(wide, math.pi / 4, 0.0)

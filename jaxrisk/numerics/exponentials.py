@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.numerics.clamps import at_least, at_most
 from jaxrisk.numerics.elementary import log, log1p, log_of_parts, polynomial
 from jaxrisk.numerics.precision import by_precision
 from jaxrisk.numerics.probability import Prob
@@ -86,14 +87,14 @@ def logrel(x: Array, one_plus_x: Array | None = None) -> Array:
 def log1p_over(k: Array, factor: Array, exponent: Array) -> Array:
     """log(1 + k factor exp(exponent)) / k for k >= 0, also where the exponential overflows."""
     size = lax.stop_gradient(exponent + log(k * factor))
-    excess = jnp.maximum(size - by_precision(40.0, 17.0), 0.0)
+    excess = at_least(size - by_precision(40.0, 17.0), 0.0)
     scaled = factor * jnp.exp(exponent - excess)
     return scaled * logrel(k * scaled) + excess / jnp.where(excess > 0, k, 1.0)
 
 
 def log_rise(log_x: Array) -> Array:
     """log(1 - exp(-x)), from log x."""
-    x = jnp.exp(jnp.minimum(log_x, 20.0))
+    x = jnp.exp(at_most(log_x, 20.0))
     small = x < 1
     return jnp.where(small, log_x + log(exprel(-x)), log1p(-jnp.exp(-jnp.where(small, 1.0, x))))
 
@@ -103,5 +104,5 @@ def log_weighted_sum(weights: Array, logs: Array) -> Array:
     top = lax.stop_gradient((logs + log(weights)).max(-1))
     empty = top == -jnp.inf
     shifted = logs - jnp.where(empty, 0.0, top)[..., None]
-    total = (weights * jnp.exp(jnp.minimum(shifted, by_precision(600.0, 80.0)))).sum(-1)
+    total = (weights * jnp.exp(at_most(shifted, by_precision(600.0, 80.0)))).sum(-1)
     return top + log(jnp.where(empty, 1.0, total))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrisk.numerics.clamps import at_most, clamp
 from jaxrisk.numerics.elementary import log, polynomial
 from jaxrisk.numerics.precision import by_precision
 from jaxrisk.numerics.probability import Prob
@@ -64,7 +65,7 @@ def _scaled_tail(z: Array) -> Array:
 
 
 def normal_density(z: Array) -> Array:
-    z = jnp.clip(z, -40.0, 40.0)
+    z = clamp(z, -40.0, 40.0)
     return jnp.exp(-z * z / 2) * math.exp(-LOG_SQRT_2PI)
 
 
@@ -72,7 +73,7 @@ def normal_density(z: Array) -> Array:
 @jax.jit
 def normal_tails(z: Array) -> Prob:
     """(P(Z <= z), P(Z > z))."""
-    distance = jnp.minimum(jnp.abs(z), 40.0)
+    distance = at_most(jnp.abs(z), 40.0)
     tail = jnp.exp(-distance * distance / 2) * _scaled_tail(distance)
     return Prob.of(jnp.where(distance < 1e-15, 0.5, tail)).flip_if(z > 0)
 
@@ -103,7 +104,7 @@ def normal_quantile(u: Prob) -> Array:
 def _normal_quantile_jvp(primals: tuple[Prob], tangents: tuple[Prob]) -> tuple[Array, Array]:
     z = normal_quantile(primals[0])
     step = jnp.where(z < 0, tangents[0].p, -tangents[0].q)
-    bounded = jnp.clip(z, -(limit := by_precision(37.6, 13.2)), limit)
+    bounded = clamp(z, -(limit := by_precision(37.6, 13.2)), limit)
     return z, step * jnp.exp(bounded * bounded / 2 + LOG_SQRT_2PI)
 
 

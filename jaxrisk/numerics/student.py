@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.numerics.beta import expand_beta, of_root_odds, root_odds_quantile
+from jaxrisk.numerics.clamps import at_most
 from jaxrisk.numerics.distribution_rules import implicit_inverse, with_slope
 from jaxrisk.numerics.elementary import log, log_of_parts
 from jaxrisk.numerics.log_gamma import log_rising
@@ -67,7 +68,7 @@ def _slopes(shapes: tuple[Array, ...], x: Array) -> Prob:
 @jax.jit
 def _run(shapes: tuple[Array, ...], x: Array) -> Array:
     log_run = -student_logpdf(shapes[0], jnp.where(jnp.isinf(x), 0.0, x))
-    return jnp.where(jnp.isinf(x), 0.0, jnp.exp(jnp.minimum(log_run, by_precision(709.0, 88.0))))
+    return jnp.where(jnp.isinf(x), 0.0, jnp.exp(at_most(log_run, by_precision(709.0, 88.0))))
 
 
 @jax.jit

@@ -1,7 +1,7 @@
 """What the weighted margins alone say about the total.
 
-`var_bounds` refines its grid until it has four digits, and compiles for each grid. A report needs
-fewer digits, so here one grid serves, and merging its cells tells how many of them are true.
+`var_bounds` refines its grid until it has four digits. A report needs fewer,
+so here one grid serves, and merging its cells tells how many of them are true.
 """
 
 import math
@@ -14,7 +14,7 @@ from jax import Array
 from scipy import optimize
 
 from jaxrisk.aggregation.stack import MarginStack
-from jaxrisk.measures.rearrangement import _cell_means, _level_out
+from jaxrisk.measures.rearrangement import cell_means, level_out
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.report.history import tail_weights
 from jaxrisk.report.programs import program
@@ -81,7 +81,7 @@ def _levelled(columns: np.ndarray, figure: Callable[[np.ndarray], float]) -> Fig
     if not np.isfinite(columns).all():
         return UNKNOWN
     merged = columns.reshape(len(columns), -1, _MERGED).mean(-1)
-    fine, coarse = (float(_level_out(np.array(c, order="C"), figure)) for c in (columns, merged))
+    fine, coarse = (float(level_out(np.array(c, order="C"), figure)) for c in (columns, merged))
     return Figure(fine, max(abs(fine - coarse), 1e-4 * abs(fine)))
 
 
@@ -92,7 +92,7 @@ def _profile(
     """Of each margin: its means over cells of levels, its VaR and TVaR, and its least value."""
     var, excess = margins.map(lambda margin: margin._quantile_and_excess(u))
     lowest = margins.map(lambda margin: jnp.asarray(margin._support()[0], var.dtype))
-    return _cell_means(margins, start, stop, len(like)), var, var + excess / u.q, lowest
+    return cell_means(margins, start, stop, len(like)), var, var + excess / u.q, lowest
 
 
 @program

@@ -128,6 +128,13 @@ def test_extremes_exactly_and_by_sampling():
         assert 1 - np.prod(-np.expm1(-x * np.arange(1, 4))) == pytest.approx(0.01, rel=accuracy)
 
 
+def test_gradient_of_a_sampled_minimum():
+    """Moving all the risks moves their minimum as far."""
+    slopes = rk.sensitivities(rk.value_at_risk, rk.Min(normals().joint, rk.QMC(2**12)), 0.99)
+    assert sum(slopes[f"{name}.mu"] for name in "ABC") == pytest.approx(1, rel=1e-6)
+    assert slopes["copula.rho[A,C]"] > 0
+
+
 def test_joint_law_and_stress_samples():
     joint, covariance = normals().joint, RHO * np.outer(SIGMAS, SIGMAS)
     law, x = stats.multivariate_normal(cov=covariance), np.array([0.3, -1.0, 0.2])

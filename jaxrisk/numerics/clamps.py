@@ -1,0 +1,21 @@
+"""Bounds on a value that is differentiated. NaN passes through.
+
+The derivative of `jnp.minimum` and its kin asks whether the result equals an operand. XLA may round
+two copies of that operand differently, and the derivative is then silently zero.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+def at_most(x: ArrayLike, bound: ArrayLike) -> Array:
+    return jnp.where(jnp.greater(x, bound), bound, x)
+
+
+def at_least(x: ArrayLike, bound: ArrayLike) -> Array:
+    return jnp.where(jnp.less(x, bound), bound, x)
+
+
+def clamp(x: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
+    return at_most(at_least(x, low), high)
