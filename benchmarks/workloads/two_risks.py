@@ -44,7 +44,7 @@ def by_quad(tolerance):
 
 def error(answer):
     thetas, values = answer
-    exact = np.array([solve(by_quad(1e-13), theta) for theta in thetas])
+    exact = np.array([solve(by_quad(2e-13), theta) for theta in thetas])
     values = np.asarray(values).reshape(len(thetas), -1)
     return np.abs(values / exact[:, : values.shape[1]] - 1).max()
 
@@ -55,13 +55,13 @@ def scipy_quad():
 
 
 def numpy_rule():
-    """64 Gauss-Legendre nodes in log x, which suits this one model."""
+    """64 Gauss-Legendre nodes, drawn to both ends by the map that did best on this one model."""
     nodes, weights = np.polynomial.legendre.leggauss(64)
+    angle = np.pi / 4 * (nodes + 1)
+    nodes, weights = np.sin(angle) ** 2, weights * np.pi / 4 * np.sin(2 * angle)
 
     def integral(f, s, theta):
-        half = (np.log(s) + 6.5) / 2
-        x = np.exp(half * (nodes + 1) - 6.5)
-        return half * (weights * x) @ f(x, s, theta)
+        return s * weights @ f(s * nodes, s, theta)
 
     return lambda: (THETAS[CHECKED], np.array([solve(integral, t) for t in THETAS])[CHECKED])
 

@@ -151,7 +151,7 @@ class Pair(eqx.Module):
     def bulk_size(self) -> Array:
         """The magnitude of typical weighted losses."""
         middle = _RUNGS // 2
-        return jnp.abs(self.ladder[:, middle - 4 : middle + 5]).max()
+        return jnp.abs(self.ladder[:, middle - 5 : middle + 6]).max()
 
     def split(self, s: Array) -> Split:
         totals, logits, level = self.ladder.sum(0), jnp.asarray(rung_logits()), lax.stop_gradient(s)

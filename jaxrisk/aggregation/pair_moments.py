@@ -27,7 +27,7 @@ from jaxrisk.aggregation.pair import Leg, Pair, Split, each, rung_logits, stack
 from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.precision import by_precision, eps
 from jaxrisk.numerics.probability import Prob, deepest_tail
-from jaxrisk.numerics.quadrature import integrate
+from jaxrisk.numerics.quadrature import integrate_terms
 
 _MIRRORS = np.array([False, True])
 
@@ -94,7 +94,7 @@ def _integrate(
     """Each leg's integral, their error, and P(event | a leg at its lowest, or its highest)."""
     counts = jnp.maximum(pieces.counts.max(1), 1)
 
-    def integrand(params: tuple, piece: Array, position: Prob) -> Array:
+    def integrand(params: tuple, piece: Array, position: Prob) -> tuple[Array, Array]:
         line, pieces, pivots, first_count = params
         mirror = piece >= first_count
         line, sign = line.mirrored_if(mirror), jnp.where(mirror, -1, 1)
@@ -103,26 +103,21 @@ def _integrate(
         levels, mass = pieces.nodes(piece, position)
         x, tails = line.given(levels)
         chance = tails.flip_if(mirror).q
-        first, second = mass * (sign * x - pivots[:, None]) * chance
-        # The very first node has the limit, which leaves the loop as a constant's integral.
+        # The very first node has the limit, which saves compiling the margins again for it.
         lowest = (piece == 0) & (position.p[0] < eps() ** 0.5 * position.p[-1])
-        limit = lax.stop_gradient(chance[:, 0] / position.p[-1])
-        limits = jnp.where(lowest & (mirror == _MIRRORS[:, None]), limit, 0.0).reshape(4, 1)
-        # As a sum and a difference, so that the smaller moment need only match the larger's error.
-        moments = jnp.stack([first + second, first - second])
-        return jnp.concatenate([moments, jnp.broadcast_to(limits, (4, first.size))])
+        limits = jnp.where(lowest & (mirror == _MIRRORS[:, None]), chance[:, 0], 0.0)
+        return mass * (sign * x - pivots[:, None]) * chance, limits
 
-    value, error = integrate(
+    (moments, error), limits = integrate_terms(
         integrand,
         (line, pieces, split.point, counts[0]),
         counts.sum(),
-        scale=jnp.append(jnp.full(2, _negligible(split)), jnp.full(4, jnp.inf)),
+        scale=_negligible(split),
         nodes=nodes,
         tolerance=5 * tolerance_at(split),
-        moving=slice(2) if apart else 0,
+        apart=apart,
     )
-    moments = jnp.stack([value[0] + value[1], value[0] - value[1]]) / 2
-    return moments, error[:2].mean(), lax.stop_gradient(value[2:].reshape(2, 2))
+    return moments, error, limits
 
 
 def _below_pivots(line: Line) -> tuple[Pieces, _FarEnd]:

@@ -27,7 +27,7 @@ from jaxrisk.aggregation.pair import Pair, unstack
 from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.precision import by_precision
 from jaxrisk.numerics.probability import Prob, deepest_tail
-from jaxrisk.numerics.quadrature import integrate
+from jaxrisk.numerics.quadrature import integrate_terms
 
 
 def sum_tails(pair: Pair, routes: list[Route], s: Array, before: ArrayLike, nodes: int) -> Prob:
@@ -54,17 +54,20 @@ def _event_probability(line: Line, nodes: int) -> Array:
     if not undivided:
         beyond = jnp.where(one_sided, 0.0, pair.both_above(*unstack(cuts.level)))
 
-    def integrand(params: tuple[Line, Pieces], piece: Array, position: Prob) -> Array:
+    def integrand(params: tuple[Line, Pieces], piece: Array, position: Prob) -> tuple[Array, None]:
         line, pieces = params
         levels, mass = pieces.nodes(piece, position)
-        values = mass * line.given(levels)[1].q
-        return values[0] + values[1]
+        return mass * line.given(levels)[1].q, None
 
-    count = pieces.counts.max()
     floor = beyond + deepest_tail() ** 0.5
-    integral = integrate(
-        integrand, (line, pieces), count, scale=floor, nodes=nodes, tolerance=tolerance_at(split)
+    (sides, error), _ = integrate_terms(
+        integrand,
+        (line, pieces),
+        pieces.counts.max(),
+        scale=floor,
+        nodes=nodes,
+        tolerance=tolerance_at(split),
     )
-    accurate = integral.error <= allowed_error(split) * (floor + integral.value)
-    total = beyond + integral.value
+    accurate = error <= allowed_error(split) * (floor + sides.sum())
+    total = beyond + sides.sum()
     return nan_unless(accurate, jnp.where(total > 1, 1.0, total))

@@ -17,7 +17,10 @@ from jaxrisk.numerics.probability import Prob
 # (params, piece, positions in (0, 1) of shape (nodes,)) -> values of shape (..., nodes)
 Integrand = Callable[[Any, Array, Prob], Array]
 
-DEFAULT_NODES = 65
+# What a panel reports besides its value: its nested sums, and a tally.
+_Notes = tuple[Array, Any]
+
+DEFAULT_NODES = 81
 _SPARE_PANELS = 400
 
 
@@ -45,33 +48,77 @@ def integrate(
     scale: ArrayLike = 0.0,
     nodes: int = DEFAULT_NODES,
     tolerance: ArrayLike | None = None,
-    moving: int | slice | None = None,
 ) -> Integral:
     """The sum over pieces 0, 1, ... of the integral of `integrand` over (0, 1).
 
     Panels are halved until each component's error is below `tolerance` times (`scale` plus the
     integral of its absolute value). Each piece is swept from 1 down to 0, so put the bulk near 1.
     The integrand must be continuous within a piece for derivatives to be right, and must not close
-    over traced values. The number of pieces may be traced. If `moving` is given, only those
-    components have derivatives.
+    over traced values. The number of pieces may be traced.
     """
-    rule = tanh_sinh(nodes, by_precision(3.2, 2.4))
 
-    def panel(params: Any, piece: Array, depth: Array, index: Array) -> tuple[Array, Array]:
-        left, right, weights = (jnp.asarray(part, float_type()) for part in rule)
-        start, width, rest = _panel_at(depth, index)
-        position = Prob(start + left * width, rest + right * width)
-        values = integrand(params, piece, position) * width
-        sums = (values[..., None] * weights).sum(-2)
-        size = (jnp.abs(values) * weights[:, 0]).sum(-1, keepdims=True)
-        return sums[..., 0] if moving is None else sums[moving, 0], jnp.concatenate(
-            [sums, size], -1
-        )
+    def panel(params: Any, piece: Array, depth: Array, index: Array) -> tuple[Array, _Notes]:
+        position, width = _nodes_at(depth, index, nodes)
+        sums = _nested_sums(integrand(params, piece, position), nodes) * width
+        return sums[..., 0], (sums, ())
 
+    value, (_, error) = _integrate(panel, params, pieces, scale, tolerance)
+    return Integral(value, error)
+
+
+def integrate_terms(
+    integrand: Callable[[Any, Array, Prob], tuple[Array, Any]],
+    params: Any,
+    pieces: ArrayLike,
+    *,
+    scale: ArrayLike,
+    nodes: int,
+    tolerance: ArrayLike,
+    apart: bool = False,
+) -> tuple[Integral, Any]:
+    """As `integrate`, for rows that are the terms of one sum and so share one error.
+
+    Unless they are wanted `apart`, only that sum has the right derivative, which is cheaper. The
+    integrand also returns a tally, which is added up over the accepted panels as it is.
+    """
+
+    def panel(params: Any, piece: Array, depth: Array, index: Array) -> tuple[Array, _Notes]:
+        position, width = _nodes_at(depth, index, nodes)
+        values, tally = integrand(params, piece, position)
+        sums = _nested_sums(values, nodes) * width
+        return sums[:, 0] if apart else sums[:, 0].sum(), (sums, (sums[:, 0], tally))
+
+    value, ((terms, tally), error) = _integrate(panel, params, pieces, scale, tolerance, True)
+    if not apart:
+        value = terms + (value - lax.stop_gradient(value)) / terms.size
+    return Integral(value, error), tally
+
+
+def _integrate(
+    panel: Term, params: Any, pieces: ArrayLike, scale: Any, tolerance: Any, pooled: bool = False
+) -> tuple[Array, Any]:
     tolerance = default_tolerance() if tolerance is None else tolerance
     limits = (jnp.asarray(limit, float_type()) for limit in (scale, tolerance))
-    total, (every, error) = looped_sum(_sweep, panel, params, (jnp.asarray(pieces, int), *limits))
-    return Integral(total if moving is None else every.at[moving].set(total), error)
+    loop = functools.partial(_sweep, pooled=pooled)
+    return looped_sum(loop, panel, params, (jnp.asarray(pieces, int), *limits))
+
+
+def _rule(nodes: int) -> list[Array]:
+    return [jnp.asarray(part, float_type()) for part in tanh_sinh(nodes, by_precision(3.2, 2.4))]
+
+
+def _nodes_at(depth: Array, index: Array, nodes: int) -> tuple[Prob, Array]:
+    (left, right, _), (start, width, rest) = _rule(nodes), _panel_at(depth, index)
+    return Prob(start + left * width, rest + right * width), width
+
+
+def _nested_sums(values: Array, nodes: int) -> Array:
+    """On a last axis: the three nested rules, finest first, and the sum of absolute values."""
+    weights = _rule(nodes)[2]
+    # As products with a matrix, which XLA does not merge with the integrand's own kernels.
+    product = functools.partial(jnp.matmul, precision="highest")
+    size = product(jnp.abs(lax.stop_gradient(values)), weights[:, :1])
+    return jnp.concatenate([product(values, weights), size], -1)
 
 
 def default_tolerance() -> float:
@@ -105,22 +152,25 @@ class _Sweep(NamedTuple):
     depth: Array
     place: Array
     splits: Array
-    total: Any
-    every: Array  # the components, without derivatives
+    totals: Any  # the value, perhaps with derivatives, and the tally
     error: Array
     size: Array
     expected_size: Array  # from the first look at the piece, so that its thin end is not overworked
 
 
-def _sweep(term: Term, params: Any, settings: Any) -> tuple[Any, Any]:
+def _sweep(term: Term, params: Any, settings: Any, *, pooled: bool) -> tuple[Any, Any]:
     """Walk the binary tree of panels depth first; the position in it needs no stack."""
     pieces, scale, tolerance = settings
-    term = jax.jit(term)  # traced once, for its shapes and for the loop
+
+    @jax.jit  # traced once, for its shapes and for the loop
+    def look(params: Any, *cursor: Array) -> tuple[Any, Array, Array]:
+        summand, (sums, tally) = term(params, *cursor)
+        error, size = _panel_error(sums), sums[..., 3]
+        return (summand, tally), error.sum() if pooled else error, size.sum() if pooled else size
 
     def visit(state: _Sweep) -> _Sweep:
-        summand, sums = term(params, state.piece, state.depth, state.place)
-        size = state.size + sums[..., 3]
-        error = _panel_error(sums)
+        summands, error, size = look(params, state.piece, state.depth, state.place)
+        size += state.size
         expected_size = jnp.where(state.depth == 0, size, state.expected_size)
         too_rough = jnp.any(error > tolerance * (scale + jnp.maximum(size, expected_size / 2)))
         split = too_rough & (state.depth < _deepest()) & (state.splits < _SPARE_PANELS + 4 * pieces)
@@ -132,19 +182,18 @@ def _sweep(term: Term, params: Any, settings: Any) -> tuple[Any, Any]:
             jnp.where(split, state.depth + 1, state.depth - climb),
             jnp.where(split, 2 * state.place, jnp.where(finished, 0, following >> climb)),
             state.splits + split,
-            jax.tree.map(lambda old, new: jnp.where(split, old, old + new), state.total, summand),
-            jnp.where(split, state.every, state.every + sums[..., 0]),
+            jax.tree.map(lambda old, new: jnp.where(split, old, old + new), state.totals, summands),
             jnp.where(split, state.error, state.error + error),
             jnp.where(split, state.size, size),
             expected_size,
         )
 
     zero = jnp.zeros((), int)
-    shapes = jax.eval_shape(term, params, zero, zero, zero)
-    total, sums = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    start = _Sweep(zero, zero, zero, zero, total, *[sums[..., 0]] * 4)
+    shapes = jax.eval_shape(look, params, zero, zero, zero)
+    totals, error, size = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+    start = _Sweep(zero, zero, zero, zero, totals, error, size, size)
     end = lax.while_loop(lambda state: state.piece < pieces, visit, start)
-    return end.total, (end.every, end.error)
+    return end.totals[0], (end.totals[1], end.error)
 
 
 def _panel_error(sums: Array) -> Array:
