@@ -21,6 +21,7 @@ from jaxrisk.numerics.sobol import scramble_seeds, sobol_chunk
 _PILOT_POINTS = 1024
 _ELITE = _PILOT_POINTS // 8
 _MOST_ROUNDS = 24
+_PROBES = (0.0, -2.5, 2.5, -4.0, 4.0)  # normal scores at which the margins are measured
 _UNSHIFTED_SHARE = 1 / 16
 # Only the joint shift runs along the best-stratified coordinate, so it wins a close contest.
 _ALONE_DISCOUNT = 1 / 6
@@ -38,8 +39,10 @@ class Geometry(NamedTuple):
     def of(model: Scenarios) -> "Geometry":
         copula, count = model.copula, len(model.margins)
         own = min(count, copula._latent_dim)
-        common = jnp.zeros(copula._latent_dim - own)
-        probes = jnp.array([0.0, -2.5, 2.5, -4.0, 4.0])
+        # Hidden from XLA, which would simplify the special functions of constants at great length.
+        common, origin, probes = lax.optimization_barrier(
+            (jnp.zeros(copula._latent_dim - own), jnp.full(own, 0.01), jnp.array(_PROBES))
+        )
         x = model.margins.map(lambda margin: margin._from_normal(probes))
         spreads = (x[2] - x[1]) / 5
         spreads = jnp.where(spreads > 0, spreads, (x[4] - x[3]) / 8) + tiny() ** 0.25
@@ -50,7 +53,7 @@ class Geometry(NamedTuple):
                 return copula._normal_scores(z)
             return normal_quantile(copula._from_normals(z)[0])
 
-        slopes = jnp.nan_to_num(jax.jacfwd(scores)(jnp.full(own, 0.01)))
+        slopes = jnp.nan_to_num(jax.jacfwd(scores)(origin))
         pull = model.weights * spreads if model.kind == "sum" else jnp.ones(count)
         rays = jnp.pad(_unit(slopes), ((0, 0), (common.size, 0)))
         return Geometry(x[0], spreads, _unit(_unit(pull) @ slopes), rays)
