@@ -9,7 +9,7 @@ from jaxrisk.aggregation.pair import Leg, Pair, each, join, rung_logits
 from jaxrisk.copulas.curves import Curve
 from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.precision import by_precision, eps
-from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.probability import Prob, deepest_tail
 from jaxrisk.numerics.roots import find_root
 
 _MOST_TURNS = 6  # between two gaps of the margins
@@ -153,6 +153,17 @@ def crossings(legs: tuple[Leg, Leg], route: Route, s: Array) -> tuple[Prob, Prob
     u = Prob.from_logit(logit)
     nowhere = nan_unless(~jnp.isnan(route.totals).any(), Prob.of(0.0))
     return tuple(join([Prob.where(active, level, nowhere)]) for level in (u, route.curve.v_at(u)))  # type: ignore[return-value]
+
+
+def breaks(route: Route) -> tuple[Prob, Prob]:
+    """The levels (u, v) at which the curve ends or its sum jumps; zero in place of 0 or 1."""
+    logits = jnp.append(route.logits[:, 0], route.logits[-1, -1])
+    u = Prob.from_logit(logits)
+    return _if_interior(u), _if_interior(route.curve.v_at(u))
+
+
+def _if_interior(level: Prob) -> Prob:
+    return Prob.where(jnp.minimum(*level) < deepest_tail() ** 0.5, Prob.of(0.0), level)
 
 
 def landmark_totals(legs: tuple[Leg, Leg], route: Route) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrisk.aggregation.crossings import Route, crossings
+from jaxrisk.aggregation.crossings import Route, breaks, crossings
 from jaxrisk.aggregation.pair import Leg, Pair, Split, each, join, stack, unstack
 from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.elementary import log1p
@@ -34,6 +34,8 @@ class Line(NamedTuple):
     def of(pair: Pair, routes: list[Route], s: Array, inclusive: ArrayLike) -> "Line":
         line = Line(pair, s, jnp.asarray(inclusive), ([], []))
         found = [crossings(pair.legs, route, s) for route in routes]
+        if pair.copula._is_singular:
+            found += map(breaks, routes)
         return line._replace(crossed=([u for u, _ in found], [v for _, v in found]))
 
     def mirrored_if(self, condition: Array) -> "Line":

@@ -175,3 +175,16 @@ def test_gradient_in_theta_where_claytons_density_is_unbounded():
     value, slope = jax.value_and_grad(ours)(-0.9)
     assert value == pytest.approx(var(-0.9), rel=1e-9)
     assert slope == pytest.approx((var(-0.8999) - var(-0.9001)) / 2e-4, rel=1e-5)
+
+
+def test_gradient_in_the_point_where_a_curve_ends():
+    """Heilpern's VaR for two unit exponentials, at a level above beta."""
+
+    def ours(beta):
+        joint = rk.Joint(copulas.WorstCase(beta), [margins.Exponential(1)] * 2)
+        return rk.value_at_risk(rk.Sum(joint), 0.95)
+
+    gap = 0.1**2 - 0.05**2
+    np.testing.assert_allclose(
+        jax.value_and_grad(ours)(0.9), [-np.log(gap / 4), 0.1 / gap], rtol=1e-9
+    )
