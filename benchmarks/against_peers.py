@@ -67,12 +67,16 @@ def in_fresh_process(*arguments):
     return json.loads(run.stdout.splitlines()[-1])
 
 
+def rounded(value):
+    return f"{float(f'{value:.3g}'):,g}"
+
+
 def rows(name, results):
     for route, result in results.items():
         ratio = result["warm"] / results["jaxrisk"]["warm"]
         yield (
-            f"| {name if route == 'jaxrisk' else ''} | {route} | {result['warm'] * 1e3:,.4g} "
-            f"| {ratio:.3g} | {result['first']:.3g} | {result['peak']:.0f} "
+            f"| {name if route == 'jaxrisk' else ''} | {route} | {rounded(result['warm'] * 1e3)} "
+            f"| {rounded(ratio)} | {result['first']:.3g} | {result['peak']:.0f} "
             f"| {result['error']:.0e}{'' if result['right'] else ' (too large)'} |"
         ).replace("e+0", "e")
 
@@ -91,7 +95,7 @@ def chart(outcomes):
     axes = figure.subplots()
     colours = ["#2a6f97" if ratio >= 1 else "#bc4b51" for ratio in ratios]
     bars = axes.barh(labels, [ratio - 1 for ratio in ratios], left=1, color=colours)
-    axes.bar_label(bars, [f" {ratio:.3g}x " for ratio in ratios])
+    axes.bar_label(bars, [f" {rounded(ratio)}x " for ratio in ratios])
     axes.set(xscale="log", xlim=(min(ratios) / 4, max(ratios) * 5), ylim=(len(labels), -1))
     axes.set_xlabel("Speed against the fastest right peer")
     figure.savefig(DOCS / "peer-results.png", dpi=80)
