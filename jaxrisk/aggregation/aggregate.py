@@ -31,10 +31,6 @@ class Aggregate(Risk):
         """The same law, in the form that is cheapest to compile for its known parameters."""
         return self
 
-    @property
-    def _compiles_longer_than_it_runs(self) -> bool:
-        return self.joint.dim == 2 and not isinstance(self.method, QMC)
-
     @abc.abstractmethod
     def _sampler(self) -> SampledEngine | None: ...
 

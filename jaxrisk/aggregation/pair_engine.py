@@ -1,5 +1,7 @@
 """The distribution of a weighted sum of two risks."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -24,7 +26,10 @@ def level_noise() -> float:
 
 
 class PairEngine(eqx.Module):
-    """What every evaluation of one sum shares, worked out once."""
+    """What every evaluation of one sum shares, worked out once.
+
+    `jit` marks the pieces that several measures and their derivatives need, to trace them once.
+    """
 
     pair: Pair
     routes: list[Route]
@@ -32,6 +37,7 @@ class PairEngine(eqx.Module):
     nodes: int = eqx.field(static=True)
 
     @staticmethod
+    @functools.partial(jax.jit, static_argnums=2)
     def of(joint: Joint, weights: Array, nodes: int) -> "PairEngine":
         pair = Pair.of(joint, weights)
         return PairEngine(pair, routes_of(pair), weights, nodes)
@@ -66,6 +72,7 @@ class PairEngine(eqx.Module):
         slack = 4 * eps() * jnp.abs(guess)
         return Bracket(low - slack, high + slack, guess, jnp.maximum(u.p, u.q) / spread)
 
+    @functools.partial(jax.jit, static_argnums=2)
     def quantile(self, u: Prob, has_gaps: bool) -> Array:
         knots = self.knots() if has_gaps else None
         return solve_quantile(PairEngine.tails, self, u, self.bracket(u), knots, level_noise())

@@ -4,6 +4,7 @@ About a pivot a, E[X - a; event] is an integral below a plus one above it. The s
 for the mirror image, and a margin's own partial mean stands in for its far end.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -48,6 +49,7 @@ class _FarEnd(NamedTuple):
     heavy: Array  # it lies beyond the deepest level, and still matters
 
 
+@functools.partial(jax.jit, static_argnums=(4, 5))
 def sum_moments(
     pair: Pair, routes: list[Route], s: Array, inclusive: ArrayLike, nodes: int, apart: bool
 ) -> Moments:

@@ -7,6 +7,9 @@ With the line x + y = s divided at (a, b),
 Lower tails are the upper tails of the mirrored pair.
 """
 
+import functools
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -30,6 +33,7 @@ from jaxrisk.numerics.probability import Prob, deepest_tail
 from jaxrisk.numerics.quadrature import integrate_terms
 
 
+@functools.partial(jax.jit, static_argnums=4)
 def sum_tails(pair: Pair, routes: list[Route], s: Array, before: ArrayLike, nodes: int) -> Prob:
     """(P(S <= s), P(S > s)), or with `before` (P(S < s), P(S >= s)); NaN if not accurate."""
     lower = pair.split(s).logit < 0

@@ -13,12 +13,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.aggregation.scenarios import Scenarios
+from jaxrisk.numerics.execution.policy import part
 from jaxrisk.numerics.normal import normal_quantile, normal_tails
 from jaxrisk.numerics.precision import by_precision, tiny
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.sobol import scramble_seeds, sobol_chunk
 
-_PILOT_POINTS = 1024
+CHUNK = 1024  # points drawn at once
+_PILOT_POINTS = CHUNK
 _ELITE = _PILOT_POINTS // 8
 _MOST_ROUNDS = 24
 _PROBES = (0.0, -2.5, 2.5, -4.0, 4.0)  # normal scores at which the margins are measured
@@ -36,6 +38,7 @@ class Geometry(NamedTuple):
     rays: Array  # (dim, latent) along which each risk rises fastest
 
     @staticmethod
+    @jax.jit
     def of(model: Scenarios) -> "Geometry":
         copula, count = model.copula, len(model.margins)
         own = min(count, copula._latent_dim)
@@ -103,6 +106,20 @@ class Proposal(NamedTuple):
         return z, self.shares * jnp.exp(z @ shifts.T - (shifts**2).sum(1) / 2)
 
 
+class Chunk(NamedTuple):
+    z: Array
+    parts: Array  # as from `Proposal.draw`
+    losses: Array
+    log_weights: Array  # as from `Scenarios.losses`
+
+
+@part
+def draw_chunk(model: Scenarios, proposal: Proposal, points: Prob) -> Chunk:
+    """Nearly all the work of sampling, in one shape for the pilot and for every measure."""
+    z, parts = proposal.draw(points)
+    return Chunk(z, parts, *model.losses(z))
+
+
 class Tuning(NamedTuple):
     proposal: Proposal
     sign: Array
@@ -111,25 +128,27 @@ class Tuning(NamedTuple):
     tail_scale: Array  # the distance over which the tail falls by a factor e, near the threshold
 
 
-class Aim(NamedTuple):
+class Aim(eqx.Module):
     """A tail probability of the signed total, or a value of the total to be passed."""
 
     target: Array
-    is_tail: bool
-    either_side: bool = False  # choose the sign so that the value lies in the upper tail
+    is_tail: bool = eqx.field(static=True)
+    # Choose the sign so that the value lies in the upper tail.
+    either_side: bool = eqx.field(static=True, default=False)
 
 
+@jax.jit
 def tune(model: Scenarios, geometry: Geometry, key: Array, aim: Aim) -> Tuning:
     """Move towards the aim in rounds, each an EM step on the pilot's highest totals."""
-    target = lax.stop_gradient(aim.target)
+    target = aim.target
     count, latent = geometry.rays.shape
     common = latent - geometry.lead.size
     points = sobol_chunk(scramble_seeds(key, latent), 0, _PILOT_POINTS, _PILOT_POINTS)
 
     def improve(state: tuple[Array, Array, Tuning]) -> tuple[Array, Array, Tuning]:
         rounds, arrivals, tuning = state
-        z, parts = tuning.proposal.draw(points)
-        totals = model.total(model.losses(z)[0]) * model.sign
+        z, parts, losses, _ = draw_chunk(model, tuning.proposal, points)
+        totals = model.total(losses) * model.sign
         sign = tuning.sign
         if aim.either_side:
             sign = jnp.where(

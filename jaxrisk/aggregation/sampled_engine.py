@@ -1,5 +1,6 @@
 """The distribution of an aggregate of any number of risks, from importance-sampled Sobol points."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,9 +12,11 @@ from jax.sharding import PartitionSpec
 
 from jaxrisk.aggregation.joint import Joint
 from jaxrisk.aggregation.methods import QMC
-from jaxrisk.aggregation.proposal import Aim, Geometry, Tuning, tune
+from jaxrisk.aggregation.proposal import CHUNK, Aim, Geometry, Tuning, draw_chunk, tune
 from jaxrisk.aggregation.scenarios import Scenarios
+from jaxrisk.aggregation.stack import MarginStack
 from jaxrisk.aggregation.weighted_sample import WeightedSample
+from jaxrisk.copulas.base import Copula
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.guards import positive_part
 from jaxrisk.margins.tail_integral import Distortion
@@ -23,12 +26,31 @@ from jaxrisk.numerics.precision import by_precision, eps, tiny
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.sobol import MOST_DIMENSIONS, scramble_seeds, sobol_chunk
 
-_CHUNK = 4096
-_MOST_VALUES_KEPT = 2**20  # beyond this a reverse pass recomputes each chunk instead
+_MOST_VALUES_KEPT = 2**20  # beyond this a second pass draws each chunk again
 _POINTS_AXIS = "points"
 # Tail probabilities that bound the bands of a distortion measure, and where each band is aimed.
 _BAND_EDGES = (1.0, 1e-1, 1e-3, 1e-5, 1e-8, 1e-11, 1e-14)
 _BAND_AIMS = (0.9, 2e-2, 2e-4, 1e-6, 1e-9, 1e-12)
+
+
+class _Plan(NamedTuple):
+    """What the pilot run decides."""
+
+    model: Scenarios
+    geometry: Geometry
+    tuning: Tuning
+    seeds: Array
+    caps: Array | None  # beyond which the margins' closed forms correct an excess
+
+
+class _Draws(NamedTuple):
+    """By chunk, and but for `beyond` by point."""
+
+    totals: Array
+    weights: Array
+    atomic: Array
+    beyond: Array  # each risk's mean excess over its cap
+    losses: Array
 
 
 class _Run(NamedTuple):
@@ -61,7 +83,7 @@ class SampledEngine(eqx.Module):
 
     def quantile(self, u: Prob) -> Array:
         def one(u: Prob) -> Array:
-            sign, tail = jnp.where(u.p < 0.5, -1.0, 1.0), jnp.where(u.p < 0.5, u.p, u.q)
+            sign, tail = _nearer_tail(u)
             return sign * self._run(sign, Aim(tail, is_tail=True)).quantile(tail)
 
         return elementwise(one, u, batch=1)
@@ -100,30 +122,56 @@ class SampledEngine(eqx.Module):
         rest = parts[-1] * ratio / jnp.where(converges, 1 - ratio, 1)
         return centre + parts.sum() + jnp.where(converges, rest, jnp.inf)
 
-    def lacks_mean(self) -> Array:
+    def shares(self, u: Prob, of_tail: bool) -> Array:
+        """Of a sum at one level: each weight times the slope of TVaR, or of VaR, in it.
+
+        The figure's slope in each total is that point's weight in a mean of the losses.
+        """
+        sign, tail = (1.0, u.q) if of_tail else _nearer_tail(u)
+        far_tails = True if of_tail else None
+        plan = self._plan(sign, Aim(tail, is_tail=True), far_tails)
+        draws = self._draw(plan)
+
+        def figure(weights: Array, totals: Array) -> Array:
+            engine = eqx.tree_at(lambda engine: engine.weights, self, weights)
+            run = engine._smoothed(plan, draws._replace(totals=totals), far_tails)
+            quantile = run.quantile(tail)
+            return quantile + run.excess(quantile) / tail if of_tail else quantile
+
+        direct, by_point = jax.grad(figure, (0, 1))(self.weights, draws.totals)
+        if self._keeps_values:
+            means = jnp.tensordot(by_point, draws.losses, 2)
+        else:
+            means = self._by_chunk(
+                lambda index: by_point[index] @ self._chunk(plan, index).losses
+            ).sum(0)
+        shares = self.weights * (sign * direct + means)
+        return jnp.where(self._lacks_mean(plan), jnp.inf, shares) if of_tail else shares
+
+    def _lacks_mean(self, plan: _Plan) -> Array:
         """For each risk, whether its weighted upper tail has an infinite mean."""
-        model = lax.stop_gradient(self._model(1.0))
-        medians = model.margins.map(lambda margin: margin._quantile(Prob.of(0.5)))
-        means = model.margins.map(_mean_beyond, medians, model.directions)
+        means = plan.model.margins.map(_mean_beyond, plan.caps, plan.model.directions)
         return jnp.isinf(means) & (self.weights != 0)
 
     def _model(self, sign: Any) -> Scenarios:
         if self.joint.copula._latent_dim > MOST_DIMENSIONS:
             raise ValueError(f"QMC takes at most {MOST_DIMENSIONS - 3} risks, got {self.joint.dim}")
         sign = jnp.asarray(sign, self.weights.dtype)
-        return Scenarios(self.joint.copula, self.joint._stack, self.weights, sign, self.kind)
+        return Scenarios(*_for_sampling(self.joint), self.weights, sign, self.kind)
 
     def _run(self, sign: Any, aim: Aim, far_tails: bool | None = None) -> _Run:
         """Tune and sample. `far_tails` asks for an excess: True upward, False downward."""
+        plan = self._plan(sign, aim, far_tails)
+        return self._smoothed(plan, self._draw(plan), far_tails)
+
+    def _plan(self, sign: Any, aim: Aim, far_tails: bool | None) -> _Plan:
         model = self._model(sign)
         pilot_key, key = jax.random.split(self.method.key)
         frozen = lax.stop_gradient(model)
         geometry = Geometry.of(frozen)
-        tuning = tune(frozen, geometry, pilot_key, aim)
+        tuning = tune(frozen, geometry, pilot_key, lax.stop_gradient(aim))
         model = eqx.tree_at(lambda model: model.sign, model, tuning.sign)
-
-        # Lengths are multiples of `unit`, so that scaling the weights scales every result.
-        unit = jnp.abs(self.weights) @ geometry.spreads
+        unit = self._unit(geometry)
         driven_by_one = far_tails is not None and self.kind != ("min" if far_tails else "max")
         caps = None
         if driven_by_one:
@@ -131,56 +179,72 @@ class SampledEngine(eqx.Module):
             reach = lax.stop_gradient(reach / jnp.maximum(jnp.abs(self.weights), tiny() ** 0.25))
             base = geometry.medians if self.kind == "sum" else tuning.sign * tuning.centre
             caps = base + model.directions * reach
-        totals, weights, atomic, beyond_caps = self._draw(model, tuning, key, caps)
+        return _Plan(model, geometry, tuning, scramble_seeds(key, model.copula._latent_dim), caps)
 
+    def _unit(self, geometry: Geometry) -> Array:
+        """Lengths are multiples of it, so that scaling the weights scales every result."""
+        return jnp.abs(self.weights) @ geometry.spreads
+
+    def _smoothed(self, plan: _Plan, draws: _Draws, far_tails: bool | None) -> _Run:
+        tuning, unit = plan.tuning, self._unit(plan.geometry)
         # Many risks make the sample noisier, so they can bear a wider kernel.
         width = 0.27 * min(self.joint.dim, 100) ** 0.15 * (self.method.points / 2**16) ** -0.125
         bandwidth = _in_steps(width * tuning.tail_scale, unit, least=1e3 * eps())
         bandwidth *= lax.stop_gradient(self.method._smoothing)
         rounding = lax.stop_gradient(16 * eps() * (jnp.abs(tuning.threshold) + unit))
-        atoms = atomic if model.has_atoms else None
-        sample = WeightedSample(totals, weights, atoms, bandwidth + rounding, rounding)
-        return _Run(sample, tuning, self._far_tails(model, geometry, far_tails, caps, beyond_caps))
+        atoms = draws.atomic.ravel() if plan.model.has_atoms else None
+        points = draws.totals.ravel(), draws.weights.ravel()
+        sample = WeightedSample(*points, atoms, bandwidth + rounding, rounding)
+        rest = jnp.zeros(()) if far_tails is None else self._far_tails(plan, draws.beyond.sum(0))
+        return _Run(sample, tuning, rest)
 
-    def _far_tails(
-        self, model: Scenarios, geometry: Geometry, wanted: bool | None, caps: Any, sampled: Array
-    ) -> Array:
+    def _far_tails(self, plan: _Plan, sampled: Array) -> Array:
         """The margins' exact mean excess over far caps, less the sample's estimate of it.
 
         This control variate gives a heavy tail a finite variance, and an infinite mean `inf`.
         """
-        if wanted is None:
-            return jnp.zeros(())
-        if caps is None:  # an extreme of risks that all lack a mean may or may not have one
-            means = model.margins.map(_mean_beyond, geometry.medians, model.directions)
+        model = plan.model
+        if plan.caps is None:  # an extreme of risks that all lack a mean may or may not have one
+            means = model.margins.map(_mean_beyond, plan.geometry.medians, model.directions)
             return jnp.where(jnp.isinf(means).all(), jnp.nan, 0.0)
-        means = model.margins.map(_mean_beyond, caps, model.directions)
-        exact = jnp.abs(self.weights) @ jnp.where(jnp.isinf(means), 0.0, means)
-        return (
-            exact - sampled + jnp.where((jnp.isinf(means) & (self.weights != 0)).any(), jnp.inf, 0)
-        )
+        means = model.margins.map(_mean_beyond, plan.caps, model.directions)
+        finite = jnp.abs(self.weights) @ (jnp.where(jnp.isinf(means), 0.0, means) - sampled)
+        return finite + jnp.where(self._lacks_mean(plan).any(), jnp.inf, 0)
 
-    def _draw(self, model: Scenarios, tuning: Tuning, key: Array, caps: Array | None) -> Any:
-        points = self.method.points
-        size = min(points, _CHUNK)
-        seeds = scramble_seeds(key, model.copula._latent_dim)
+    @property
+    def _keeps_values(self) -> bool:
+        return self.method.points * self.joint.dim <= _MOST_VALUES_KEPT
 
-        def chunk(index: Array) -> tuple[Array, Array, Array, Array]:
-            uniforms = _spread_over_devices(sobol_chunk(seeds, index, size, points))
-            z, parts = tuning.proposal.draw(uniforms)
-            losses, log_weights = model.losses(z)
-            weights = jnp.exp(log_weights) / (parts.sum(1) * points)
-            beyond = jnp.zeros(())
-            if caps is not None:
-                over = positive_part(model.directions * (losses - caps))
-                beyond = weights @ (over @ jnp.abs(model.weights))
-            return model.total(losses), weights, model.on_atom(losses), beyond
+    def _by_chunk(self, function: Callable[[Array], Any]) -> Any:
+        function = function if self._keeps_values else jax.checkpoint(function)
+        return lax.map(function, np.arange(self.method.points // CHUNK))
 
-        keep = points * self.joint.dim <= _MOST_VALUES_KEPT
-        *columns, beyond = lax.map(
-            chunk if keep else jax.checkpoint(chunk), np.arange(points // size)
-        )
-        return *(column.ravel() for column in columns), beyond.sum()
+    def _draw(self, plan: _Plan) -> _Draws:
+        def chunk(index: Array) -> _Draws:
+            draws = self._chunk(plan, index)
+            return draws if self._keeps_values else draws._replace(losses=jnp.zeros(0))
+
+        return self._by_chunk(chunk)
+
+    def _chunk(self, plan: _Plan, index: Array) -> _Draws:
+        model, points = plan.model, self.method.points
+        uniforms = _spread_over_devices(sobol_chunk(plan.seeds, index, CHUNK, points))
+        _, parts, losses, log_weights = draw_chunk(model, plan.tuning.proposal, uniforms)
+        weights = jnp.exp(log_weights) / (parts.sum(1) * points)
+        beyond = jnp.zeros(())
+        if plan.caps is not None:
+            beyond = weights @ positive_part(model.directions * (losses - plan.caps))
+        return _Draws(model.total(losses), weights, model.on_atom(losses), beyond, losses)
+
+
+@jax.jit
+def _for_sampling(joint: Joint) -> tuple[Copula, MarginStack]:
+    return joint.copula._for_sampling(), joint._stack.for_sampling()
+
+
+def _nearer_tail(u: Prob) -> tuple[Array, Array]:
+    """The sign that makes it an upper tail, and its probability."""
+    return jnp.where(u.p < 0.5, -1.0, 1.0), jnp.where(u.p < 0.5, u.p, u.q)
 
 
 def _mean_beyond(margin: Risk, x: Array, direction: Array) -> Array:

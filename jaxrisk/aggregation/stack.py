@@ -51,6 +51,10 @@ class MarginStack(Model):
     def __iter__(self) -> Iterator[Risk]:
         return (self[index] for index in range(len(self)))
 
+    def for_sampling(self) -> "MarginStack":
+        groups = map(jax.vmap(lambda margin: margin._for_sampling()), self.groups)
+        return MarginStack(tuple(groups), self.members)
+
     def map(self, function: Callable[..., Any], *columns: Any) -> Any:
         """`function(margin, *its columns)`, with one margin along the last axis, in and out."""
         results = []

@@ -134,13 +134,12 @@ class Sum(Aggregate):
         def by_slopes(u: Prob) -> Array:
             def measure(weights: Array) -> Array:
                 total = eqx.tree_at(lambda total: total.weights, self, weights)
-                return total._tail_mean(u) if of_tail else total._quantile(u)
+                return total._quantile(u)
 
             return self.weights * jax.grad(measure)(self.weights)
 
         if sampler := self._sampler():
-            shares = elementwise(by_slopes, u, batch=1)
-            return jnp.where(of_tail & sampler.lacks_mean(), jnp.inf, shares)
+            return elementwise(lambda u: sampler.shares(u, of_tail), u, batch=1)
         if not of_tail and not self._has_atoms:
             return elementwise(by_slopes, u)
         engine = self._pair()

@@ -234,6 +234,10 @@ class Copula(Model):
         """The normal quantiles of `_from_normals(z)`, if `_has_normal_scores`."""
         raise NotImplementedError(f"{type(self).__name__} is not linear in normal scores")
 
+    def _for_sampling(self) -> "Copula":
+        """The same copula to seven digits or more, in the form that draws many points fastest."""
+        return self
+
     def _sample(self, key: Array, n: int) -> Prob:
         return self._from_uniforms(uniform_probs(key, (n, self._latent_dim)))[0]
 

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterator
+from fractions import Fraction
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
-from scipy.special import zeta
 
 from jaxrisk.copulas import counting_frailty
 from jaxrisk.copulas.archimedean import Archimedean, log_polynomial, polynomial_table
@@ -20,8 +20,17 @@ from jaxrisk.numerics.parameters import REAL, Range
 from jaxrisk.numerics.precision import by_precision
 from jaxrisk.numerics.probability import Prob
 
-# B_2k / (2k)! for the Bernoulli numbers B, highest first.
-_BERNOULLI = {k: -2 * float(zeta(2 * k)) / (-4 * math.pi**2) ** k for k in range(18, 0, -1)}
+
+def _bernoulli_ratios(count: int) -> dict[int, float]:
+    """B_2k / (2k)! for the Bernoulli numbers B, highest first, by inverting (exp(x) - 1) / x."""
+    ratios = [Fraction(1)]
+    for n in range(1, 2 * count + 1):
+        ratios.append(-sum(ratios[j] / math.factorial(n + 1 - j) for j in range(n)))
+    return {k: float(ratios[2 * k]) for k in range(count, 0, -1)}
+
+
+_BERNOULLI = _bernoulli_ratios(18)
+_ZETA_OF_3 = 1.2020569031595942
 
 
 def _ramp(rate: Array, x: ArrayLike) -> Array:
@@ -96,7 +105,7 @@ class Frank(Symmetric, Archimedean):
         x, k = jnp.where(weak, 2.0, self._size), jnp.arange(1.0, 20.0)
         first = (math.pi**2 / 6 - (jnp.exp(-k * x) * (x / k + 1 / k**2)).sum()) / x
         rest = (jnp.exp(-k * x) * (1 / k + 2 / (k**2 * x) + 2 / (k**3 * x * x))).sum()
-        second = 2 * (2 * float(zeta(3)) / x / x - rest)
+        second = 2 * (2 * _ZETA_OF_3 / x / x - rest)
         strong = 1 - (4 * (1 - first) if order == 1 else 12 * (first - second)) / x
         theta = jnp.where(weak, self.theta, 0.0)
         return jnp.where(weak, theta * polynomial(series, theta**2), jnp.sign(self.theta) * strong)

@@ -4,11 +4,11 @@ import functools
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.numerics.compiled import nan_unless
+from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.loops import scan
 from jaxrisk.numerics.precision import as_float, by_precision
 from jaxrisk.numerics.probability import Prob
@@ -59,11 +59,11 @@ def inverse_rosenblatt(copula: "Copula", w: Prob, known: int) -> Prob:
 def parameter_at_tau(family: type, name: str, tau: Array, others: dict[str, Any]) -> Array:
     """The value of the parameter `name` that gives this tau, or NaN if none does."""
     fixed = {key: value for key, value in others.items() if key != "dim"}
-    return _solve_for_tau(family(**{name: 1.0}, **fixed), as_float(tau), name)
+    return as_float(_solve_for_tau(name, family(**{name: 1.0}, **fixed), as_float(tau)))
 
 
-@functools.partial(jax.jit, static_argnames="name")
-def _solve_for_tau(template: "Copula", tau: Array, name: str) -> Array:
+@functools.partial(Program, static=1)
+def _solve_for_tau(name: str, template: "Copula", tau: Array) -> Array:
     def residual(params: Any, value: Array) -> Array:
         copula = eqx.tree_at(lambda copula: getattr(copula, name), params[0], value)
         return copula._kendall_tau() - params[1]

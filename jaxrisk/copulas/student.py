@@ -8,18 +8,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrisk.copulas.base import SIGNED_UNIT, Corners
+from jaxrisk.copulas.base import SIGNED_UNIT, Copula, Corners
 from jaxrisk.copulas.elliptical import Elliptical
 from jaxrisk.numerics.circular import sin_pi
-from jaxrisk.numerics.clamps import at_least
-from jaxrisk.numerics.elementary import log1p
-from jaxrisk.numerics.exponentials import expm1
+from jaxrisk.numerics.clamps import at_least, clamp
+from jaxrisk.numerics.elementary import log, log1p
+from jaxrisk.numerics.exponentials import expm1, exprel, logrel
 from jaxrisk.numerics.gamma import gamma_quantile
 from jaxrisk.numerics.normal import normal_quantile, normal_tails
 from jaxrisk.numerics.parameters import POSITIVE, Range
-from jaxrisk.numerics.precision import tiny
+from jaxrisk.numerics.precision import by_precision, tiny
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.random import uniform_probs
+from jaxrisk.numerics.score_table import ScoreTable
 from jaxrisk.numerics.student import log1p_square, student_logpdf, student_quantile, student_tails
 
 
@@ -75,9 +76,14 @@ class StudentT(Elliptical):
 
     def _scaled(self, severity: Prob, z: Array) -> tuple[Prob, Array]:
         """A greater `severity` stretches all scores."""
-        shrinkage = gamma_quantile(self.df / 2, severity.flip()) * (2 / self.df)
-        stretch = lax.rsqrt(at_least(shrinkage, tiny()))
+        stretch = lax.rsqrt(self._shrinkage(severity))
         return self._tails(self._correlate(z) * stretch[..., None]), jnp.zeros_like(stretch)
+
+    def _shrinkage(self, severity: Prob) -> Array:
+        return at_least(gamma_quantile(self.df / 2, severity.flip()) * (2 / self.df), tiny())
+
+    def _for_sampling(self) -> Copula:
+        return _InterpolatedT(self) if type(self) is StudentT else self
 
     def _from_normals(self, z: Array) -> tuple[Prob, Array]:
         return self._scaled(normal_tails(z[..., 0]).interior(), z[..., 1:])
@@ -105,3 +111,35 @@ class StudentT(Elliptical):
         same = self._of_each_pair(dependence)
         opposite = dependence(-self._pair_rho) if self.dim == 2 else 0.0
         return Corners(same, same, opposite, opposite)
+
+
+class _InterpolatedT(StudentT):
+    """Draws through two tables: of the log stretch, and from t scores to normal ones.
+
+    The second starts from Wallace's approximation, sqrt(df log(1 + t^2 / df)), and corrects it.
+    """
+
+    _stretches: ScoreTable
+    _corrections: ScoreTable
+
+    def __init__(self, copula: StudentT) -> None:
+        def exact_score(rough: Array) -> Array:
+            # Far out the tail is a power of t, which itself may overflow.
+            depth = rough**2 / copula.df
+            beyond = at_least(depth - by_precision(46.0, 20.0), 0.0)
+            t = jnp.sqrt(copula.df * (depth - beyond) * exprel(depth - beyond))
+            tail = copula._tails(t).q * jnp.exp(-copula.df * beyond / 2)
+            return jnp.sign(rough) * normal_quantile(Prob.of(tail).flip())
+
+        self.rho, self.df, self.dim = copula.rho, copula.df, copula.dim
+        self._stretches = ScoreTable.of(lambda z: -log(copula._shrinkage(normal_tails(z))) / 2)
+        self._corrections = ScoreTable.of(exact_score)
+
+    @property
+    def _has_normal_scores(self) -> bool:
+        return True
+
+    def _normal_scores(self, z: Array) -> Array:
+        t = self._correlate(z[..., 1:]) * jnp.exp(self._stretches(z[..., :1]))
+        t = clamp(t, -(largest := by_precision(1e150, 1e17)), largest)
+        return self._corrections(t * jnp.sqrt(logrel(t * t / self.df)))

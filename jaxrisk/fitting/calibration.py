@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxrisk.copulas.base import checked_count
 from jaxrisk.fitting.chart import owner_of
+from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.parameters import POSITIVE, REAL, Model, checked, is_traced
 from jaxrisk.numerics.precision import as_float, by_precision, eps
 
@@ -50,7 +51,7 @@ class _Problem:
         self.low, self.high = (np.where(self.moves, end / self.unit, 0.0) for end in self.limits)
         self.start = np.clip(np.where(self.moves, start / self.unit, 0.0), self.low, self.high)
         self.residuals = residuals
-        self.linearise = jax.jit(self._linearise)
+        self.linearise = Program(self._linearise)
 
     def params(self, z: Any) -> Any:
         # Undoing the units must not round a parameter off its bound.
@@ -124,7 +125,7 @@ def calibrate(
     if len(misses) > 1 and problem.unmet(z, tolerance).any():
         z = search(problem, z, np.full_like(sizes, 1 / sizes.max()), steps)
     unmet = problem.unmet(z, tolerance)
-    found = problem.linearise(z)[1][1]
+    found = jax.device_put(problem.linearise(z)[1][1])
     return Calibration(problem.params(z), found, not unmet.any(), _message(problem, z, unmet))
 
 
@@ -215,7 +216,7 @@ def _bounded_least_squares() -> Callable[..., Array]:
 
     solver = LBFGSB(half_square, maxiter=100, tol=by_precision(1e-9, 1e-4), implicit_diff=False)
 
-    @jax.jit
+    @Program
     def solve(misses: Array, slopes: Array, low: Array, high: Array) -> Array:
         return solver.run(jnp.zeros_like(low), (low, high), misses, slopes).params
 
@@ -233,7 +234,7 @@ def _descend(
     def loss(tree: Any) -> Array:
         return ((problem.misses(ravel_pytree(tree)[0]) * scales) ** 2).sum() / 2
 
-    @jax.jit
+    @Program
     def advance(z: Array, state: Any) -> tuple[Array, Array, Any]:
         tree = problem.unravel(z)
         value, gradient = jax.value_and_grad(loss)(tree)

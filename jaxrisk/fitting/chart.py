@@ -20,8 +20,8 @@ from jaxrisk.fitting.layout import Layout, Slot, flatten
 from jaxrisk.fitting.newton import Box
 from jaxrisk.fitting.student_table import DF_RANGE
 from jaxrisk.margins.base import Affine
-from jaxrisk.numerics.parameters import Model, Range, checked, models_in
-from jaxrisk.numerics.precision import as_float, by_precision
+from jaxrisk.numerics.parameters import Model, Range, checked, is_traced, models_in
+from jaxrisk.numerics.precision import as_float, by_precision, float_type
 
 # Parameters that say what is modelled, or in which the likelihood is not smooth.
 _ALWAYS_HELD: dict[type, tuple[str, ...]] = {
@@ -254,10 +254,10 @@ class Chart:
         return Chart(self.plan, self.base, z, self.box, self.edge)
 
 
-@jax.jit
 def _as_floats(leaves: list[Values]) -> list[Values]:
-    """Compiled, because that moves numbers to the device several times faster."""
-    return [as_float(leaf) for leaf in leaves]
+    if is_traced(leaves):
+        return [as_float(leaf) for leaf in leaves]
+    return jax.device_put([np.asarray(leaf, float_type()) for leaf in leaves])
 
 
 def _checked_value(plan: Plan, parameter: Parameter, value: Any) -> Values:

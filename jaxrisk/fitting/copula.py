@@ -173,7 +173,7 @@ def fit_sample(family: Any, sample: Sample, fixed: Any, rotations: Any, criterio
         for degrees in _angles(owner, each, rotations, spearman)
     ]
     if len(recipes) == 1:
-        return _fit_one(recipes[0], sample, spearman, tuned=sample.levels.sides is None)
+        return _fit_one(recipes[0], sample, spearman)
     results = [
         selection.attempt(
             rotated_name(family_name(recipe.family), recipe.degrees),
@@ -200,7 +200,7 @@ def _angles(owner: str, family: Any, rotations: Any, spearman: Values) -> list[i
     return [int(angle) for angle in angles]
 
 
-def _fit_one(recipe: Recipe, sample: Sample, spearman: Values, tuned: bool = False) -> Fit:
+def _fit_one(recipe: Recipe, sample: Sample, spearman: Values) -> Fit:
     levels, weights, dim = sample.levels, sample.weights, len(sample.names)
     family, degrees, fixed = recipe
     if not is_traced(spearman):
@@ -215,9 +215,9 @@ def _fit_one(recipe: Recipe, sample: Sample, spearman: Values, tuned: bool = Fal
     if has_matrix:
         check_rows(sample.owner, len(weights), dim + 2, f"a matrix of {dim} columns")
     if has_matrix and levels.sides is None and chart.plan.names[0] == "rho" and fits_table(chart):
-        peak = climb_matrix(likelihood.tuned(tuned), chart)
+        peak = climb_matrix(likelihood, chart)
     else:
-        peak = likelihood.tuned(tuned).maximise(chart)
+        peak = likelihood.maximise(chart)
     chart = chart.at(peak.z)
     if inversion is not None and not len(chart.z):
         peak = peak._replace(converged=True)  # even if some point lies outside its support
@@ -229,12 +229,12 @@ def _fit_one(recipe: Recipe, sample: Sample, spearman: Values, tuned: bool = Fal
 
     def refit(data: Values, weights: Values) -> Fit:
         other = sample.again(data, weights)
-        return _fit_one(recipe, other, other.rank_correlations(), tuned=True)
+        return _fit_one(recipe, other, other.rank_correlations())
 
     def on_ranks(data: np.ndarray) -> Fit:
         ones = np.ones(len(data))
         other = sample_of(sample.owner, sample.names, data, ones, True, sample.ties, sample.by_tau)
-        return _fit_one(recipe, other, other.rank_correlations(), tuned=True)
+        return _fit_one(recipe, other, other.rank_correlations())
 
     def spread() -> uncertainty.Spread:
         if inversion is not None:

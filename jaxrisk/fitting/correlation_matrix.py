@@ -16,11 +16,11 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxrisk.fitting.chart import Chart
 from jaxrisk.fitting.data import namespace
-from jaxrisk.fitting.kernel import jitted
 from jaxrisk.fitting.likelihood import Likelihood
 from jaxrisk.fitting.newton import Peak
 from jaxrisk.fitting.student_table import DF_RANGE, student_from_normal
 from jaxrisk.numerics.elementary import log1p
+from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.log_gamma import log_rising
 from jaxrisk.numerics.normal import normal_quantile
 from jaxrisk.numerics.precision import by_precision, eps
@@ -46,8 +46,7 @@ def climb_matrix(likelihood: Likelihood, chart: Chart) -> Peak:
     limits = DF_RANGE if df_is_free or not df else (df[0], df[0])
     arguments = (Prob(*term.data), term.weights, rho, df[0] if df else None, limits)
     xp = likelihood.namespace(chart)
-    search = _compiled_search(likelihood.hurry and xp is np)
-    found = search(*(lax.stop_gradient(arguments) if xp is jnp else arguments))
+    found = _search(*(lax.stop_gradient(arguments) if xp is jnp else arguments))
     rho, log_df, value, converged = (xp.asarray(part) for part in found)
     z = xp.arctanh(rho[np.triu_indices(len(rho), 1)].astype(float))
     if df_is_free:
@@ -75,11 +74,7 @@ def _mean_loglik(factor: Array, df: Array | None, normal: Array, shares: Array) 
     return shares @ rows + peaks[0] - dim * peaks[1] - log_determinant
 
 
-@functools.cache
-def _compiled_search(hurry: bool) -> Any:
-    return jitted(_search, hurry)
-
-
+@Program
 def _search(u: Prob, weights: Array, rho: Array, df: Array | None, limits: tuple) -> tuple:
     import optax
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrisk.numerics.execution.policy import is_staged
 from jaxrisk.numerics.parameters import is_traced
 from jaxrisk.numerics.precision import float_type
 
@@ -75,13 +76,7 @@ def as_matrix(
 
 def _traced_under_jit(values: Values) -> Values:
     """Under `jit` even a call on known data returns no number, so the host cannot steer it."""
-    zero = _zero()
-    return values + zero if is_traced(zero) else values
-
-
-@jax.jit
-def _zero() -> jax.Array:
-    return jnp.zeros(())
+    return jax.device_put(values) if is_staged() else values
 
 
 def _check_finite(owner: str, values: Values, names: Sequence[str]) -> None:

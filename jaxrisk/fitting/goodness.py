@@ -22,6 +22,7 @@ from jaxrisk.fitting.resampling import (
 from jaxrisk.fitting.result import Fit
 from jaxrisk.fitting.text import format_table
 from jaxrisk.margins.base import Risk
+from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.random import uniform_probs
 
@@ -104,7 +105,7 @@ def _test_margin(
     return GoodnessOfFit("Anderson-Darling", fit.family, *figures)
 
 
-@jax.jit
+@Program
 def _uniform_levels(margins: Risk, samples: Array, key: Array) -> Prob:
     """A value on an atom gets a random level within it, so that the levels stay uniform."""
 
@@ -141,7 +142,7 @@ def _test_copula(
     return GoodnessOfFit("Cramér-von Mises", fit.family, *figures)
 
 
-@jax.jit
+@Program
 def _distances(copulas: Copula, samples: Array, points: Array) -> Array:
     def distance(arguments: tuple[Copula, Array]) -> Array:
         copula, u = arguments

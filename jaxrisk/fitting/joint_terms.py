@@ -19,16 +19,17 @@ from jaxrisk.fitting.result import Fit
 from jaxrisk.fitting.student_table import tabulated
 from jaxrisk.fitting.uncertainty import Correction
 from jaxrisk.margins.base import Risk
+from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.parameters import is_traced
 from jaxrisk.numerics.probability import Prob, deepest_tail
 
 
-@jax.jit
+@Program
 def _tails(margin: Risk, x: Array) -> Prob:
     return margin._tails(x)
 
 
-@jax.jit
+@Program
 def _tails_before(margin: Risk, x: Array) -> Prob:
     return margin._tails_before(x)
 
@@ -63,7 +64,7 @@ def margin_levels(margins: Sequence[Risk], columns: Sequence[Losses]) -> Levels:
     return Levels(p, q, middle, sides if sides.any() else None)
 
 
-@jax.jit
+@Program
 def _level_slopes(margin: Risk, x: Array, above: Array, below: Array) -> Array:
     """Of each level in each entry of the margin."""
 

@@ -1,4 +1,4 @@
-"""The compiled part of a likelihood: one family's rows, summed and differentiated."""
+"""The part of a likelihood that is JAX: one family's rows, summed and differentiated."""
 
 import functools
 from collections.abc import Callable
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.fitting.layout import Layout
-from jaxrisk.numerics.compiled import HASTY_OPTIONS, can_hurry
+from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.parameters import is_valid
 
 BLOCK = 2048
@@ -43,7 +43,7 @@ class Kernel(NamedTuple):
         (values, scores), (_, bends) = _forwards(functools.partial(_forwards, rows), z)
         return self._sums(point, weights, values, scores, bends), scores
 
-    def sensitivity(self, point: Array, weights: Array, *data: Array, direction: Array) -> tuple:
+    def sensitivity(self, direction: Array, point: Array, weights: Array, *data: Array) -> tuple:
         """Each row's score in one direction, and the slopes of their sum in z and in the levels."""
 
         def total(z: Array, shift: Array) -> tuple[Array, Array]:
@@ -73,10 +73,5 @@ def _forwards(function: Callable[[Array], Any], z: Array) -> Any:
 
 
 @functools.lru_cache(maxsize=1024)
-def compiled_method(kernel: Kernel, method: str, hurry: bool) -> Callable[..., Any]:
-    return jitted(getattr(kernel, method), hurry)
-
-
-def jitted(function: Callable[..., Any], hurry: bool) -> Callable[..., Any]:
-    """With `hurry`, which is for plain calls only, it compiles faster and runs slower."""
-    return jax.jit(function, compiler_options=HASTY_OPTIONS if hurry and can_hurry() else None)
+def program_of(kernel: Kernel, method: str) -> Program:
+    return Program(getattr(kernel, method))

@@ -1,17 +1,17 @@
 """How a vector of search coordinates becomes a model's parameters.
 
-A layout holds no values, so every fit of one family shares it, and with it the compiled code.
+A layout holds no values, so every fit of one family shares it, and with it the traced programs.
 """
 
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.copulas.kumaraswamy import KumaraswamyI
 from jaxrisk.fitting.data import Values
+from jaxrisk.numerics.execution.policy import Program
 
 
 class Slot(NamedTuple):
@@ -124,10 +124,10 @@ def _encode(slot: Slot, value: Values, xp: Any) -> Values:
 
 def _alpha_range(leaves: list[Values], index: int, xp: Any) -> tuple[Values, Values]:
     """For the KumaraswamyI whose alpha, a and b are the leaves from `index` on."""
-    low, high = _compiled_alpha_range(*leaves[index + 1 : index + 3])
+    low, high = _traced_alpha_range(*leaves[index + 1 : index + 3])
     return xp.asarray(low), xp.asarray(high)
 
 
-@jax.jit
-def _compiled_alpha_range(a: Values, b: Values) -> tuple[Values, Values]:
+@Program
+def _traced_alpha_range(a: Values, b: Values) -> tuple[Values, Values]:
     return KumaraswamyI(jnp.zeros_like(a), a, b)._alpha_range()

@@ -1,6 +1,6 @@
 """A log-likelihood as a sum of terms, and its maximum.
 
-Known data go through each term in blocks of one size, so a family is compiled once for all sample
+Known data go through each term in blocks of one size, so a family is traced once for all sample
 sizes, columns and rotations. Traced data go through in one piece.
 """
 
@@ -17,12 +17,9 @@ from jax import lax
 from jaxrisk.fitting import newton
 from jaxrisk.fitting.chart import Chart
 from jaxrisk.fitting.data import Values, namespace
-from jaxrisk.fitting.kernel import BLOCK, Kernel, compiled_method
+from jaxrisk.fitting.kernel import BLOCK, Kernel, program_of
 from jaxrisk.numerics.parameters import is_traced
 from jaxrisk.numerics.precision import float_type
-
-# Up to this many numbers a fit takes longer to compile than to run.
-_MOST_IN_HASTE = 32_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,12 +76,15 @@ class Term:
         arrays[0][-1, (count - 1) % size + 1 :] = 0
         return list(zip(*arrays, strict=True))
 
-    def run(self, method: str, z: Values, hurry: bool, xp: Any = np, **named: Any) -> list:
-        """The results of a method of the kernel for each block."""
-        function = compiled_method(self.kernel, method, hurry and xp is np)
+    def run(self, method: str, z: Values, *first: Values, xp: Any = np, passes: int = 1) -> list:
+        """The results of a method of the kernel for each block, with `passes` such runs to come."""
+        program = program_of(self.kernel, method)
         point = xp.concatenate([z[self.index], self.base], dtype=float_type())
         blocks = self.blocks if xp is np else [(self.weights, *(part.T for part in self.data))]
-        return [function(point, *block, **named) for block in blocks]
+        return [
+            program(*first, point, *block, repeats=passes * len(blocks) - done)
+            for done, block in enumerate(blocks)
+        ]
 
     def by_observation(self, blocks: Sequence[Values]) -> tuple[Any, np.ndarray]:
         """Which observations the term has, and their rows of a result."""
@@ -106,20 +106,14 @@ def _in_blocks(array: np.ndarray, size: int) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class Likelihood:
-    """The terms of observations that have these `weights`; `hurry` is as in `jitted`."""
+    """The terms of observations that have these `weights`."""
 
     terms: tuple[Term, ...]
     weights: Values
-    hurry: bool = False
 
     @staticmethod
     def of(terms: Sequence[Term], weights: Values) -> "Likelihood":
-        is_small = sum(term.data[0].size for term in terms) <= _MOST_IN_HASTE
-        return Likelihood(tuple(term for term in terms if len(term.weights)), weights, is_small)
-
-    def tuned(self, wanted: bool = True) -> "Likelihood":
-        """For a fit that will be repeated, so that running matters more than compiling."""
-        return Likelihood(self.terms, self.weights) if wanted else self
+        return Likelihood(tuple(term for term in terms if len(term.weights)), weights)
 
     def _arrays(self) -> list[tuple]:
         return [(term.base, term.data, term.weights) for term in self.terms]
@@ -128,7 +122,7 @@ class Likelihood:
         return namespace(self._arrays(), self.weights, chart.z, chart.base, chart.box)
 
     def _total(self, term: Term, method: str, z: Values, xp: Any) -> Values:
-        blocks = term.run(method if len(term.index) else "value", z, self.hurry, xp)
+        blocks = term.run(method if len(term.index) else "value", z, xp=xp)
         sums = (xp.asarray(b[0] if isinstance(b, tuple) else b, float) for b in blocks)
         return term.factor * sum(sums)
 
@@ -161,7 +155,7 @@ class Likelihood:
         """The gradient of each observation's log-likelihood."""
         scores = np.zeros((len(z), len(self.weights)))
         for term in (term for term in self.terms if len(term.index)):
-            blocks = [np.asarray(block[1]).T for block in term.run("derivatives", z, self.hurry)]
+            blocks = [np.asarray(block[1]).T for block in term.run("derivatives", z)]
             owners, rows = term.by_observation(blocks)
             for index, column in zip(term.index, rows.T, strict=True):
                 scores[index, owners] += column
@@ -200,7 +194,7 @@ class Likelihood:
             return value / count, gradient / count, hessian / count
 
         if xp is np and len(start) == 1 and all(term.columns for term in self.terms):
-            # A copula's second derivative would take twice as long to compile as its first.
+            # A copula's second derivative would take twice as long to trace as its first.
             peak = newton.maximise_by_secants(lambda z: self._slope(z) / count, start, box)
         else:
             peak = newton.maximise(mean, start, box, xp)

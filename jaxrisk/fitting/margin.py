@@ -159,11 +159,11 @@ def _attempt(recipe: _Recipe, losses: Losses) -> Fit | Candidate:
     return selection.attempt(recipe.name, lambda: _fit_one(recipe, losses))
 
 
-def _fit_one(recipe: _Recipe, losses: Losses, tuned: bool = False) -> Fit:
+def _fit_one(recipe: _Recipe, losses: Losses) -> Fit:
     family = recipe.family
     is_triangle = family is margins.Triangular or type(family) is margins.Triangular
     chart = _start(recipe, losses)
-    likelihood = margin_likelihood(chart, losses).tuned(tuned)
+    likelihood = margin_likelihood(chart, losses)
     if is_triangle and "mode" not in recipe.fixed:
         chart, peak = climb_triangle(chart, losses, recipe.fixed)
     else:
@@ -173,7 +173,7 @@ def _fit_one(recipe: _Recipe, losses: Losses, tuned: bool = False) -> Fit:
     chart = chart.at(peak.z)
 
     def refit(x: Values, weights: Values) -> Fit:
-        return _fit_one(recipe, losses._replace(x=x, weights=weights), tuned=True)
+        return _fit_one(recipe, losses._replace(x=x, weights=weights))
 
     def spread() -> uncertainty.Spread:
         if is_triangle:

@@ -16,6 +16,7 @@ from jax import Array
 from jaxrisk.fitting.chart import Chart
 from jaxrisk.fitting.layout import Layout, flatten
 from jaxrisk.fitting.likelihood import Likelihood
+from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.precision import by_precision
 
 _ROWS_AT_ONCE = 512
@@ -92,7 +93,7 @@ def _sensitivity(
     scores, bends, slopes = np.zeros(len(weights)), np.zeros(len(z)), np.zeros((dim, len(weights)))
     for term in likelihood.terms:
         if (direction := (term.index == index).astype(float)).any():
-            blocks = term.run("sensitivity", z, likelihood.hurry, direction=direction)
+            blocks = term.run("sensitivity", z, direction, passes=len(term.index))
             own, in_z, in_levels = zip(*blocks, strict=True)
             owners, rows = term.by_observation(own)
             scores[owners] += rows
@@ -145,7 +146,7 @@ def _in_parameters(chart: Chart, root: np.ndarray) -> Spread:
     return Spread(push(root), moved_by(stuck), moved_by(stuck & chart.edge))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(Program, static=1)
 def _push(layout: Layout, z: Array, base: Array, rows: Array) -> Array:
     def entries(z: Array) -> Array:
         return flatten(layout.leaves(z, base), jnp)

@@ -173,6 +173,10 @@ class Risk(Model):
         """The quantile at the normal score `z`."""
         return self._quantile(normal_tails(z).interior())
 
+    def _for_sampling(self) -> "Risk":
+        """The same law to seven digits or more, with quantiles that are cheap by the thousand."""
+        return self
+
     def _sample(self, key: Array, n: int) -> Array:
         return self._quantile(uniform_probs(key, (n,)))
 
@@ -295,6 +299,9 @@ class Affine(Risk):
 
     def _from_normal(self, z: Array) -> Array:
         return self._forward(self.risk._from_normal(jnp.where(self.scale < 0, -z, z)))
+
+    def _for_sampling(self) -> Risk:
+        return Affine(self.risk._for_sampling(), self.scale, self.shift)
 
     def _sample(self, key: Array, n: int) -> Array:
         return self._forward(self.risk._sample(key, n))

@@ -9,6 +9,8 @@ from jax.typing import ArrayLike
 
 from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.interpolated import Interpolated
+from jaxrisk.numerics.normal import normal_quantile
 from jaxrisk.numerics.parameters import POSITIVE, REAL, Range
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.student import log1p_square, student_logpdf, student_quantile, student_tails
@@ -53,6 +55,9 @@ class StudentT(Risk):
 
     def _quantile(self, u: Prob) -> Array:
         return guards.rescale(student_quantile(self.df, u), self.scale, self.loc)
+
+    def _for_sampling(self) -> Risk:
+        return Interpolated(self, self.loc, self.scale * jnp.sqrt(self.df))
 
     def _mean(self) -> Array:
         return jnp.where(self.df > 1, self.loc, jnp.nan)
@@ -119,6 +124,10 @@ class SkewT(Risk):
         stretch = jnp.where(left, 1 - self.skew, 1 + self.skew)
         standard = Prob.of(jnp.where(left, u.p, u.q) / stretch).flip_if(~left)
         return guards.rescale(student_quantile(self.df, standard), self.scale * stretch, self.loc)
+
+    def _for_sampling(self) -> Risk:
+        mode = normal_quantile(Prob((1 - self.skew) / 2, (1 + self.skew) / 2))
+        return Interpolated(self, self.loc, self.scale * jnp.sqrt(self.df), mode)
 
     def _mean_from_mode(self) -> Array:
         return 4 * self.skew * self.scale * _partial_mean(self.df, jnp.zeros_like(self.df))

@@ -53,25 +53,28 @@ def _looped_sum_jvp(primals: Any, tangents: Any, *, loop: Loop, term: Term) -> t
             return term(eqx.combine(jax.tree.unflatten(treedef, moving), parts[1]), *cursor)
 
         value, pull, notes = jax.vjp(summand, moving, has_aux=True)
-        return (value, _jacobian(value, pull)), notes
+        return (value, jacobian_of(value, pull)), notes
 
     (total, jacobian), notes = _looped_sum(
         split_moving(params, tangents[0]), settings, loop=loop, term=term_with_jacobian
     )
 
-    def push(_: Array, blocks: list[Array]) -> Array:
+    return (total, notes), (pushed(total, jacobian, steps), jax.tree.map(jnp.zeros_like, notes))
+
+
+def pushed(value: Any, jacobian: Any, steps: list[Array]) -> Any:
+    """The change of `value` for these steps of its inputs; `jacobian` has a list for each leaf."""
+
+    def push(leaf: Array, blocks: list[Array]) -> Array:
         pairs = zip(blocks, steps, strict=True)
         return sum(
-            (jnp.tensordot(block, step, step.ndim) for block, step in pairs), jnp.zeros_like(_)
+            (jnp.tensordot(block, step, step.ndim) for block, step in pairs), jnp.zeros_like(leaf)
         )
 
-    return (total, notes), (
-        jax.tree.map(push, total, jacobian),
-        jax.tree.map(jnp.zeros_like, notes),
-    )
+    return jax.tree.map(push, value, jacobian)
 
 
-def _jacobian(value: Any, pull: Callable[[Any], Any]) -> Any:
+def jacobian_of(value: Any, pull: Callable[[Any], Any]) -> Any:
     """As `jax.jacrev`, but a scalar skips the batching, which is slow to trace and to compile."""
     if isinstance(value, Array) and value.ndim == 0:
         return pull(jnp.ones_like(value))[0]

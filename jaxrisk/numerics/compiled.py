@@ -1,4 +1,4 @@
-"""The wrapper of every public computation: compiled once, and never silently wrong."""
+"""The wrapper of every public computation: traced once, and never silently wrong."""
 
 import functools
 import inspect
@@ -10,14 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.numerics.execution.derivatives import call_with_derivatives
+from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.parameters import is_traced, is_valid, raise_if_invalid
 from jaxrisk.numerics.precision import as_float, float_type
 
 F = TypeVar("F", bound=Callable[..., Any])
-
-# These compile four times faster and run a few times slower, which suits a call of milliseconds.
-HASTY_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-_MOST_IN_HASTE = 32
 
 
 class AccuracyError(ArithmeticError):
@@ -30,7 +28,7 @@ def nan_unless(condition: Array, tree: Any) -> Any:
 
 
 def compiled(*static: str, raises: bool = False) -> Callable[[F], F]:
-    """Compile a function of models and arrays, the arguments named in `static` being constants.
+    """Make a `Program` of a function of models and arrays; arguments in `static` are constants.
 
     An invalid parameter gives NaN under a transformation and an error in a plain call. With
     `raises`, any other NaN in a plain call is an `AccuracyError`.
@@ -39,13 +37,13 @@ def compiled(*static: str, raises: bool = False) -> Callable[[F], F]:
     def decorate(function: F) -> F:
         signature = inspect.signature(function)
 
-        def body(dynamic: dict[str, Any], constants: tuple[tuple[str, Any], ...]) -> Any:
+        def body(constants: tuple[tuple[str, Any], ...], dynamic: dict[str, Any]) -> Any:
             dynamic = jax.tree.map(_to_working_precision, dynamic)
             valid = is_valid(dynamic)
             return nan_unless(valid, function(**dynamic, **dict(constants))), valid
 
-        optimised = jax.jit(body, static_argnums=1)
-        hasty = jax.jit(body, static_argnums=1, compiler_options=HASTY_OPTIONS)
+        body.__name__ = function.__name__
+        program = Program(body, static=1)
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
@@ -53,9 +51,7 @@ def compiled(*static: str, raises: bool = False) -> Callable[[F], F]:
             bound.apply_defaults()
             constants = tuple((name, bound.arguments.pop(name)) for name in static)
             given = {name: _as_argument(value) for name, value in bound.arguments.items()}
-            dynamic, slow_to_compile = _specialised(given)
-            in_haste = slow_to_compile and _is_small_plain_call(dynamic, constants)
-            result, valid = (hasty if in_haste else optimised)(dynamic, constants)
+            result, valid = call_with_derivatives(program, constants, _specialised(given))
             if not is_traced(result, valid, given):
                 if not valid:
                     raise_if_invalid(given)
@@ -71,33 +67,13 @@ def compiled(*static: str, raises: bool = False) -> Callable[[F], F]:
     return decorate
 
 
-def _specialised(tree: Any) -> tuple[Any, bool]:
-    """Let models drop what their known parameters do not need; say if they compile slowly."""
-    nodes, structure = jax.tree.flatten(tree, is_leaf=lambda node: hasattr(node, "_specialised"))
-    able = [node for node in nodes if hasattr(node, "_specialised")]
-    if not able:
-        return tree, False
-    nodes = [node._specialised() if hasattr(node, "_specialised") else node for node in nodes]
-    return jax.tree.unflatten(structure, nodes), all(
-        node._compiles_longer_than_it_runs for node in able
-    )
+def _specialised(tree: Any) -> Any:
+    """Let models drop what their known parameters do not need."""
 
+    def is_able(node: Any) -> bool:
+        return hasattr(node, "_specialised")
 
-def _is_small_plain_call(dynamic: Any, constants: tuple[tuple[str, Any], ...]) -> bool:
-    sizes = [leaf.size for leaf in jax.tree.leaves(dynamic)]
-    sizes += [value for _, value in constants if isinstance(value, int)]
-    # JAX takes compiler options only outside every trace; a new array tells if one is open.
-    return max(sizes) <= _MOST_IN_HASTE and not is_traced(dynamic, jnp.zeros(1)) and can_hurry()
-
-
-@functools.cache
-def can_hurry() -> bool:
-    """Whether this is a CPU whose compiler still knows the options."""
-    try:
-        jax.jit(jnp.negative, compiler_options=HASTY_OPTIONS)(1.0)
-    except jax.errors.JaxRuntimeError:
-        return False
-    return jax.default_backend() == "cpu"
+    return jax.tree.map(lambda x: x._specialised() if is_able(x) else x, tree, is_leaf=is_able)
 
 
 def _as_argument(value: Any) -> Any:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.precision import as_float
 
 
@@ -86,8 +87,11 @@ class Model(eqx.Module):
         return [getattr(self, field.name) for field in dataclasses.fields(self)]
 
     def __check_init__(self) -> None:
-        if not is_traced(self):
-            with jax.ensure_compile_time_eval():
+        if type(self)._rules is Model._rules or is_traced(self):
+            return
+        with jax.core.eval_context():
+            # One operation at a time, JAX would compile each of them.
+            if not (all(map(eqx.is_array, jax.tree.leaves(self))) and _keeps_its_rules(self)):
                 self._raise_if_a_rule_fails()
 
     def _raise_if_a_rule_fails(self) -> None:
@@ -99,6 +103,15 @@ class Model(eqx.Module):
         shown = (f for f in dataclasses.fields(self) if not f.name.startswith("_") and f.repr)
         arguments = ", ".join(f"{f.name}={_show(getattr(self, f.name))}" for f in shown)
         return f"{type(self).__name__}({arguments})"
+
+
+@Program
+def _keeps_its_rules(model: Model) -> Array:
+    return _all(holds for holds, _ in model._rules())
+
+
+def _all(conditions: Iterable[Any]) -> Array:
+    return functools.reduce(operator.and_, map(jnp.all, conditions), jnp.array(True))
 
 
 def _show(value: Any) -> str:
@@ -128,7 +141,7 @@ def is_valid(tree: Any) -> Array:
     for model in models_in(jax.lax.stop_gradient(tree)):
         conditions += [allowed.contains(getattr(model, n)) for n, allowed in model._ranges.items()]
         conditions += [holds for holds, _ in model._rules()]
-    return functools.reduce(operator.and_, map(jnp.all, conditions), jnp.array(True))
+    return _all(conditions)
 
 
 def raise_if_invalid(tree: Any) -> None:

@@ -40,6 +40,9 @@ def as_float(value: Any) -> Array:
     """`value` in the working precision, never weakly typed, so that it cannot cause a recompile."""
     if not is_x64():
         _warn_of_float32()
+    if isinstance(value, float | int | np.ndarray | np.generic):  # JAX would compile the cast
+        with np.errstate(over="ignore"):
+            value = np.asarray(value, float_type())
     return jnp.asarray(value, dtype=float_type())
 
 

@@ -1,0 +1,59 @@
+"""What a new process asks for first: `python first_calls.py NAME` prints the figures as JSON."""
+
+import json
+import sys
+
+import jax
+import numpy as np
+
+import jaxrisk as rk
+from jaxrisk import copulas, margins
+
+LEVEL = 0.99
+
+
+def total_of(copula, *risks):
+    return rk.Sum(rk.Joint(copula, risks))
+
+
+def readme_pair():
+    total = total_of(copulas.Clayton(2.0), margins.LogNormal(0.0, 1.0), margins.Gamma(2.0, 1.5))
+    var, shares = rk.value_at_risk(total, LEVEL), rk.allocate(total, LEVEL)
+    return var, shares, jax.grad(rk.value_at_risk)(total, LEVEL)
+
+
+def t_pair():
+    risks = margins.StudentT(4.0, 0.0, 1.0), margins.StudentT(6.0, 0.5, 2.0)
+    total = total_of(copulas.StudentT(0.5, 5.0), *risks)
+    return rk.value_at_risk(total, LEVEL), rk.tvar(total, LEVEL)
+
+
+def nine_pairs():
+    dependence = copulas.Gumbel(2.0), copulas.Frank(4.0), copulas.Gaussian(0.5)
+    pairs = [
+        (margins.LogNormal(0.0, 1.0), margins.Gamma(2.0, 1.5)),
+        (margins.Lomax(3.0, 2.0), margins.Weibull(1.5, 2.0)),
+        (margins.Normal(1.0, 2.0), margins.Exponential(0.5)),
+    ]
+    return [rk.value_at_risk(total_of(c, *pair), LEVEL) for c in dependence for pair in pairs]
+
+
+def sweep():
+    def figures(theta):
+        risks = margins.LogNormal(0.0, 1.0), margins.Gamma(2.3, 1.5)
+        total = total_of(copulas.Clayton(theta), *risks)
+        return rk.value_at_risk(total, LEVEL), rk.tvar(total, LEVEL)
+
+    return jax.jit(jax.vmap(figures))(np.linspace(0.1, 10, 200))
+
+
+def six_risks():
+    risks = [margins.StudentT(4.0 + index / 2, 0.0, 1.0 + index / 4) for index in range(6)]
+    total = total_of(copulas.StudentT(0.4, 5.0, dim=6), *risks)
+    return rk.value_at_risk(total, LEVEL), rk.allocate(total, LEVEL)
+
+
+if __name__ == "__main__":
+    rk.enable_x64()
+    figures = jax.tree.leaves(globals()[sys.argv[1]]())
+    print(json.dumps(np.concatenate([np.ravel(leaf) for leaf in figures]).tolist()))

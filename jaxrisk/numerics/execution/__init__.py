@@ -1,0 +1,1 @@
+"""How a plain call is run: its traced program with NumPy, until compiling it pays."""

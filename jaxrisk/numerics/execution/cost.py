@@ -1,0 +1,71 @@
+"""Rough seconds for interpreting and for compiling a traced program.
+
+They are counted, not timed, so that a script runs the same way each time. Only their ratios matter.
+"""
+
+import math
+import weakref
+from typing import Any, NamedTuple
+
+from jax.extend.core import JaxprEqn, jaxprs_in_params
+
+PART_PREFIX = "part_"
+
+_PER_SCALAR, _PER_ARRAY, _PER_ELEMENT = 2e-7, 1e-6, 1e-9
+# Times the cost of an addition.
+_DEARER = {"sort": 50, "gather": 10, "scatter": 10, "scatter-add": 15, "scatter-mul": 15}
+_FEWEST_TRIPS = 2  # of a while loop
+
+
+class Size(NamedTuple):
+    equations: int  # counting those of a function once for each call, as XLA compiles them
+    calls: float  # the seconds that NumPy spends on starting operations,
+    elements: float  # and on their elements
+
+
+def is_part(equation: JaxprEqn) -> bool:
+    """Whether it calls a function that is interpreted or compiled on its own account."""
+    return equation.primitive.name == "jit" and equation.params["name"].startswith(PART_PREFIX)
+
+
+def of_operation(equation: JaxprEqn) -> tuple[float, float]:
+    """The seconds for starting it, and for its elements."""
+    name = equation.primitive.name
+    moves_nothing = name in ("broadcast_in_dim", "slice", "dynamic_slice", "gather", "squeeze")
+    atoms = equation.outvars if moves_nothing else (*equation.invars, *equation.outvars)
+    size = max((math.prod(getattr(atom.aval, "shape", ())) for atom in atoms), default=1)
+    if size <= 1:
+        return _PER_SCALAR, 0.0
+    return _DEARER.get(name, 1) * _PER_ARRAY, _DEARER.get(name, 1) * _PER_ELEMENT * size
+
+
+_sizes: weakref.WeakKeyDictionary[Any, Size] = weakref.WeakKeyDictionary()
+
+
+def size_of(jaxpr: Any) -> Size:
+    """From the shapes alone. Parts count as equations, but their time is their own."""
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    if (size := _sizes.get(jaxpr)) is not None:
+        return size
+    count, calls, elements = 0, 0.0, 0.0
+    for equation in jaxpr.eqns:
+        inner = [*map(size_of, jaxprs_in_params(equation.params))] if equation.params else ()
+        if not inner or equation.primitive.name.startswith("scatter"):
+            inner = [Size(1, *of_operation(equation))]
+        trips = _trips(equation, len(inner))
+        for size in inner:
+            count += size.equations
+            calls, elements = calls + trips * size.calls, elements + trips * size.elements
+    _sizes[jaxpr] = size = Size(count, calls, elements)
+    return size
+
+
+def _trips(equation: JaxprEqn, branches: int) -> float:
+    match equation.primitive.name:
+        case "while":
+            return _FEWEST_TRIPS
+        case "scan":
+            return equation.params["length"]
+        case "cond":
+            return 1 / branches
+    return 0 if is_part(equation) else 1

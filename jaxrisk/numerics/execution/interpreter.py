@@ -1,0 +1,269 @@
+"""Running a traced program with NumPy.
+
+A jaxpr becomes a list of steps on numbered slots. On the way calls are inlined, constants folded,
+repeated and unused operations dropped, and a broadcast is put off until something needs the shape.
+"""
+
+import functools
+import operator
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal
+
+from jaxrisk.numerics.execution import cost, rules
+from jaxrisk.numerics.execution.arithmetic import ELEMENTWISE, Function, same
+from jaxrisk.numerics.execution.control_flow import CONTROL_FLOW, Meter
+
+# Primitives that only call a jaxpr, and the parameter that holds it.
+_CALLS = {
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "eval_jaxpr": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
+_METER = 0  # the number of the value that loops and parts get before their operands
+
+
+class _Operation(NamedTuple):
+    function: Function
+    operands: tuple[int, ...]
+    results: tuple[int, ...]
+    has_many: bool
+    seconds: float
+
+
+class Block:
+    """A closed jaxpr as a function of a `Meter` and arrays. It is translated when first called."""
+
+    def __init__(self, closed: Any) -> None:
+        self._closed = closed
+
+    @functools.cached_property
+    def _code(self) -> tuple[list[Any], list[tuple[Function, tuple[int, ...]]], list[int], float]:
+        graph, avals = _Graph(), self._closed.in_avals
+        arguments = [graph.new(getattr(aval, "shape", None)) for aval in avals]
+        results = graph.call(self._closed, arguments)
+        results = [*map(graph.in_full, results, self._closed.out_avals)]
+        return graph.scheduled(len(arguments), results)
+
+    def __call__(self, meter: Meter, *arguments: Any) -> list[Any]:
+        constants, steps, results, seconds = self._code
+        meter.charge(seconds)
+        slots = [meter, *arguments, *constants]
+        for step, written in steps:
+            try:
+                step(slots)
+            except FloatingPointError:
+                with np.errstate(under="ignore"):
+                    step(slots)
+                    for slot in written:
+                        slots[slot] = rules.flushed(slots[slot])
+        return [slots[slot] for slot in results]
+
+
+def interpret(block: Block, meter: Meter, arguments: Sequence[Any], avals: Sequence[Any]) -> list:
+    """NumPy raises on an underflow, and on nothing else, so that the result can be flushed."""
+    with np.errstate(all="ignore"):
+        arguments = list(map(rules.on_host, arguments, avals))
+    with np.errstate(all="ignore", under="raise"):
+        return block(meter, *arguments)
+
+
+class _Graph:
+    """Operations on numbered values.
+
+    `shapes` has each value's shape, or None if it may be one that only broadcasts to its type's.
+    """
+
+    def __init__(self) -> None:
+        self.shapes: list[tuple | None] = [None]
+        self.constants: dict[int, Any] = {}
+        self.operations: list[_Operation] = []
+        self.known: dict[Any, Any] = {}
+
+    def new(self, shape: tuple | None) -> int:
+        self.shapes.append(shape)
+        return len(self.shapes) - 1
+
+    def constant(self, value: Any) -> int:
+        is_scalar = isinstance(value, np.generic)
+        key = (value.dtype, value.tobytes()) if is_scalar else id(value)
+        if (number := self.known.get(key)) is None:
+            number = self.known[key] = self.new(value.shape)
+            self.constants[number] = value
+        return number
+
+    def call(self, closed: Any, arguments: list[int]) -> list[int]:
+        constants, emitters, results = _prepared(closed)
+        values = [*arguments, *map(self.constant, constants)]
+        for emit, operands in emitters:
+            values += emit(self, [values[index] for index in operands])
+        return [values[index] for index in results]
+
+    def add(
+        self, function: Function, operands: list[int], shapes: list, many: bool, seconds: float
+    ) -> list[int]:
+        key = (function, *operands)
+        if (results := self.known.get(key)) is None:
+            if shapes == [()] and all(number in self.constants for number in operands):
+                with np.errstate(all="ignore"):
+                    value = function(*(self.constants[number] for number in operands))
+                    results = [self.constant(rules.flushed((value[0] if many else value)[()]))]
+            else:
+                results = [*map(self.new, shapes)]
+                self.operations.append(_Operation(function, key[1:], (*results,), many, seconds))
+            self.known[key] = results
+        return results
+
+    def in_full(self, number: int, aval: Any) -> int:
+        shape = getattr(aval, "shape", None)
+        if self.shapes[number] == shape:
+            return number
+        return self.add(_broadcaster(shape), [number], [shape], False, 0.0)[0]
+
+    def scheduled(self, count: int, results: list[int]) -> tuple[list, list, list[int], float]:
+        """From the last operation back, so that a slot is free before its value is written."""
+        slots = {number: number for number in range(1 + count)}
+        contents: list[Any] = []
+        free: list[int] = []
+
+        def slot_of(number: int) -> int:
+            if (slot := slots.get(number)) is None:
+                if free and number not in self.constants:
+                    slot = free.pop()
+                else:
+                    slot = 1 + count + len(contents)
+                    contents.append(self.constants.get(number))
+                slots[number] = slot
+            return slot
+
+        returned, steps, seconds = [*map(slot_of, results)], [], 0.0
+        for operation in reversed(self.operations):
+            if not slots.keys().isdisjoint(operation.results):
+                written = (*map(slot_of, operation.results),)
+                free += written
+                read = [*map(slot_of, operation.operands)]
+                steps.append(
+                    (_step(operation.function, read, written, operation.has_many), written)
+                )
+                seconds += operation.seconds
+        return contents, steps[::-1], returned, seconds
+
+
+def _step(function: Function, read: list[int], written: tuple, has_many: bool) -> Function:
+    """Few operands are spelled out, because these calls are most of the time on small arrays."""
+    target, (a, b, c, *_) = written[0], [*read, 0, 0, 0]
+
+    def many(slots: list) -> None:
+        for slot, value in zip(written, function(*[slots[i] for i in read]), strict=True):
+            slots[slot] = value
+
+    def unary(slots: list) -> None:
+        slots[target] = function(slots[a])
+
+    def binary(slots: list) -> None:
+        slots[target] = function(slots[a], slots[b])
+
+    def ternary(slots: list) -> None:
+        slots[target] = function(slots[a], slots[b], slots[c])
+
+    def general(slots: list) -> None:
+        slots[target] = function(*[slots[i] for i in read])
+
+    return many if has_many else {1: unary, 2: binary, 3: ternary}.get(len(read), general)
+
+
+@functools.cache
+def _broadcaster(shape: tuple) -> Function:
+    def broadcast(x: Any) -> Any:
+        if x.shape == shape:
+            return x
+        full = np.empty(shape, x.dtype)
+        full[...] = x
+        return full
+
+    return broadcast
+
+
+# An emitter adds an equation to a graph, from the numbers of its operands to those of its results.
+_Emitter = Callable[[_Graph, list[int]], list[int]]
+_emitters: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+
+
+def _prepared(closed: Any) -> tuple[list[Any], list[tuple[_Emitter, list[int]]], list[int]]:
+    """Constants, emitters and results, by position among the arguments, constants and results."""
+    if (prepared := _emitters.get(closed)) is not None:
+        return prepared
+    jaxpr = getattr(closed, "jaxpr", closed)
+    atoms = [*(atom for equation in jaxpr.eqns for atom in equation.invars), *jaxpr.outvars]
+    literals = {id(atom): atom for atom in atoms if isinstance(atom, Literal)}.values()
+    given = [*getattr(closed, "consts", ()), *(atom.val for atom in literals)]
+    fixed = [*jaxpr.constvars, *literals]
+    with np.errstate(all="ignore"):
+        constants = [rules.on_host(value, v.aval) for value, v in zip(given, fixed, strict=True)]
+    order = [*jaxpr.invars, *fixed, *(atom for each in jaxpr.eqns for atom in each.outvars)]
+    places = {id(atom): place for place, atom in enumerate(order)}
+    emitters = [(_emitter(each), [places[id(atom)] for atom in each.invars]) for each in jaxpr.eqns]
+    _emitters[closed] = prepared = constants, emitters, [places[id(v)] for v in jaxpr.outvars]
+    return prepared
+
+
+def _emitter(equation: JaxprEqn) -> _Emitter:
+    name, avals = equation.primitive.name, [atom.aval for atom in equation.invars]
+    shapes = [getattr(atom.aval, "shape", None) for atom in equation.outvars]
+    seconds, first = 0.0, [_METER]
+    if cost.is_part(equation):
+        function = functools.partial(_call_part, equation.params["jaxpr"])
+    elif name in _CALLS:
+        inner = equation.params[_CALLS[name]]
+        return lambda graph, operands: graph.call(inner, operands)
+    elif name == "optimization_barrier":
+        return lambda graph, operands: operands
+    elif name == "broadcast_in_dim" and (emitter := _broadcast(equation)):
+        return emitter
+    elif not (function := rules.apply_rule(CONTROL_FLOW.get(name, ()), equation, Block, avals)):
+        function, seconds, first = rules.by_numpy(equation), sum(cost.of_operation(equation)), []
+        if function is not None and name in ELEMENTWISE:
+            return _elementwise(function, shapes[0], seconds, name == "select_n")
+    function, many = function or rules.by_xla(equation), equation.primitive.multiple_results
+
+    def emit(graph: _Graph, operands: list[int]) -> list[int]:
+        operands = [*first, *map(graph.in_full, operands, avals)]
+        return graph.add(function, operands, shapes, many, seconds)
+
+    return emit
+
+
+def _call_part(closed: Any, meter: Meter, *operands: Any) -> list[Any]:
+    return meter.run_part(closed, operands, meter.repeats)
+
+
+def _elementwise(function: Function, shape: Any, seconds: float, selects: bool) -> _Emitter:
+    def emit(graph: _Graph, operands: list[int]) -> list[int]:
+        if function is same:
+            return operands
+        # A scalar chooses one case as it is, whatever the shape of the others.
+        deciding = operands[:1] if selects else operands
+        is_full = not shape or shape in [graph.shapes[number] for number in deciding]
+        return graph.add(function, operands, [shape if is_full else None], False, seconds)
+
+    return emit
+
+
+def _broadcast(equation: JaxprEqn) -> _Emitter | None:
+    aval, parameters = equation.invars[0].aval, rules.parameters_of(equation)
+    if parameters.keys() != {"shape", "broadcast_dimensions"} or not rules.is_numpy_type(aval):
+        return None
+    sizes = dict(zip(parameters["broadcast_dimensions"], aval.shape, strict=True))
+    shape = tuple(sizes.get(axis, 1) for axis in range(len(parameters["shape"])))
+    if list(sizes) != sorted(sizes):
+        return None
+    if list(sizes) == list(range(len(shape) - len(sizes), len(shape))):  # as NumPy broadcasts
+        return lambda graph, operands: operands
+    reshape = operator.methodcaller("reshape", shape)
+    return lambda graph, x: graph.add(reshape, [graph.in_full(x[0], aval)], [shape], False, 0.0)

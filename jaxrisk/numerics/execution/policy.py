@@ -1,0 +1,179 @@
+"""When a plain call is interpreted, and when it is compiled.
+
+A program is run with NumPy until that has cost what compiling it would, or until its shapes show
+that it is going to. Whatever the number of calls, that takes at most about twice the best time.
+"""
+
+import functools
+import math
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+
+from jaxrisk.numerics.execution import cost, rules
+from jaxrisk.numerics.execution.collector import collector_paused
+from jaxrisk.numerics.execution.control_flow import Meter, OverBudget
+from jaxrisk.numerics.execution.interpreter import Block, interpret
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_SETTING, _CHOICES = "JAXRISK_COMPILE", ("auto", "always", "never")
+# With these XLA compiles several times faster, and its code is as slow as NumPy on long arrays.
+_QUICK_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_NUMPY, _QUICK, _OPTIMISED = range(3)
+# Seconds of compiling: for any program, and for each equation.
+_PRICES = {_QUICK: (0.02, 1e-4), _OPTIMISED: (0.03, 3e-4)}
+_QUICK_SPEEDUP = 20  # over NumPy, on short arrays
+_MOST_REMEMBERED = 512
+
+
+def setting() -> str:
+    choice = os.environ.get(_SETTING) or "auto"
+    if choice not in _CHOICES:
+        raise ValueError(f"{_SETTING} must be one of {', '.join(_CHOICES)}, got {choice!r}")
+    return choice
+
+
+def is_staged() -> bool:
+    """Whether this call is being traced for `jit` or a loop, so that nothing has a value."""
+    return isinstance(jax.device_put(np.False_), jax.core.Tracer)
+
+
+def may_interpret(leaves: Sequence[Any]) -> bool:
+    """Whether a call on these arrays runs now, on the CPU, and is neither placed nor watched."""
+    for leaf in leaves:
+        if isinstance(leaf, jax.core.Tracer) or getattr(leaf, "committed", False):
+            return False
+    config: Any = jax.config
+    return not (
+        setting() == "always"
+        or jax.default_backend() != "cpu"
+        or not jax.sharding.get_abstract_mesh().empty
+        or config.jax_default_device is not None
+        or config.jax_disable_jit
+        or config.jax_debug_nans
+        or config.jax_debug_infs
+        or is_staged()
+    )
+
+
+class _Account:
+    """What one program has cost so far, and so how it is run."""
+
+    def __init__(self) -> None:
+        self.tier = _NUMPY
+        self._spent = self._last = 0.0
+        self._prices: dict[int, float] = {}
+
+    def interpreted(self, closed: Any, arguments: Sequence[Any], repeats: int) -> list[Any] | None:
+        """The results, or None if the program is to be compiled from now on."""
+        size = cost.size_of(closed)
+        self._prices = {tier: a + b * size.equations for tier, (a, b) in _PRICES.items()}
+        tier = _QUICK if size.calls > size.elements else _OPTIMISED
+        self._last = self._last or size.calls + size.elements
+        budget = math.inf if setting() == "never" else self._prices[tier] - self._spent
+        if repeats * self._last <= budget:
+            meter = Meter(budget, repeats, _run_part)
+            try:
+                return interpret(_block(closed), meter, arguments, closed.in_avals)
+            except OverBudget:
+                pass
+            finally:
+                self._spent, self._last = self._spent + meter.spent, meter.spent
+        self.tier, self._spent = tier, 0.0
+        return None
+
+    def stays_quick(self, repeats: int) -> bool:
+        if self.tier == _QUICK:
+            self._spent += self._last / _QUICK_SPEEDUP
+            if self._spent + repeats * self._last / _QUICK_SPEEDUP > self._prices[_OPTIMISED]:
+                self.tier = _OPTIMISED
+        return self.tier == _QUICK
+
+
+_block = functools.lru_cache(_MOST_REMEMBERED)(Block)
+
+
+class Program:
+    """Like `jax.jit(function)`, which it is under any transformation.
+
+    A plain call may be interpreted, and then returns NumPy arrays. The first `static` arguments
+    are constants. `repeats` is the number of calls with these shapes that are sure to come.
+    """
+
+    def __init__(self, function: Callable[..., Any], static: int = 0) -> None:
+        self._function, self.static = function, static
+        self.jitted = jax.jit(function, static_argnums=range(static))
+        self._account = functools.lru_cache(_MOST_REMEMBERED)(lambda signature: _Account())
+
+    def __call__(self, *args: Any, repeats: int = 1) -> Any:
+        results = self.unoptimised(*args, repeats=repeats)
+        return self.jitted(*args) if results is None else results
+
+    def unoptimised(self, *args: Any, repeats: int = 1) -> Any:
+        """The results by NumPy or by a quick compilation, or None if it is a case for `jit`."""
+        leaves, structure = jax.tree.flatten(args[self.static :])
+        types = [(np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves]
+        x64 = jax.config.read("jax_enable_x64")
+        account, never = self._account((structure, *types, *args[: self.static], x64)), False
+        if account.tier == _OPTIMISED and not (never := setting() == "never"):
+            return None
+        if not may_interpret(leaves):
+            return None
+        if account.tier == _NUMPY or never:
+            with collector_paused:
+                traced = self.jitted.trace(*args)
+                if not is_closed(traced, len(leaves)):
+                    return None
+                results = account.interpreted(traced.jaxpr, leaves, repeats)
+            if results is not None:
+                return jax.tree.unflatten(traced.out_tree, results)
+        return self.quick(*args) if account.stays_quick(repeats) else None
+
+    @functools.cached_property
+    def quick(self) -> Callable[..., Any]:
+        options = {name: value for name, value in _QUICK_OPTIONS.items() if _xla_knows(name)}
+        return jax.jit(self._function, static_argnums=range(self.static), compiler_options=options)
+
+
+def is_closed(traced: Any, operands: int) -> bool:
+    """Whether it has no effects, and closes over no traced value, which is one more operand."""
+    return not traced.jaxpr.effects and len(traced.jaxpr.in_avals) == operands
+
+
+@functools.cache
+def _xla_knows(option: str) -> bool:
+    try:
+        jax.jit(lambda x: x, compiler_options={option: _QUICK_OPTIONS[option]}).lower(0).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def part(function: F) -> F:
+    """Mark the hot part of a long program. It is compiled alone, and serves all that call it."""
+
+    def named(*args: Any) -> Any:
+        return function(*args)
+
+    named.__name__ = cost.PART_PREFIX + function.__name__
+    return cast(F, jax.jit(named))
+
+
+def _run_part(closed: Any, operands: Sequence[Any], repeats: int) -> list[Any]:
+    account, program = _part(closed)
+    if account.tier == _NUMPY or setting() == "never":
+        results = account.interpreted(closed, operands, repeats)
+        if results is not None:
+            return results
+    results = (program.quick if account.stays_quick(repeats) else program.jitted)(*operands)
+    return list(map(rules.on_host, results, closed.out_avals))
+
+
+@functools.lru_cache(_MOST_REMEMBERED)
+def _part(closed: Any) -> tuple[_Account, Program]:
+    return _Account(), Program(jaxpr_as_fun(closed))
