@@ -2,7 +2,6 @@
 
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -54,8 +53,7 @@ class _Extreme(Aggregate):
         return low, high
 
     def _knots(self) -> Array:
-        stack = self.joint._stack
-        return jnp.concatenate([jax.vmap(lambda m: m._knots())(g).ravel() for g in stack.groups])
+        return self.joint._stack.knots()
 
     def _exact_tails(self, x: Array, before: Any) -> Prob:
         u = self.joint._stack.map(lambda margin: margin._tails_at(x, before))

@@ -51,6 +51,9 @@ class MarginStack(Model):
     def __iter__(self) -> Iterator[Risk]:
         return (self[index] for index in range(len(self)))
 
+    def knots(self) -> Array:
+        return jnp.concatenate([jax.vmap(lambda m: m._knots())(g).ravel() for g in self.groups])
+
     def for_sampling(self) -> "MarginStack":
         groups = map(jax.vmap(lambda margin: margin._for_sampling()), self.groups)
         return MarginStack(tuple(groups), self.members)

@@ -3,9 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrisk import copulas
@@ -13,6 +14,7 @@ from jaxrisk.aggregation.joint import Joint, as_margins
 from jaxrisk.aggregation.stack import MarginStack
 from jaxrisk.aggregation.sum import Sum
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.inversion import Bracket, solve_quantile
 from jaxrisk.measures.arguments import as_level, where_defined
 from jaxrisk.measures.rearrangement import rearranged
 from jaxrisk.measures.standard_bounds import cdf_bound, standard_bound
@@ -20,10 +22,11 @@ from jaxrisk.measures.tail import tvar
 from jaxrisk.numerics.batching import elementwise
 from jaxrisk.numerics.compiled import compiled
 from jaxrisk.numerics.parameters import is_traced
-from jaxrisk.numerics.precision import as_float
+from jaxrisk.numerics.precision import as_float, eps
 from jaxrisk.numerics.probability import Prob
 
 _METHODS = ("sharp", "standard", "rearrangement")
+_WHOLE: Any = Prob._make((0.0, 1.0)), Prob._make((1.0, 0.0))
 
 
 def cdf_bounds(margins: Sequence[Risk], x: ArrayLike) -> tuple[Array, Array]:
@@ -50,7 +53,7 @@ def var_bounds(
     if method == "standard" or (method == "sharp" and len(stack) == 2):
         return best, worst
     _refuse_tracing("var_bounds", stack, u, best, hint='; method="standard" can')
-    start, stop = Prob.of(as_float(0)), Prob.of(as_float(1))
+    start, stop = _WHOLE
     return (
         _each(
             lambda u, bound: rearranged(stack, start, u, np.max, lambda v: max(v, bound)), u, best
@@ -73,15 +76,41 @@ def tvar_bounds(margins: Sequence[Risk], level: ArrayLike) -> tuple[Array, Array
     if len(stack) == 2:
         return tvar(Sum(Joint(copulas.Countermonotone(), list(margins_checked))), level), worst
     _refuse_tracing("tvar_bounds", stack, u, worst)
-    whole = Prob.of(as_float(0)), Prob.of(as_float(1))
 
     def best(u: Prob, worst: float) -> float:
         tail = float(u.q)
         if np.isinf(worst):
             return worst
-        return rearranged(stack, *whole, lambda s: _sample_tvar(s, tail), fewest_cells=8 / tail)
+        return rearranged(
+            stack, *_WHOLE, lambda s: _sample_tvar(s, tail), fewest_cells=8 / tail, over_gaps=True
+        )
 
     return _each(best, u, worst), worst
+
+
+def extreme_var_bound(margins: Sequence[Risk], level: ArrayLike, of_maximum: bool) -> Array:
+    """Fréchet's bound: the worst VaR of the maximum over all copulas, or the best of the minimum.
+
+    The other bound of each is the comonotone VaR.
+    """
+    stack = MarginStack.of(as_margins("extreme_var_bound", margins))
+    return _extreme_var_bound(stack, as_level("extreme_var_bound", level), of_maximum)
+
+
+@compiled("of_maximum", raises=True)
+def _extreme_var_bound(margins: MarginStack, u: Prob, of_maximum: bool) -> Array:
+    """The risks are never large, or never small, at once: a quantile of their even mixture."""
+
+    def tails(margins: MarginStack, x: Array, before: Any) -> Prob:
+        each = margins.map(lambda margin: margin._tails_at(x, before))
+        return Prob(each.p.mean(-1), each.q.mean(-1))
+
+    u = Prob.of(u.flip_if(of_maximum).p / len(margins)).flip_if(of_maximum)
+    own = lax.stop_gradient(margins.map(lambda margin: margin._quantile(u)))
+    low, high = own.min(-1), own.max(-1)
+    slack = 64 * eps() * jnp.maximum(jnp.abs(low), jnp.abs(high))
+    knots = margins.knots() if any(group._has_gaps for group in margins.groups) else None
+    return solve_quantile(tails, margins, u, Bracket(low - slack, high + slack, high), knots)
 
 
 def _sample_tvar(totals: np.ndarray, tail: float) -> float:
@@ -90,8 +119,9 @@ def _sample_tvar(totals: np.ndarray, tail: float) -> float:
 
 
 def _each(function: Callable[[Prob, float], float], u: Prob, values: Array) -> Array:
-    results = [function(Prob(u.p[i], u.q[i]), float(values[i])) for i in np.ndindex(values.shape)]
-    return as_float(results).reshape(values.shape)
+    (p, q), known = jax.device_get((u, values))
+    results = [function(Prob(p[i], q[i]), float(known[i])) for i in np.ndindex(known.shape)]
+    return as_float(np.reshape(results, known.shape))
 
 
 def _refuse_tracing(owner: str, *values: Any, hint: str = "") -> None:

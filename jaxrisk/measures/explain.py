@@ -8,24 +8,24 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrisk.aggregation.methods import QMC, Quadrature
 from jaxrisk.aggregation.sum import Sum
+from jaxrisk.copulas.base import checked_count
 from jaxrisk.margins.base import Risk
 from jaxrisk.measures.arguments import as_level, as_risk
 from jaxrisk.measures.naming import named_parameters
+from jaxrisk.numerics.autodiff import jacobian_of
 from jaxrisk.numerics.compiled import compiled, nan_unless
 from jaxrisk.numerics.parameters import is_traced
 from jaxrisk.numerics.precision import as_float, eps
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.quadrature import default_tolerance
 
-Measure = Callable[[Any, Any], Array]
-
-_SCRAMBLES = 16
-_T_OVER_NORMAL = 2.131 / 1.960  # 97.5% points of Student's t with 15 degrees and of the normal
+Measure = Callable[[Any, Any], Any]
 
 
 def allocate(total: Sum, level: ArrayLike, measure: str = "tvar") -> Array:
@@ -53,67 +53,95 @@ def sensitivities(measure: Measure, risk: Risk, level: ArrayLike) -> dict[str, A
     levels adds leading axes. A figure that is infinite has NaN derivatives.
     """
     _check_measure("sensitivities", measure, level)
-    value, slopes = _value_and_slopes(measure, risk, level)
-    if not is_traced(value) and jnp.isnan(value).any():
+    value, slopes = value_and_slopes(measure, risk, level)
+    if not is_traced(value) and np.isnan(value).any():
         measure(risk, level)  # a plain call names the cause
     return named_parameters(slopes, batch_axes=value.ndim, as_slopes=True)
 
 
+def value_and_slopes(measure: Measure, risk: Risk, level: ArrayLike) -> tuple[Array, Any]:
+    """The figure, or NaN, and its derivatives shaped like the risk."""
+    value, slopes = _value_and_slopes(measure, risk, level)
+    return value, jax.tree.unflatten(jax.tree.structure(risk), slopes)
+
+
 @compiled("measure")
-def _value_and_slopes(measure: Measure, risk: Risk, level: ArrayLike) -> tuple[Array, Any]:
+def _value_and_slopes(measure: Measure, risk: Risk, level: ArrayLike) -> tuple[Array, list[Array]]:
     def twice(risk: Risk) -> tuple[Array, Array]:
         value = measure(risk, level)
         return nan_unless(jnp.isfinite(value), value), value
 
-    slopes, value = jax.jacrev(twice, has_aux=True)(risk)
-    return value, slopes
+    figure, pull, value = jax.vjp(twice, risk, has_aux=True)
+    return value, jax.tree.leaves(jacobian_of(figure, lambda row: (jax.tree.leaves(pull(row)),)))
 
 
 class Estimate(NamedTuple):
     """A figure and its numerical error."""
 
-    value: Array
-    error: Array
+    value: Any
+    error: Any
 
 
-def estimate(measure: Measure, risk: Risk, level: ArrayLike) -> Estimate:
-    """`measure(risk, level)` with its numerical error.
+def estimate(measure: Measure, risk: Risk, level: ArrayLike, *, scrambles: int = 16) -> Estimate:
+    """`measure(risk, level)`, which may be any pytree of figures, with its numerical error.
 
-    Under `QMC` the error is a standard error from 16 scrambles: value +- 1.96 error is a 95%
-    interval. Otherwise it is the change under a finer rule, plus that rule's tolerance.
+    Under `QMC` the error is a standard error from that many further `scrambles`: value +- 1.96
+    error is a 95% interval. Otherwise it is the change under a finer rule, plus its tolerance.
     """
     _check_measure("estimate", measure, level)
+    scrambles = checked_count("estimate", "scrambles", scrambles, least=2)
     value = measure(as_risk("estimate", risk), level)
-    error = _error(measure, *lax.stop_gradient((risk, as_float(level), value)))
-    return Estimate(value, jnp.where(jnp.isinf(value), 0.0, error))
+    figures, structure = jax.tree.flatten(value)
+    known = lax.stop_gradient((risk, as_float(level), dict(enumerate(figures))))
+    return Estimate(value, jax.tree.unflatten(structure, _errors(measure, scrambles, *known)))
 
 
-@compiled("measure")
-def _error(measure: Measure, risk: Risk, level: Array, value: Array) -> Array:
+@compiled("measure", "scrambles")
+def _errors(
+    measure: Measure, scrambles: int, risk: Risk, level: Array, figures: dict[int, Array]
+) -> list[Array]:
+    def again(risk: Risk) -> list[Array]:
+        return jax.tree.leaves(measure(risk, level))
+
+    values = others = list(figures.values())
     if _methods_in(risk, QMC):
-        return _sampling_error(lambda risk: measure(risk, level), risk, value)
-    change = jnp.zeros(())
-    if _methods_in(risk, Quadrature):
-        finer = _with_methods(
-            risk, Quadrature, lambda method: Quadrature(min(2 * method.nodes, 4097))
-        )
-        change = jnp.abs(measure(finer, level) - value)
-    return change + jnp.abs(value) * max(default_tolerance(), 16 * eps())
+        errors = map(_sampling_error, values, _reruns(again, risk, scrambles))
+    else:
+        if _methods_in(risk, Quadrature):
+            others = again(_with_methods(risk, Quadrature, _finer))
+        errors = map(_quadrature_error, values, others)
+    return [jnp.where(jnp.isinf(x), 0.0, error) for x, error in zip(values, errors, strict=True)]
 
 
-def _sampling_error(figure: Callable[[Risk], Array], risk: Risk, value: Array) -> Array:
-    """The spread over fresh scrambles, and any bias of smoothing that a narrower kernel shows."""
+def _finer(method: Quadrature) -> Quadrature:
+    return Quadrature(min(2 * method.nodes, 4097))
 
-    def rerun(index: Array) -> Array:
+
+def _quadrature_error(value: Array, finer: Array) -> Array:
+    return jnp.abs(finer - value) + jnp.abs(value) * max(default_tolerance(), 16 * eps())
+
+
+def _reruns(figures: Callable[[Risk], list[Array]], risk: Risk, scrambles: int) -> list[Array]:
+    """First with a narrower kernel, and then with fresh scrambles."""
+
+    def rerun(index: Array) -> list[Array]:
         def change(method: QMC) -> QMC:
             fresh = QMC(method.points, jax.random.fold_in(method.key, index))
             narrower = eqx.tree_at(lambda method: method._smoothing, method, as_float(0.5))
             return jax.tree.map(functools.partial(jnp.where, index == 0), narrower, fresh)
 
-        return figure(_with_methods(risk, QMC, change))
+        return figures(_with_methods(risk, QMC, change))
 
-    runs = lax.map(rerun, jnp.arange(_SCRAMBLES + 1))
-    variance = runs[1:].var(0, ddof=1) * _T_OVER_NORMAL**2
+    return lax.map(rerun, jnp.arange(scrambles + 1))
+
+
+def _sampling_error(value: Array, runs: Array) -> Array:
+    """The spread over the scrambles, and any bias of smoothing that the narrower kernel shows."""
+    from scipy.special import ndtri, stdtrit
+
+    # So that 1.96 errors make a 95% interval, although the error is itself estimated.
+    widening = float(stdtrit(len(runs) - 2, 0.975) / ndtri(0.975))
+    variance = runs[1:].var(0, ddof=1) * widening**2
     bias_squared = jnp.maximum((runs[0] - value) ** 2 - 9 * variance, 0)
     return jnp.sqrt(variance + bias_squared) + 16 * eps() * jnp.abs(value)
 

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxrisk.aggregation.stack import MarginStack
 from jaxrisk.margins.base import Risk
+from jaxrisk.numerics.clamps import clamp
 from jaxrisk.numerics.compiled import compiled
 from jaxrisk.numerics.precision import as_float
 from jaxrisk.numerics.probability import Prob
@@ -23,41 +24,52 @@ _TOLERANCE = 2e-4
 _MOST_SWEEPS = 50
 
 
-@compiled("cells")
-def cell_means(margins: MarginStack, start: Prob, stop: Prob, cells: int) -> Array:
+@compiled("over_gaps")
+def _cell_means(margins: MarginStack, start: Prob, stop: Prob, over_gaps: bool) -> Array:
     """Each margin's mean over equal cells of levels, or the mid-level quantile if that is infinite.
 
-    A quantile at one end of each cell would miss the mass of a heavy tail's last cell.
+    A quantile at one end of each cell would miss the mass of a heavy tail's last cell. Unless means
+    are wanted `over_gaps`, a margin with gaps keeps to values that it can take.
     """
+    cells = _FIRST_CELLS
     share = jnp.arange(2 * cells + 1) / (2 * cells)
     levels = Prob(*(a * share[::-1] + b * share for a, b in zip(start, stop, strict=True)))
     width = stop.minus(start) / cells
 
     def of_margin(margin: Risk) -> Array:
         x = margin._quantile_anywhere(levels)
+        if margin._has_gaps and not over_gaps:
+            return x[1::2]
         inner = x[np.array([2, -3])]
         edge = levels.take(np.array([2, -3]))
         # Simpson's rule inside; the two outer cells from the margin's own partial means.
         means = (x[:-2:2] + 4 * x[1::2] + x[2::2]) / 6
+        if margin._has_gaps:  # a jump may lie anywhere in a cell
+            ends = jnp.where(jnp.isfinite(x[::2]), x[::2], 0.0)
+            passed = jnp.diff(ends) * levels.q[2::2] + jnp.diff(margin._excess(ends))
+            exact = clamp(ends[:-1] - passed / width, x[:-2:2], x[2::2])
+            means = jnp.where(jnp.isfinite(exact), exact, means)
         bottom = inner[0] - margin._shortfall(inner[0]) / edge.p[0]
         top = inner[1] + margin._excess(inner[1]) / width
         means = means.at[0].set(jnp.where(start.p == 0, bottom, means[0]))
         means = means.at[-1].set(jnp.where(stop.q == 0, top, means[-1]))
-        return x[1::2] if margin._has_gaps else jnp.where(jnp.isfinite(means), means, x[1::2])
+        return jnp.where(jnp.isfinite(means), means, x[1::2])
 
     return margins.map(of_margin).T
 
 
-def _columns(margins: MarginStack, start: Prob, stop: Prob, cells: int) -> np.ndarray:
-    """The cell means a block at a time, so that every grid runs the same compiled code."""
+def _columns(
+    margins: MarginStack, start: Prob, stop: Prob, cells: int, over_gaps: bool
+) -> np.ndarray:
+    """The cell means a block at a time, so that every grid runs the same program."""
     share = np.linspace(0, 1, cells // _FIRST_CELLS + 1)
     p, q = (float(a) * share[::-1] + float(b) * share for a, b in zip(start, stop, strict=True))
     edges = [Prob(*map(as_float, edge)) for edge in zip(p, q, strict=True)]
-    blocks = [cell_means(margins, *ends, _FIRST_CELLS) for ends in itertools.pairwise(edges)]
+    blocks = [_cell_means(margins, *ends, over_gaps) for ends in itertools.pairwise(edges)]
     return np.concatenate(blocks, axis=1, dtype=float)
 
 
-def level_out(columns: np.ndarray, figure: Callable[[np.ndarray], float]) -> float:
+def _level_out(columns: np.ndarray, figure: Callable[[np.ndarray], float]) -> float:
     """Order each column against the sum of the others until the figure of the row sums settles."""
     descending = np.sort(columns)[:, ::-1]
     columns = np.random.default_rng(0).permuted(columns, axis=1)
@@ -81,14 +93,15 @@ def rearranged(
     figure: Callable[[np.ndarray], float],
     tighten: Callable[[float], float] = float,
     fewest_cells: float = 0,
+    over_gaps: bool = False,
 ) -> float:
     """`figure` of the levelled row sums between two levels, on finer grids until it settles."""
     cells, value = _FIRST_CELLS, np.nan
     while cells < fewest_cells and 8 * cells * len(margins) <= _MOST_VALUES:
         cells *= 4
     while True:
-        columns = _columns(margins, start, stop, cells)
-        previous, value = value, tighten(level_out(columns, figure))
+        columns = _columns(margins, start, stop, cells, over_gaps)
+        previous, value = value, tighten(_level_out(columns, figure))
         size = max(
             abs(value), float(np.diff(np.quantile(columns, [0.25, 0.75], axis=1), axis=0).sum())
         )

@@ -3,29 +3,29 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from jaxrisk.aggregation.methods import Quadrature
 from jaxrisk.aggregation.sum import Sum
-from jaxrisk.measures.explain import allocate
+from jaxrisk.margins.base import Risk
+from jaxrisk.measures.explain import Estimate, allocate
 from jaxrisk.numerics.compiled import AccuracyError
 from jaxrisk.report import history
 from jaxrisk.report.cautions import cautions
-from jaxrisk.report.dependence import dependence_of, limits_of
+from jaxrisk.report.dependence import dependence_of
 from jaxrisk.report.draws import draws_of
-from jaxrisk.report.evaluation import (
+from jaxrisk.report.figures import (
     SCRAMBLES,
-    Evaluation,
-    errors_of,
-    evaluate_with_errors,
+    estimated,
+    required,
     samplers_in,
+    tvar_and_slopes,
+    var_and_slopes,
 )
 from jaxrisk.report.parameters import parts_of, sensitivities_of
-from jaxrisk.report.portfolio import Portfolio
 from jaxrisk.report.results import MEASURES, Analysis, Data, Figure, Level
 from jaxrisk.report.subject import Subject
+from jaxrisk.report.totals import aggregate_of, model_of, totals_in, weights_of
 from jaxrisk.report.wording import for_the_command, percent
 
 
@@ -33,29 +33,26 @@ def analyse(
     subject: Subject, source: str, for_report: bool, progress: Callable[[str], None]
 ) -> Analysis:
     """With `for_report`, also what only the report shows: other dependence, and draws."""
+    analysis = _figures(subject, source, progress)
     if not for_report:
-        return _figures(subject, source, progress)
-    portfolio, table, level = subject.portfolio, subject.table, subject.levels[0]
-    with ThreadPoolExecutor(1) as aside:  # these compile while the main program does
-        limits = aside.submit(limits_of, portfolio, level)
-        draws = aside.submit(draws_of, portfolio, len(table) if table else 0)
-        analysis = _figures(subject, source, progress)
-        progress("Comparing with other dependence")
+        return analysis
+    total, table, first = subject.total, subject.table, analysis.levels[0]
     dependence = None
-    if (found := limits.result()) is not None:
-        own = analysis.levels[0].measures
-        dependence = dependence_of(portfolio, level, own, found, fitted=table is not None)
-    return dataclasses.replace(analysis, dependence=dependence, draws=draws.result())
+    if np.count_nonzero(weights_of(total)) > 1:
+        progress("Comparing with other dependence")
+        dependence = dependence_of(total, first.level, first.measures, fitted=table is not None)
+    draws = draws_of(total, len(table) if table else 0)
+    return dataclasses.replace(analysis, dependence=dependence, draws=draws)
 
 
 def _figures(subject: Subject, source: str, progress: Callable[[str], None]) -> Analysis:
-    portfolio, table, fit = subject.portfolio, subject.table, subject.fit
+    total, table, fit = subject.total, subject.table, subject.fit
     data = None
     if table is not None:
-        totals = portfolio.combine(table.values)
+        totals = totals_in(table.values, total)
         data = Data(table.values, totals, table.dates, table.rows_read, table.rows_dropped)
         progress("Estimating standard errors")
-    copula, margins = parts_of(portfolio.model, subject.names, fit)
+    copula, margins = parts_of(model_of(total), subject.names, fit)
     levels = []
     for level in subject.levels:
         progress(f"Computing VaR, TVaR and their gradients at {percent(level)}")
@@ -63,11 +60,11 @@ def _figures(subject: Subject, source: str, progress: Callable[[str], None]) -> 
     analysis = Analysis(
         source=source,
         kind=table.kind if table else "model",
-        aggregate=portfolio.aggregate,
+        aggregate=aggregate_of(total),
         convention=subject.convention,
         unit=subject.unit,
-        method=_method(portfolio),
-        weights=dict(zip(subject.names, portfolio.amounts.tolist(), strict=True)),
+        method=_method(total),
+        weights=dict(zip(subject.names, weights_of(total).tolist(), strict=True)),
         copula=copula,
         margins=margins,
         levels=levels,
@@ -81,70 +78,55 @@ def _figures(subject: Subject, source: str, progress: Callable[[str], None]) -> 
 
 
 def _level(subject: Subject, data: Data | None, level: float) -> Level:
-    portfolio, fit = subject.portfolio, subject.fit
-    here = evaluate_with_errors(portfolio, level)
-    further = evaluate_with_errors(portfolio, (1 + level) / 2)
+    total, fit = subject.total, subject.fit
+
+    def var_at(level: float) -> Estimate:
+        found = estimated(var_and_slopes, total, level)
+        required(found.value[0], level)
+        return found
+
+    found = var_at(level), estimated(tvar_and_slopes, total, level), var_at((1 + level) / 2)
     past = history.historical_measures(data.totals, level) if data else {}
     measures = {}
-    for name, (found, errors), row in zip(MEASURES, (here, here, further), (0, 1, 0), strict=True):
-        value, error = float(found.values[row]), float(errors.values[row])
-        stderr = fit.standard_error(found.slopes[row].model) if fit else math.nan
-        measures[name] = Figure(value, error, stderr, past.get(name, math.nan))
+    for name, ((value, slopes), (error, _)) in zip(MEASURES, found, strict=True):
+        stderr = fit.standard_error(model_of(slopes)) if fit else math.nan
+        measures[name] = Figure(float(value), float(error), stderr, past.get(name, math.nan))
     return Level(
         level,
         measures,
-        _allocation(subject, data, level, *here),
-        sensitivities_of(portfolio, subject.names, fit, *here),
+        _allocation(subject, data, level, measures["tvar"]),
+        sensitivities_of(total, subject.names, fit, *found[:2]),
         history.exceedances(data.totals, measures["var"].value, level) if data else None,
     )
 
 
 def _allocation(
-    subject: Subject, data: Data | None, level: float, found: Evaluation, errors: Evaluation
+    subject: Subject, data: Data | None, level: float, tvar: Figure
 ) -> dict[str, Figure]:
-    portfolio, amounts = subject.portfolio, subject.portfolio.amounts
-    if portfolio.aggregate != "sum":
+    total, weights = subject.total, weights_of(subject.total)
+    if aggregate_of(total) != "sum":
         return {}
-    if portfolio.is_joint:
-        shares, spreads = _shares_of_tvar(portfolio, level, found, errors)
-    else:
-        shares, spreads = found.values[1:], errors.values[1:]
-    past = np.full(len(amounts), math.nan)
+    shares, errors = [tvar.value], [tvar.numerical_error]
+    if isinstance(total, Sum):
+        try:
+            shares, errors = estimated(allocate, total, level)
+        except AccuracyError:
+            shares, errors = [math.nan] * len(weights), [0.0] * len(weights)
+    past = np.full(len(weights), math.nan)
     if data:
-        past = amounts * (history.tail_weights(data.totals, level) @ data.losses)
+        past = weights * (history.tail_weights(data.totals, level) @ data.losses)
     return {
-        name: Figure(float(share) + 0.0, float(spread), historical=float(then) + 0.0)
-        for name, share, spread, then in zip(subject.names, shares, spreads, past, strict=True)
+        name: Figure(float(share) + 0.0, float(error), historical=float(then) + 0.0)
+        for name, share, error, then in zip(subject.names, shares, errors, past, strict=True)
     }
 
 
-def _shares_of_tvar(
-    portfolio: Portfolio, level: float, found: Evaluation, errors: Evaluation
-) -> tuple[np.ndarray, np.ndarray]:
-    """With their errors. Weight times slope, except where atoms or infinity leave no slope."""
-    shares = portfolio.amounts * found.slopes[1].weights
-    kinked = isinstance(portfolio.method, Quadrature) and portfolio.total()._has_atoms
-    if not kinked and np.isfinite(shares).all():
-        return shares, np.abs(portfolio.amounts) * errors.slopes[1].weights
-
-    def directly(portfolio: Portfolio) -> np.ndarray:
-        return np.asarray(
-            allocate(Sum(portfolio.model, portfolio.weights, portfolio.method), level)
-        )
-
-    try:
-        shares = directly(portfolio)
-        return shares, errors_of(directly, portfolio, shares)
-    except AccuracyError:
-        return np.full(len(shares), math.nan), np.zeros(len(shares))
-
-
-def _method(portfolio: Portfolio) -> str:
-    if samplers := samplers_in(portfolio):
+def _method(total: Risk) -> str:
+    if samplers := samplers_in(total):
         return (
             f"importance-sampled quasi-Monte Carlo with {samplers[0].points:,} points. The "
             f"numerical error is a standard error from {SCRAMBLES} scrambles; --points lowers it."
         )
-    if isinstance(portfolio.method, Quadrature):
+    if isinstance(total, Sum):
         return "adaptive quadrature, without simulation. The numerical error is negligible."
     return "the model's distribution function, without simulation."

@@ -11,8 +11,8 @@ import matplotlib.style
 import numpy as np
 from markupsafe import Markup
 from matplotlib.figure import Figure
-from scipy import stats
 
+from jaxrisk.fitting.ranks import pseudo_observations
 from jaxrisk.report import drawing, text
 from jaxrisk.report.results import FRACTION, Analysis, Data, Draws
 
@@ -64,7 +64,7 @@ def _of_the_fit(analysis: Analysis, data: Data, draws: Draws) -> dict[str, Any]:
         (analysis.margins[i], _svg(drawing.qq, 2.7, draws.quantiles[:, i], data.losses[:, i], unit))
         for i in shown
     ]
-    ranked = stats.rankdata(data.losses[:_ROWS_FOR_RANKING, shown], axis=0).T
+    ranked = np.asarray(pseudo_observations(data.losses[:_ROWS_FOR_RANKING, shown])).T
     strength = dict(zip(shown, ranked, strict=True))
     pairs = sorted(
         map(list, itertools.combinations(shown, 2)),

@@ -1,39 +1,21 @@
 """Draws from a model, for pictures only."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxrisk.aggregation.joint import Joint
-from jaxrisk.copulas.base import joined
 from jaxrisk.margins.base import Risk
-from jaxrisk.numerics.probability import Prob
-from jaxrisk.numerics.random import uniform_probs
-from jaxrisk.report.portfolio import Portfolio
 from jaxrisk.report.positions import plotting_positions
-from jaxrisk.report.programs import program
 from jaxrisk.report.results import Draws
+from jaxrisk.report.totals import model_of, risks_of, totals_in
 
-_DRAWS, _MOST_VALUES = 40_000, 4_000_000
+_DRAWS, _MOST_VALUES = 40_000, 1_000_000
 
 
-def draws_of(portfolio: Portfolio, rows: int) -> Draws:
+def draws_of(total: Risk, rows: int) -> Draws:
     """With each margin's quantiles for a QQ plot of this many rows."""
-    levels, count = plotting_positions(max(rows, 1))[1], len(portfolio.amounts)
-    draws = np.zeros(min(_DRAWS, _MOST_VALUES // count))
-    values = _draws_and_quantiles(portfolio.model, draws, levels)
-    losses = values[: len(draws)]
-    return Draws(losses, portfolio.combine(losses), values[len(draws) :])
-
-
-@program
-def _draws_and_quantiles(model: Joint | Risk, like: Array, levels: Array) -> Array:
-    """Both pass through the margins together, which are then compiled once."""
-    key, count = jax.random.key(0), len(like)
-    if not isinstance(model, Joint):
-        u = joined(uniform_probs(key, (count,)), Prob.of(levels))
-        return model._quantile(u)[:, None]
-    grid = Prob.of(jnp.broadcast_to(levels[:, None], (len(levels), model.dim)))
-    sample = model.copula._sample(key, count).interior()
-    return model._values(Prob(*map(jnp.concatenate, zip(sample, grid, strict=True))))
+    model, levels = model_of(total), plotting_positions(max(rows, 1))[1]
+    risks = risks_of(model)
+    count = min(_DRAWS, _MOST_VALUES // len(risks))
+    losses = np.asarray(model.sample(jax.random.key(0), count)).reshape(count, -1)
+    quantiles = np.transpose([risk.ppf(levels) for risk in risks]) if rows else np.zeros((0, 0))
+    return Draws(losses, totals_in(losses, total), quantiles)

@@ -3,8 +3,9 @@
 import math
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
+from jaxrisk.fitting.ranks import pseudo_observations
 from jaxrisk.report.results import Exceedances
 
 _LAGS = 10
@@ -39,15 +40,15 @@ def historical_measures(totals: np.ndarray, level: float) -> dict[str, float]:
 def exceedances(totals: np.ndarray, var: float, level: float) -> Exceedances:
     """A two-sided binomial test. Rows on an atom at VaR count in the model's favour."""
     count, beyond = len(totals), int((totals > var).sum())
-    law = stats.binom(count, 1 - level)
-    p_value = 2 * min(law.sf(beyond - 1), law.cdf((totals >= var).sum()), 0.5)
+    at_least = special.bdtrc(beyond - 1, count, 1 - level)
+    p_value = 2 * min(at_least, special.bdtr((totals >= var).sum(), count, 1 - level), 0.5)
     return Exceedances(beyond, count * (1 - level), float(p_value))
 
 
 def clustering_p_value(totals: np.ndarray) -> float:
     """Ljung and Box's test on the sizes of the moves, as ranks, so that heavy tails do no harm."""
     count = len(totals)
-    sizes = stats.rankdata(np.abs(totals - np.median(totals))) - (count + 1) / 2
+    sizes = np.asarray(pseudo_observations(np.abs(totals - np.median(totals)))) - 0.5
     if count < _LEAST_ROWS_FOR_LAGS or not sizes.any():
         return math.nan
     lags = np.arange(1, _LAGS + 1)

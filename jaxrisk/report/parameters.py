@@ -11,10 +11,11 @@ from jaxrisk.aggregation.joint import Joint
 from jaxrisk.fitting.result import Fit
 from jaxrisk.fitting.text import family_name
 from jaxrisk.margins import Discrete, Mixture
+from jaxrisk.margins.base import Risk
+from jaxrisk.measures.explain import Estimate
 from jaxrisk.measures.naming import named_parameters
-from jaxrisk.report.evaluation import Evaluation
-from jaxrisk.report.portfolio import Portfolio
 from jaxrisk.report.results import Candidate, Figure, Part, Sensitivity
+from jaxrisk.report.totals import model_of, own_weights, risks_of
 
 _LONGEST_VECTOR = 16  # a longer one is data rather than assumptions
 _RELATIVE_STEP = 0.1
@@ -32,20 +33,21 @@ def parts_of(model: Any, names: tuple[str, ...], fit: Fit | None) -> tuple[Part 
 
 
 def sensitivities_of(
-    portfolio: Portfolio, names: tuple[str, ...], fit: Fit | None, *evaluated: Evaluation
+    total: Risk, names: tuple[str, ...], fit: Fit | None, of_var: Estimate, of_tvar: Estimate
 ) -> list[Sensitivity]:
-    """From an evaluation and its errors. Weights are no assumptions, so they get a step of 0."""
-    named = named_parameters(portfolio.model)
+    """From estimates of (value, slopes). Weights are no assumptions, so they get a step of 0."""
+    model = model_of(total)
+    gradients = of_var.value[1], of_tvar.value[1], of_var.error[1], of_tvar.error[1]
+    named = named_parameters(model)
     values = _scalars(named)
     stderrs = _scalars(named_parameters(fit.stderr)) if fit else {}
     var, tvar, var_error, tvar_error = (
-        _scalars(_keeping_sums(named_parameters(tree.model, as_slopes=True), named, is_error))
-        for is_error, evaluation in enumerate(evaluated)
-        for tree in evaluation.slopes
+        _scalars(_keeping_sums(named_parameters(model_of(tree), as_slopes=True), named, index > 1))
+        for index, tree in enumerate(gradients)
     )
-    labels = _labels(portfolio.model, values)
-    if portfolio.is_joint:
-        for risk, margin in zip(names, portfolio.margins, strict=True):
+    labels = _labels(model, values)
+    if isinstance(model, Joint):
+        for risk, margin in zip(names, risks_of(model), strict=True):
             if _has_zeros(margin):
                 own = _scalars(named_parameters(margin))
                 for key in own:
@@ -59,14 +61,13 @@ def sensitivities_of(
         step = step if math.isfinite(step) and name in labels and not repeats_another else 0.0
         slopes = Figure(var[name], var_error[name]), Figure(tvar[name], tvar_error[name])
         found.append(Sensitivity(name, labels.get(name, name), value, stderr, step, *slopes))
-    measure = "tvar" if np.isfinite(evaluated[0].values[1]) else "var"
+    measure = "tvar" if np.isfinite(of_tvar.value[0]) else "var"
     found.sort(key=lambda entry: -np.nan_to_num(abs(entry.step * getattr(entry, measure).value)))
-    if portfolio.weights is not None:
-        for i, (name, weight) in enumerate(zip(names, portfolio.amounts, strict=True)):
-            pairs = zip(*(evaluation.slopes for evaluation in evaluated), strict=True)
-            of_weight = (Figure(float(a.weights[i]), float(b.weights[i])) for a, b in pairs)
-            key = f"{name}.weight"
-            found.append(Sensitivity(key, key, float(weight), math.nan, 0.0, *of_weight))
+    if own_weights(total) is not None:
+        table = np.transpose([own_weights(tree) for tree in (total, *gradients)]).tolist()
+        for name, (weight, *row) in zip(names, table, strict=True):
+            key, slopes = f"{name}.weight", (Figure(*row[0::2]), Figure(*row[1::2]))
+            found.append(Sensitivity(key, key, weight, math.nan, 0.0, *slopes))
     return found
 
 
@@ -126,7 +127,7 @@ def _scalars(named: dict[str, Any]) -> dict[str, float]:
     }
 
 
-def _keeping_sums(slopes: dict[str, Any], values: dict[str, Any], is_error: int) -> dict[str, Any]:
+def _keeping_sums(slopes: dict[str, Any], values: dict[str, Any], is_error: bool) -> dict[str, Any]:
     """Probabilities add up to one, so as one of them rises the others fall in proportion."""
     kept = dict(slopes)
     for name, slope in slopes.items():

@@ -14,15 +14,16 @@ from jaxrisk.copulas.base import Copula
 from jaxrisk.fitting.result import Fit
 from jaxrisk.margins.base import Risk
 from jaxrisk.measures.arguments import as_level, as_risk
-from jaxrisk.measures.explain import allocate
+from jaxrisk.measures.explain import Estimate, allocate
+from jaxrisk.measures.tail import tvar, value_at_risk
 from jaxrisk.report import drawing
-from jaxrisk.report.dependence import dependence_of, limits_of, tau_curve
-from jaxrisk.report.evaluation import evaluate
+from jaxrisk.report.dependence import dependence_of, tau_curve
+from jaxrisk.report.figures import or_nan, tvar_and_slopes, var_and_slopes
 from jaxrisk.report.parameters import sensitivities_of
-from jaxrisk.report.portfolio import Portfolio
 from jaxrisk.report.positions import plotting_positions
 from jaxrisk.report.results import Figure
 from jaxrisk.report.tau_path import tau_path
+from jaxrisk.report.totals import model_of, weights_of
 
 __all__ = [
     "allocation",
@@ -51,23 +52,28 @@ def tornado(
 
     A parameter moves by 10%, or by its standard error if `fit` is the fit of the risk or its joint.
     """
-    portfolio = Portfolio.of(as_risk("plot.tornado", risk))
-    if fit is not None and not eqx.tree_equal(fit.model, portfolio.model):
+    model, level = model_of(as_risk("plot.tornado", risk)), _one_level("tornado", level)
+    if fit is not None and not eqx.tree_equal(fit.model, model):
         raise ValueError("plot.tornado: fit must be the fit of this risk, or of its Joint")
-    found = evaluate(portfolio, _one_level("tornado", level))
-    names = portfolio.model.names if portfolio.is_joint else ("loss",)
-    entries = sensitivities_of(portfolio, names, fit, found, jax.tree.map(np.zeros_like, found))
-    measure = "TVaR" if np.isfinite(found.values[1]) else "VaR"
+    found = jax.device_get([var_and_slopes(risk, level), tvar_and_slopes(risk, level)])
+    if np.isnan(found[0][0]):
+        value_at_risk(risk, level)  # a plain call names the cause
+    exact = (Estimate(each, jax.tree.map(np.zeros_like, each)) for each in found)
+    entries = sensitivities_of(
+        risk, model.names if isinstance(model, Joint) else ("loss",), fit, *exact
+    )
+    measure = "TVaR" if np.isfinite(found[1][0]) else "VaR"
     return drawing.tornado(_axes(ax), entries, measure, "a standard error" if fit else "10%")
 
 
 def dependence(total: Risk, level: float = 0.99, *, ax: Axes | None = None) -> Axes:
     """Bars of the VaR of a `Sum`, `Min` or `Max`: best, independent, own, comonotone and worst."""
-    portfolio, level = _of_several("dependence", total), _one_level("dependence", level)
-    var, tvar = map(Figure, evaluate(portfolio, level).values.tolist())
-    limits = limits_of(portfolio, level)
-    assert limits is not None
-    found = dependence_of(portfolio, level, {"var": var, "tvar": tvar}, limits, fitted=False)
+    total, level = _of_several("dependence", total), _one_level("dependence", level)
+    own = {
+        "var": Figure(float(value_at_risk(total, level))),
+        "tvar": Figure(or_nan(tvar, total, level)),
+    }
+    found = dependence_of(total, level, own, fitted=False)
     return drawing.scenarios(_axes(ax), found.scenarios)
 
 
@@ -76,9 +82,9 @@ def var_against_tau(total: Risk, level: float = 0.99, *, ax: Axes | None = None)
 
     Where tau does not pick a member of that family, the Gaussian one is drawn.
     """
-    portfolio, level = _of_several("var_against_tau", total), _one_level("var_against_tau", level)
-    own = float(evaluate(portfolio, level).values[0])
-    curve = tau_curve(portfolio, level, own, tau_path(portfolio.model.copula))
+    total, level = _of_several("var_against_tau", total), _one_level("var_against_tau", level)
+    own = float(value_at_risk(total, level))
+    curve = tau_curve(total, level, own, tau_path(model_of(total).copula))
     return drawing.var_against_tau(_axes(ax), curve)
 
 
@@ -140,11 +146,11 @@ def _one_level(owner: str, level: Any) -> float:
     return float(level)
 
 
-def _of_several(owner: str, total: Any) -> Portfolio:
-    portfolio = Portfolio.of(total)
-    if np.count_nonzero(portfolio.amounts) < 2:
+def _of_several(owner: str, total: Any) -> Risk:
+    total = as_risk(f"plot.{owner}", Sum(total) if isinstance(total, Joint) else total)
+    if np.count_nonzero(weights_of(total)) < 2:
         raise ValueError(f"plot.{owner} needs a Sum, Min or Max of at least 2 weighted risks")
-    return portfolio
+    return total
 
 
 def _observations(owner: str, data: Any, columns: int | None = None) -> np.ndarray:

@@ -32,7 +32,7 @@ def run(request: Request, in_json: bool, progress: Callable[[str], None]) -> str
 def analysis_of(request: Request, progress: Callable[[str], None]) -> Analysis:
     """The model is saved as soon as it is known. The library's warnings join the analysis's."""
     table = None if request.is_model_file else _read(request)
-    start_jax(0 if table is None else table.values.size)
+    start_jax()
     from jaxrisk.io.model_file import write_model_file
     from jaxrisk.report.analysis import analyse
     from jaxrisk.report.subject import from_data, from_model_file

@@ -1,17 +1,15 @@
 """Setting JAX up for the command, which owns its process. Importing this does not import JAX."""
 
 import contextlib
-import importlib.metadata
 import os
 import sys
 import time
 from pathlib import Path
 
-_OPTIMISATION = "xla_backend_optimization_level"
-_JAXLIB_WITH_THE_FLAGS = "0.10."
-_SMALL_TABLE = 100_000  # cells
+import platformdirs
+
 _UNUSED_FOR = 30 * 24 * 3600  # seconds, after which compiled code is deleted
-_CACHED_FILES = ("*.program", "*-cache")
+_CACHED_FILES = ("*-cache", "*.program")  # JAX's, and those that earlier releases wrote
 
 
 def cache_folder() -> Path | None:
@@ -30,20 +28,16 @@ def cache_folder() -> Path | None:
     return folder if os.access(folder, os.W_OK) else None
 
 
-def start_jax(cells: int) -> None:
-    """Import JAX, in float64, with its cache, and with flags that suit a table of this size."""
-    hurried = _set_compiler_flags(cells)
+def start_jax() -> None:
+    """Import JAX, in float64 and with its cache."""
     if "jax" not in sys.modules:  # or XLA takes a long compile for a bug, and says so
         os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     import jax
 
     from jaxrisk.numerics.precision import enable_x64
-    from jaxrisk.report import programs
 
     enable_x64()
-    if hurried:
-        programs.options_for_long_runs = {_OPTIMISATION: 1}
-    programs.folder = folder = cache_folder()
+    folder = cache_folder()
     if folder is None:
         return
     _prune(folder)
@@ -52,24 +46,10 @@ def start_jax(cells: int) -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
-def _set_compiler_flags(cells: int) -> bool:
-    """Compiling is most of a run, so trade the speed of the code for it. The user's flags win."""
-    own = os.environ.get("XLA_FLAGS", "")
-    # XLA aborts on a flag that it does not know.
-    known = importlib.metadata.version("jaxlib").startswith(_JAXLIB_WITH_THE_FLAGS)
-    if "jax" in sys.modules or _OPTIMISATION in own or not known:
-        return False
-    flags = f"--xla_cpu_use_fusion_emitters=false --{_OPTIMISATION}={int(cells > _SMALL_TABLE)}"
-    os.environ["XLA_FLAGS"] = f"{flags} {own}".strip()
-    return True
-
-
 def _wanted_folder() -> Path | None:
     if (given := os.environ.get("JAXRISK_CACHE")) is not None:
         return Path(given) / "compiled" if given else None
-    base = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
-    usual = "Library/Caches" if sys.platform == "darwin" else ".cache"
-    return Path(base or Path.home() / usual) / "jaxrisk" / "compiled"
+    return platformdirs.user_cache_path("jaxrisk", appauthor=False) / "compiled"
 
 
 def _prune(folder: Path) -> None:

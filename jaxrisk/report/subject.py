@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxrisk.aggregation.joint import Joint
 from jaxrisk.aggregation.methods import QMC
+from jaxrisk.aggregation.sum import Sum
 from jaxrisk.copulas.base import Copula
 from jaxrisk.copulas.rotated import Rotated
 from jaxrisk.fitting.joint import fit_joint
@@ -17,9 +19,10 @@ from jaxrisk.io.families import arguments_of, find_family
 from jaxrisk.io.losses import Losses
 from jaxrisk.io.messages import counted, find_name, listed
 from jaxrisk.io.model_file import ModelFile, read_model_file
-from jaxrisk.report.portfolio import Portfolio
+from jaxrisk.margins.base import Risk
 from jaxrisk.report.request import DEFAULT_LEVELS, Request
 from jaxrisk.report.results import FRACTION
+from jaxrisk.report.totals import aggregate_of, model_of, storable, total_of, weights_of
 
 _MONEY = "money"
 _POINTS_FOR_A_FIT = 2**14  # their error is still far below that of the fit
@@ -28,9 +31,9 @@ _NEEDS_A_STRUCTURE = {"components", "risk", "body", "copula", "values", "data"}
 
 @dataclasses.dataclass(frozen=True)
 class Subject:
-    """A portfolio, what its figures mean, and the data and fit that it came from, if any."""
+    """A total loss, what its figures mean, and the data and fit that it came from, if any."""
 
-    portfolio: Portfolio
+    total: Risk
     names: tuple[str, ...]
     levels: tuple[float, ...]
     unit: str
@@ -39,8 +42,8 @@ class Subject:
     fit: Fit | None = None
 
     def as_model_file(self) -> ModelFile:
-        name = "" if self.portfolio.is_joint else self.names[0]
-        return ModelFile(self.portfolio.total(), self.levels, self.unit, self.convention, name)
+        name = "" if isinstance(model_of(self.total), Joint) else self.names[0]
+        return ModelFile(storable(self.total), self.levels, self.unit, self.convention, name)
 
 
 def from_data(request: Request, table: Losses, progress: Callable[[str], None]) -> Subject:
@@ -61,33 +64,35 @@ def from_data(request: Request, table: Losses, progress: Callable[[str], None]) 
     if not fit.converged:
         raise ValueError(f"the fit of {fit.family} failed: {'; '.join(fit.notes)}")
     amounts = weights * (request.value or 1)
-    portfolio = Portfolio.build(fit.model, amounts, aggregate, _method(request))
-    if isinstance(portfolio.method, QMC) and not request.points:
-        portfolio = Portfolio.build(fit.model, amounts, aggregate, QMC(_POINTS_FOR_A_FIT))
+    total = total_of(fit.model, amounts, aggregate, _method(request))
+    if isinstance(getattr(total, "method", None), QMC) and not request.points:
+        total = total_of(fit.model, amounts, aggregate, QMC(_POINTS_FOR_A_FIT))
     unit = _MONEY if request.value else FRACTION if is_return else "that of the data"
     convention = _convention(request, table, weights)
-    return Subject(portfolio, names, _levels(request.levels), unit, convention, table, fit)
+    return Subject(total, names, _levels(request.levels), unit, convention, table, fit)
 
 
 def from_model_file(request: Request) -> Subject:
     stored = read_model_file(request.file)
     if isinstance(stored.model, Copula):
         raise ValueError(f"{request.file}: a copula alone has no loss; add [[risks]] to it")
-    own = Portfolio.of(stored.model)
-    names = own.model.names if own.is_joint else (stored.name or "loss",)
-    aggregate = request.aggregate or own.aggregate
+    own = Sum(stored.model) if isinstance(stored.model, Joint) else stored.model
+    model, own_aggregate = model_of(own), aggregate_of(own)
+    is_joint = isinstance(model, Joint)
+    names = model.names if is_joint else (stored.name or "loss",)
+    aggregate = request.aggregate or own_aggregate
     if request.value and stored.unit == _MONEY:
         raise ValueError(f"--value: the figures of {request.file!r} are in money already")
-    weights = _weights(request, names, own.amounts)
+    weights = _weights(request, names, weights_of(own))
     _check_signs(weights, aggregate)
-    method = _method(request) or (own.method if aggregate == own.aggregate else None)
-    portfolio = Portfolio.build(own.model, weights * (request.value or 1), aggregate, method)
-    is_changed = request.weights or request.value or aggregate != own.aggregate
+    method = _method(request) or (own.method if is_joint and aggregate == own_aggregate else None)
+    total = total_of(model, weights * (request.value or 1), aggregate, method)
+    is_changed = request.weights or request.value or aggregate != own_aggregate
     convention = "" if is_changed else stored.convention
     noun = {"sum": "sum", "min": "least", "max": "greatest"}[aggregate]
-    what = f"the {noun} of the model's weighted risks" if own.is_joint else "the model's risk"
+    what = f"the {noun} of the model's weighted risks" if is_joint else "the model's risk"
     return Subject(
-        portfolio,
+        total,
         names,
         _levels(request.levels or stored.levels),
         _MONEY if request.value else stored.unit or "that of the model",

@@ -20,7 +20,7 @@ _NORMAL_DF = 1e9  # a t copula is then Gaussian to nine digits
 
 
 class TauPath(NamedTuple):
-    """`independent` is built like the members where it can be, so that it needs no compiling."""
+    """`independent` is built like the members where it can be, so that it needs no tracing."""
 
     family: str
     members: list[tuple[float, Copula]]
