@@ -1,6 +1,8 @@
 """The `jaxrisk` command. Nothing heavy is imported until the options have been checked."""
 
+import atexit
 import contextlib
+import gc
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -214,6 +216,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout, "reconfigure"
     ):  # a name that the terminal cannot show is no reason to fail
         sys.stdout.reconfigure(errors="backslashreplace")
+    if arguments is None:  # the process ends with the command, and need not look for cycles
+        gc.disable()
+        atexit.register(gc.freeze)
     try:
         app(args=arguments, prog_name="jaxrisk")
     except SystemExit as stop:

@@ -61,7 +61,9 @@ class QMC(Model):
             words = jax.random.key_data(key)[-2:]
         else:
             raise TypeError(f"QMC: key must be one key from jax.random.key, got {key!r}")
-        self._key_parts = as_float([words >> 16, words & 0xFFFF])
+        self._key_parts = as_float(
+            (np if key is None else jnp).stack([words >> 16, words & 0xFFFF])
+        )
         self._smoothing = as_float(1.0)
 
     @property

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrisk.aggregation.scenarios import Scenarios
@@ -24,6 +25,8 @@ _PILOT_POINTS = CHUNK
 _ELITE = _PILOT_POINTS // 8
 _MOST_ROUNDS = 24
 _PROBES = (0.0, -2.5, 2.5, -4.0, 4.0)  # normal scores at which the margins are measured
+_SHIFT_STEP = 1 / 4
+_RUNGS = _SHIFT_STEP * (np.arange(48) + 0.5)  # the scores at which a rounded shift takes a step
 _UNSHIFTED_SHARE = 1 / 16
 # Only the joint shift runs along the best-stratified coordinate, so it wins a close contest.
 _ALONE_DISCOUNT = 1 / 6
@@ -34,6 +37,7 @@ class Geometry(NamedTuple):
 
     medians: Array
     spreads: Array
+    ladders: Array  # (2, rungs, dim): the quantiles at minus and at plus each rung
     lead: Array  # of the risks' own normals, along which the total rises fastest
     rays: Array  # (dim, latent) along which each risk rises fastest
 
@@ -44,7 +48,11 @@ class Geometry(NamedTuple):
         own = min(count, copula._latent_dim)
         # Hidden from XLA, which would simplify the special functions of constants at great length.
         common, origin, probes = lax.optimization_barrier(
-            (jnp.zeros(copula._latent_dim - own), jnp.full(own, 0.01), jnp.array(_PROBES))
+            (
+                jnp.zeros(copula._latent_dim - own),
+                jnp.full(own, 0.01),
+                jnp.array([*_PROBES, *-_RUNGS, *_RUNGS]),
+            )
         )
         x = model.margins.map(lambda margin: margin._from_normal(probes))
         spreads = (x[2] - x[1]) / 5
@@ -59,7 +67,8 @@ class Geometry(NamedTuple):
         slopes = jnp.nan_to_num(jax.jacfwd(scores)(origin))
         pull = model.weights * spreads if model.kind == "sum" else jnp.ones(count)
         rays = jnp.pad(_unit(slopes), ((0, 0), (common.size, 0)))
-        return Geometry(x[0], spreads, _unit(_unit(pull) @ slopes), rays)
+        ladders = x[len(_PROBES) :].reshape(2, -1, count)
+        return Geometry(x[0], spreads, ladders, _unit(_unit(pull) @ slopes), rays)
 
 
 def _unit(vectors: Array) -> Array:
@@ -176,7 +185,7 @@ def tune(model: Scenarios, geometry: Geometry, key: Array, aim: Aim) -> Tuning:
         alone, odds = _single_risk_shifts(signed, geometry, floor, centre, elite.sum())
         shares = jnp.stack([_UNSHIFTED_SHARE, 1 - _UNSHIFTED_SHARE - alone_share])
         proposal = tuning.proposal._replace(
-            together=_rounded(together, 1 / 4),
+            together=_rounded(together, _SHIFT_STEP),
             alone=alone,
             shares=jnp.concatenate([shares, alone_share * odds]),
         )
@@ -206,10 +215,12 @@ def _single_risk_shifts(
         needed = geometry.medians + model.directions * reach
     else:
         needed = jnp.full_like(geometry.medians, model.sign * threshold)
-    levels = model.margins.map(lambda margin, x: margin._tails(x), needed)
-    scores = _rounded(jnp.clip(model.directions * normal_quantile(levels.interior()), 0, 12), 1 / 4)
+    lower, upper = geometry.ladders
+    scores = _SHIFT_STEP * jnp.where(model.directions > 0, upper <= needed, lower > needed).sum(0)
     # Under dependence the others rise too, so no risk need go beyond its part of the tail.
-    furthest = _rounded(-normal_quantile(Prob.of(jnp.clip(tail / scores.size, tiny(), 0.5))), 1 / 4)
+    furthest = _rounded(
+        -normal_quantile(Prob.of(jnp.clip(tail / scores.size, tiny(), 0.5))), _SHIFT_STEP
+    )
     odds = normal_tails(scores).q * (model.weights != 0) + tiny()
     odds = 0.9 * odds / odds.sum() + 0.1 / scores.size
     return model.directions * jnp.minimum(scores, furthest + 0.5), odds

@@ -71,7 +71,7 @@ class MarginStack(Model):
 
 
 def _stack(*leaves: Array) -> Array:
-    return jnp.stack(leaves) if is_traced(leaves) else jnp.asarray(np.stack(leaves))
+    return jnp.stack(leaves) if is_traced(leaves) else jax.device_put(np.stack(leaves))
 
 
 def _take(tree: Any, indices: np.ndarray) -> Any:

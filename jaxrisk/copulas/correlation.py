@@ -28,7 +28,11 @@ def as_square(owner: str, name: str, value: Any) -> Array:
 
 def with_exact_diagonal(matrix: Array) -> Array:
     """A diagonal that is one but for rounding becomes one."""
-    return jnp.where(jnp.eye(len(matrix), dtype=bool) & (jnp.abs(matrix - 1) < _SLACK), 1.0, matrix)
+    xp: Any = jnp if is_traced(matrix) else np
+    matrix = xp.asarray(matrix)
+    return as_float(
+        xp.where(np.eye(len(matrix), dtype=bool) & (abs(matrix - 1) < _SLACK), 1.0, matrix)
+    )
 
 
 def symmetrised(matrix: Array) -> Array:

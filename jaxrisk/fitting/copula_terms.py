@@ -121,7 +121,7 @@ def _pairs(chart: Chart, layout: Layout, shape: Copula) -> Callable[[int, int], 
         )
     leaves = layout.split(chart.base)
     example = {"df": 1.0} if isinstance(shape, StudentT) else {}
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         independent = getattr(shape, "_independence", 0.0)
         structure = jax.tree.structure(type(shape)(independent, **example))
     if not layout.slots[0].shape:

@@ -21,7 +21,7 @@ def prototype(family: Any, given: Mapping[str, Any] | None = None, **options: An
             "which then gives the structure and the starting values"
         )
     values = {name: _inside(allowed) for name, allowed in family._ranges.items()}
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         return family(**{**values, **(given or {})}, **options)
 
 

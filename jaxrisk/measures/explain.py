@@ -18,6 +18,7 @@ from jaxrisk.copulas.base import checked_count
 from jaxrisk.margins.base import Risk
 from jaxrisk.measures.arguments import as_level, as_risk
 from jaxrisk.measures.naming import named_parameters
+from jaxrisk.measures.tail import var_and_tvar
 from jaxrisk.numerics.autodiff import jacobian_of
 from jaxrisk.numerics.compiled import compiled, nan_unless
 from jaxrisk.numerics.parameters import is_traced
@@ -61,18 +62,41 @@ def sensitivities(measure: Measure, risk: Risk, level: ArrayLike) -> dict[str, A
 
 def value_and_slopes(measure: Measure, risk: Risk, level: ArrayLike) -> tuple[Array, Any]:
     """The figure, or NaN, and its derivatives shaped like the risk."""
-    value, slopes = _value_and_slopes(measure, risk, level)
+    (found,) = _with_slopes(_Alone(measure), risk, level)
+    return _shaped_like(risk, *found)
+
+
+def var_and_tvar_with_slopes(risk: Risk, level: ArrayLike) -> list[tuple[Array, Any]]:
+    """`value_and_slopes` of each, from one root or one sample."""
+    return [_shaped_like(risk, *found) for found in _with_slopes(var_and_tvar, risk, level)]
+
+
+class _Alone(NamedTuple):
+    measure: Measure
+
+    def __call__(self, risk: Risk, level: ArrayLike) -> tuple[Array]:
+        return (self.measure(risk, level),)
+
+
+def _shaped_like(risk: Risk, value: Array, slopes: list[Array]) -> tuple[Array, Any]:
     return value, jax.tree.unflatten(jax.tree.structure(risk), slopes)
 
 
-@compiled("measure")
-def _value_and_slopes(measure: Measure, risk: Risk, level: ArrayLike) -> tuple[Array, list[Array]]:
-    def twice(risk: Risk) -> tuple[Array, Array]:
-        value = measure(risk, level)
-        return nan_unless(jnp.isfinite(value), value), value
+@compiled("measures")
+def _with_slopes(
+    measures: Measure, risk: Risk, level: ArrayLike
+) -> list[tuple[Array, list[Array]]]:
+    """Each figure has a way back of its own, so that one that is infinite spoils no other."""
+    leaves, structure = jax.tree.flatten(risk)
+    values, linear = jax.linearize(lambda x: measures(structure.unflatten(x), level), leaves)
 
-    figure, pull, value = jax.vjp(twice, risk, has_aux=True)
-    return value, jax.tree.leaves(jacobian_of(figure, lambda row: (jax.tree.leaves(pull(row)),)))
+    def slopes(index: int) -> list[Array]:
+        value, pull = values[index], jax.linear_transpose(lambda x: linear(x)[index], leaves)
+        return jacobian_of(
+            value, lambda row: nan_unless((jnp.isfinite(value) | (row == 0)).all(), pull(row))
+        )
+
+    return [(value, slopes(index)) for index, value in enumerate(values)]
 
 
 class Estimate(NamedTuple):

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxrisk.aggregation.stack import MarginStack
 from jaxrisk.margins.base import Risk
@@ -49,13 +49,23 @@ def _cell_means(margins: MarginStack, start: Prob, stop: Prob, over_gaps: bool) 
             passed = jnp.diff(ends) * levels.q[2::2] + jnp.diff(margin._excess(ends))
             exact = clamp(ends[:-1] - passed / width, x[:-2:2], x[2::2])
             means = jnp.where(jnp.isfinite(exact), exact, means)
-        bottom = inner[0] - margin._shortfall(inner[0]) / edge.p[0]
-        top = inner[1] + margin._excess(inner[1]) / width
-        means = means.at[0].set(jnp.where(start.p == 0, bottom, means[0]))
-        means = means.at[-1].set(jnp.where(stop.q == 0, top, means[-1]))
+        bottom = lax.cond(
+            start.p == 0,
+            lambda: inner[0] - margin._shortfall(inner[0]) / edge.p[0],
+            lambda: means[0],
+        )
+        top = lax.cond(
+            stop.q == 0, lambda: inner[1] + margin._excess(inner[1]) / width, lambda: means[-1]
+        )
+        means = jnp.concatenate([bottom[None], means[1:-1], top[None]])
         return jnp.where(jnp.isfinite(means), means, x[1::2])
 
     return margins.map(of_margin).T
+
+
+@compiled()
+def _interpolated(margins: MarginStack) -> MarginStack:
+    return margins.for_sampling()
 
 
 def _columns(
@@ -96,7 +106,7 @@ def rearranged(
     over_gaps: bool = False,
 ) -> float:
     """`figure` of the levelled row sums between two levels, on finer grids until it settles."""
-    cells, value = _FIRST_CELLS, np.nan
+    cells, value, margins = _FIRST_CELLS, np.nan, _interpolated(margins)
     while cells < fewest_cells and 8 * cells * len(margins) <= _MOST_VALUES:
         cells *= 4
     while True:

@@ -27,6 +27,11 @@ def tvar(risk: Risk, level: ArrayLike) -> Array:
 expected_shortfall = tvar
 
 
+def var_and_tvar(risk: Risk, level: ArrayLike) -> tuple[Array, Array]:
+    """Both from one root, or one sample. One that has no trustworthy value is NaN."""
+    return _var_and_tvar(as_risk("var_and_tvar", risk), as_level("var_and_tvar", level))
+
+
 def cte(risk: Risk, level: ArrayLike) -> Array:
     """E[X | X > VaR], which is TVaR unless VaR is an atom. It is VaR if no loss exceeds VaR."""
     risk, u = as_risk("cte", risk), as_level("cte", level)
@@ -52,6 +57,12 @@ def _value_at_risk(risk: Risk, u: Prob) -> Array:
 @compiled(raises=True)
 def _tvar(risk: Risk, u: Prob) -> Array:
     return risk._tail_mean(u)
+
+
+@compiled()
+def _var_and_tvar(risk: Risk, u: Prob) -> tuple[Array, Array]:
+    var, excess = risk._quantile_and_excess(u)
+    return where_defined(var, u), var + excess / u.q
 
 
 @compiled(raises=True)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxrisk.numerics.execution.pointwise import pointwise
 from jaxrisk.numerics.probability import Prob
 
 # (scalar shapes, points) -> a pytree of arrays like the points, which are an array or a `Prob`.
@@ -21,7 +22,7 @@ def with_slope(function: Elementwise, slope: Elementwise) -> Elementwise:
     The function itself is only ever differentiated forwards and in the shapes, so it may hold
     `while_loop`s, and NaN in the branches that it discards.
     """
-    wrapped = jax.custom_jvp(function)
+    wrapped = jax.custom_jvp(pointwise(function))
 
     @functools.cache
     def with_partials(moving: tuple[int, ...]) -> Elementwise:
@@ -45,6 +46,7 @@ def with_slope(function: Elementwise, slope: Elementwise) -> Elementwise:
     return wrapped
 
 
+@functools.cache
 def _and_partials(function: Elementwise, moving: tuple[int, ...]) -> Elementwise:
     @jax.jit
     def both(shapes: tuple[Array, ...], x: Any) -> tuple[Any, list[Any]]:
@@ -65,7 +67,7 @@ def implicit_inverse(
     solve: Elementwise, tails: Elementwise, run: Callable[[tuple[Array, ...], Any], Array]
 ) -> Elementwise:
     """`solve`, the inverse of `tails`, differentiated implicitly; `run` is one over the density."""
-    wrapped = jax.custom_jvp(solve)
+    wrapped = jax.custom_jvp(pointwise(solve))
 
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
         shapes, u = primals

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.numerics.execution.pointwise import pointwise
+
 # Coefficients of 2 atanh(s) / s - 2 in s^2; ten reach float64 for |s| <= 3 - 2 sqrt(2).
 _ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(10, 0, -1))
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
@@ -45,7 +47,8 @@ def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
 
 
 @jax.jit
-def _log_of_parts(x: Array, x_minus_one: Array) -> Array:
+def _by_series(_: tuple, parts: tuple[Array, Array]) -> Array:
+    x, x_minus_one = parts
     near_one = jnp.abs(x_minus_one) < 0.29
     if x.dtype != jnp.float64:
         return jnp.where(near_one, jnp.log1p(x_minus_one), jnp.log(x))
@@ -64,10 +67,18 @@ def _log_of_parts(x: Array, x_minus_one: Array) -> Array:
     return jnp.where((x > 0) & (x < jnp.inf), value, special)
 
 
+def _by_numpy(x: np.ndarray, x_minus_one: np.ndarray) -> np.ndarray:
+    near_one = (np.abs(x_minus_one) < 0.29) & (x > 0) & (x < np.inf)
+    return np.where(near_one, np.log1p(x_minus_one), np.log(x))[()]
+
+
+_log_of_parts = pointwise(_by_series, _by_numpy)
+
+
 @jax.custom_jvp
 def log_of_parts(x: Array, x_minus_one: Array) -> Array:
     """log x, taken from `x_minus_one` where x is close to one."""
-    return _log_of_parts(*jnp.broadcast_arrays(x, x_minus_one))
+    return _log_of_parts((), tuple(jnp.broadcast_arrays(x, x_minus_one)))
 
 
 @log_of_parts.defjvp

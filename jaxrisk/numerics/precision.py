@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.numerics.execution.policy import is_staged
+
 
 def enable_x64() -> None:
     """Switch JAX to float64. Call it once, before building any model."""
@@ -40,9 +42,9 @@ def as_float(value: Any) -> Array:
     """`value` in the working precision, never weakly typed, so that it cannot cause a recompile."""
     if not is_x64():
         _warn_of_float32()
-    if isinstance(value, float | int | np.ndarray | np.generic):  # JAX would compile the cast
-        with np.errstate(over="ignore"):
-            value = np.asarray(value, float_type())
+    if isinstance(value, float | int | np.ndarray | np.generic) and not is_staged():
+        with np.errstate(over="ignore"):  # `jnp.asarray` would compile a copy for each shape
+            return jax.device_put(np.array(value, float_type()))
     return jnp.asarray(value, dtype=float_type())
 
 

@@ -58,8 +58,5 @@ class ScoreTable(NamedTuple):
         place = score * lax.rsqrt(jnp.sqrt(score * score + _EVEN_WITHIN**2)) / _unit() + _PIECES / 2
         piece = jnp.minimum(lax.stop_gradient(place).astype(jnp.int32), _PIECES - 1)
         within = 2 * (place - piece) - 1
-        total = None
-        for column in jnp.unstack(self.coefficients, axis=-1):
-            term = column.at[piece].get(mode="clip", wrap_negative_indices=False)
-            total = term if total is None else total * within + term
-        return jnp.asarray(total)
+        terms = self.coefficients.T.at[:, piece].get(mode="clip", wrap_negative_indices=False)
+        return functools.reduce(lambda total, term: total * within + term, jnp.unstack(terms))

@@ -4,11 +4,13 @@ import dataclasses
 import math
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
 from jaxrisk.aggregation.sum import Sum
 from jaxrisk.margins.base import Risk
-from jaxrisk.measures.explain import Estimate, allocate
+from jaxrisk.measures.explain import Estimate, allocate, var_and_tvar_with_slopes
+from jaxrisk.measures.tail import value_at_risk
 from jaxrisk.numerics.compiled import AccuracyError
 from jaxrisk.report import history
 from jaxrisk.report.cautions import cautions
@@ -19,8 +21,6 @@ from jaxrisk.report.figures import (
     estimated,
     required,
     samplers_in,
-    tvar_and_slopes,
-    var_and_slopes,
 )
 from jaxrisk.report.parameters import parts_of, sensitivities_of
 from jaxrisk.report.results import MEASURES, Analysis, Data, Figure, Level
@@ -80,12 +80,13 @@ def _figures(subject: Subject, source: str, progress: Callable[[str], None]) -> 
 def _level(subject: Subject, data: Data | None, level: float) -> Level:
     total, fit = subject.total, subject.fit
 
-    def var_at(level: float) -> Estimate:
-        found = estimated(var_and_slopes, total, level)
-        required(found.value[0], level)
-        return found
-
-    found = var_at(level), estimated(tvar_and_slopes, total, level), var_at((1 + level) / 2)
+    further = (1 + level) / 2
+    found = list(map(Estimate, *estimated(var_and_tvar_with_slopes, total, level)))
+    median = jax.device_get(var_and_tvar_with_slopes(total, further)[0])
+    required(found[0].value[0], level)
+    required(median[0], further)
+    error = estimated(value_at_risk, total, further).error if samplers_in(total) else 0.0
+    found.append(Estimate(median, (error, None)))
     past = history.historical_measures(data.totals, level) if data else {}
     measures = {}
     for name, ((value, slopes), (error, _)) in zip(MEASURES, found, strict=True):

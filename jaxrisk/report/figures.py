@@ -9,8 +9,7 @@ import numpy as np
 
 from jaxrisk.aggregation.methods import QMC
 from jaxrisk.margins.base import Risk
-from jaxrisk.measures.explain import Estimate, Measure, estimate, value_and_slopes
-from jaxrisk.measures.tail import tvar, value_at_risk
+from jaxrisk.measures.explain import Estimate, Measure, estimate
 from jaxrisk.numerics.compiled import AccuracyError
 from jaxrisk.numerics.parameters import models_in
 from jaxrisk.report.wording import percent
@@ -28,14 +27,6 @@ def estimated(measure: Measure, total: Risk, level: float) -> Estimate:
         return jax.device_get(estimate(measure, total, level, scrambles=SCRAMBLES))
     value = jax.device_get(measure(total, level))
     return Estimate(value, jax.tree.map(np.zeros_like, value))
-
-
-def var_and_slopes(total: Risk, level: Any) -> tuple[Any, Any]:
-    return value_and_slopes(value_at_risk, total, level)
-
-
-def tvar_and_slopes(total: Risk, level: Any) -> tuple[Any, Any]:
-    return value_and_slopes(tvar, total, level)
 
 
 def required(var: Any, level: float) -> float:

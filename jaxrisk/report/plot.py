@@ -14,11 +14,11 @@ from jaxrisk.copulas.base import Copula
 from jaxrisk.fitting.result import Fit
 from jaxrisk.margins.base import Risk
 from jaxrisk.measures.arguments import as_level, as_risk
-from jaxrisk.measures.explain import Estimate, allocate
+from jaxrisk.measures.explain import Estimate, allocate, var_and_tvar_with_slopes
 from jaxrisk.measures.tail import tvar, value_at_risk
 from jaxrisk.report import drawing
 from jaxrisk.report.dependence import dependence_of, tau_curve
-from jaxrisk.report.figures import or_nan, tvar_and_slopes, var_and_slopes
+from jaxrisk.report.figures import or_nan
 from jaxrisk.report.parameters import sensitivities_of
 from jaxrisk.report.positions import plotting_positions
 from jaxrisk.report.results import Figure
@@ -55,7 +55,7 @@ def tornado(
     model, level = model_of(as_risk("plot.tornado", risk)), _one_level("tornado", level)
     if fit is not None and not eqx.tree_equal(fit.model, model):
         raise ValueError("plot.tornado: fit must be the fit of this risk, or of its Joint")
-    found = jax.device_get([var_and_slopes(risk, level), tvar_and_slopes(risk, level)])
+    found = jax.device_get(var_and_tvar_with_slopes(risk, level))
     if np.isnan(found[0][0]):
         value_at_risk(risk, level)  # a plain call names the cause
     exact = (Estimate(each, jax.tree.map(np.zeros_like, each)) for each in found)

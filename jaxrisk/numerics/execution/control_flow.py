@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxrisk.numerics.execution import pointwise
 from jaxrisk.numerics.execution.arithmetic import Function, Rule
 
 
@@ -38,13 +39,14 @@ def _while(
     body_nconsts: int,
     body_jaxpr: Any,
 ) -> Function:
-    goes_on, body, first = block(cond_jaxpr), block(body_jaxpr), cond_nconsts + body_nconsts
+    test, step = block(cond_jaxpr, cond_nconsts), block(body_jaxpr, body_nconsts)
+    first = cond_nconsts + body_nconsts
 
     def loop(meter: Meter, *operands: Any) -> Any:
-        for_test, for_body = operands[:cond_nconsts], operands[cond_nconsts:first]
-        state = operands[first:]
-        while (active := goes_on(meter, *for_test, *state)[0]).any():
-            following = body(meter, *for_body, *state)
+        goes_on = test.given(meter, *operands[:cond_nconsts])
+        body, state = step.given(meter, *operands[cond_nconsts:first]), operands[first:]
+        while (active := goes_on(*state)[0]).any():
+            following = body(*state)
             # Under vmap the condition is an array, and the lanes that are done keep their state.
             state = following if active.all() else [*map(_keeper(active), following, state)]
         return state
@@ -72,7 +74,11 @@ def _scan(
     num_carry: int,
     unroll: int,
 ) -> Function | None:
-    body, first, stacked = block(jaxpr), num_consts + num_carry, jaxpr.out_avals[num_carry:]
+    step, first, stacked = (
+        block(jaxpr, num_consts),
+        num_consts + num_carry,
+        jaxpr.out_avals[num_carry:],
+    )
 
     def scan(meter: Meter, *operands: Any) -> list[Any]:
         constants, state, inputs = (
@@ -80,10 +86,11 @@ def _scan(
             operands[num_consts:first],
             operands[first:],
         )
+        body = step.given(meter, *constants)
         outputs, outer = [np.empty((length, *y.shape), y.dtype) for y in stacked], meter.repeats
         for done, index in enumerate(range(length)[:: -1 if reverse else 1]):
             meter.repeats = outer * length - done
-            results = body(meter, *constants, *state, *(x[index] for x in inputs))
+            results = body(*state, *(x[index] for x in inputs))
             state = results[:num_carry]
             for output, value in zip(outputs, results[num_carry:], strict=True):
                 output[index] = value
@@ -104,7 +111,7 @@ def _scan_of_trees(
     ft_out: Any,
     unroll: int,
 ) -> Function | None:
-    """From JAX 0.11 on, two flat trees say which operands are constants and which the carry."""
+    """In JAX 0.12, two flat trees say which operands are constants and which the carry."""
     constants, carry, _ = map(len, ft_in.unpack())
     counts = {"num_consts": constants, "num_carry": carry, "unroll": unroll}
     return _scan(block, types, reverse=reverse, length=length, jaxpr=jaxpr, **counts)
@@ -127,4 +134,5 @@ CONTROL_FLOW: dict[str, tuple[Rule, ...]] = {
     "while": (_while,),
     "scan": (_scan, _scan_of_trees),
     "cond": (_cond, _cond_by_platform),
+    "pointwise": (pointwise.interpreted,),
 }

@@ -9,11 +9,14 @@ from typing import Any, NamedTuple
 
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
+from jaxrisk.numerics.execution import pointwise
+
 PART_PREFIX = "part_"
 
 _PER_SCALAR, _PER_ARRAY, _PER_ELEMENT = 2e-7, 1e-6, 1e-9
 # Times the cost of an addition.
 _DEARER = {"sort": 50, "gather": 10, "scatter": 10, "scatter-add": 15, "scatter-mul": 15}
+_BEHIND_NUMPY = 50  # equations that XLA compiles where NumPy has a function of its own
 _FEWEST_TRIPS = 2  # of a while loop
 
 
@@ -49,15 +52,26 @@ def size_of(jaxpr: Any) -> Size:
         return size
     count, calls, elements = 0, 0.0, 0.0
     for equation in jaxpr.eqns:
-        inner = [*map(size_of, jaxprs_in_params(equation.params))] if equation.params else ()
-        if not inner or equation.primitive.name.startswith("scatter"):
-            inner = [Size(1, *of_operation(equation))]
-        trips = _trips(equation, len(inner))
+        inner, trips = _inside(equation)
         for size in inner:
             count += size.equations
             calls, elements = calls + trips * size.calls, elements + trips * size.elements
     _sizes[jaxpr] = size = Size(count, calls, elements)
     return size
+
+
+def _inside(equation: JaxprEqn) -> tuple[list[Size], float]:
+    """The sizes of what it runs, and how often it runs each."""
+    name, parameters = equation.primitive.name, equation.params
+    if name == "pointwise":
+        if parameters["kernel"].by_numpy:
+            return [Size(_BEHIND_NUMPY, *of_operation(equation))], _BEHIND_NUMPY / 5
+        closed, blocks = pointwise.as_blocks([v.aval for v in equation.invars], **parameters)
+        return [size_of(closed)], blocks
+    jaxprs = [*jaxprs_in_params(parameters)] if parameters else ()
+    if not jaxprs or name.startswith("scatter"):
+        return [Size(1, *of_operation(equation))], 1
+    return [*map(size_of, jaxprs)], _trips(equation, len(jaxprs))
 
 
 def _trips(equation: JaxprEqn, branches: int) -> float:

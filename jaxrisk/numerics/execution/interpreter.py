@@ -16,6 +16,7 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxrisk.numerics.execution import cost, rules
 from jaxrisk.numerics.execution.arithmetic import ELEMENTWISE, Function, same
 from jaxrisk.numerics.execution.control_flow import CONTROL_FLOW, Meter
+from jaxrisk.numerics.execution.keys import is_default_key
 
 # Primitives that only call a jaxpr, and the parameter that holds it.
 _CALLS = {
@@ -37,41 +38,71 @@ class _Operation(NamedTuple):
     seconds: float
 
 
-class Block:
-    """A closed jaxpr as a function of a `Meter` and arrays. It is translated when first called."""
+class _Code(NamedTuple):
+    """Steps on a list of slots: the meter, the arguments, and then `contents`."""
 
-    def __init__(self, closed: Any) -> None:
-        self._closed = closed
+    contents: list[Any]
+    stages: list[tuple[list[tuple[Function, tuple[int, ...]]], float]]  # steps, and their seconds
+    results: list[int]
+
+
+class Block:
+    """A closed jaxpr as a function of a `Meter` and arrays. It is translated when first called.
+
+    A loop passes its first `fixed` arguments once, and what depends on no other is done then.
+    """
+
+    def __init__(self, closed: Any, fixed: int = 0) -> None:
+        self._closed, self._fixed = closed, fixed
 
     @functools.cached_property
-    def _code(self) -> tuple[list[Any], list[tuple[Function, tuple[int, ...]]], list[int], float]:
+    def _code(self) -> _Code:
         graph, avals = _Graph(), self._closed.in_avals
         arguments = [graph.new(getattr(aval, "shape", None)) for aval in avals]
         results = graph.call(self._closed, arguments)
         results = [*map(graph.in_full, results, self._closed.out_avals)]
-        return graph.scheduled(len(arguments), results)
+        return graph.scheduled(len(arguments), self._fixed, results)
 
     def __call__(self, meter: Meter, *arguments: Any) -> list[Any]:
-        constants, steps, results, seconds = self._code
-        meter.charge(seconds)
-        slots = [meter, *arguments, *constants]
-        for step, written in steps:
-            try:
+        return self.given(meter)(*arguments)
+
+    def given(self, meter: Meter, *fixed: Any) -> Function:
+        prepared: list[Any] = []
+
+        def call(*others: Any) -> list[Any]:
+            contents, (first, rest), results = self._code
+            if not prepared:
+                prepared.extend(_run([meter, *fixed, *[None] * len(others), *contents], *first))
+            slots = prepared.copy()
+            slots[1 + len(fixed) : 1 + len(fixed) + len(others)] = others
+            _run(slots, *rest)
+            return [slots[slot] for slot in results]
+
+        return call
+
+
+def _run(slots: list[Any], steps: list, seconds: float) -> list[Any]:
+    slots[_METER].charge(seconds)
+    for step, written in steps:
+        try:
+            step(slots)
+        except FloatingPointError:
+            with np.errstate(under="ignore"):
                 step(slots)
-            except FloatingPointError:
-                with np.errstate(under="ignore"):
-                    step(slots)
-                    for slot in written:
-                        slots[slot] = rules.flushed(slots[slot])
-        return [slots[slot] for slot in results]
+                for slot in written:
+                    slots[slot] = rules.flushed(slots[slot])
+    return slots
 
 
-def interpret(block: Block, meter: Meter, arguments: Sequence[Any], avals: Sequence[Any]) -> list:
+block_of = functools.lru_cache(4096)(Block)
+
+
+def interpret(closed: Any, meter: Meter, arguments: Sequence[Any]) -> list:
     """NumPy raises on an underflow, and on nothing else, so that the result can be flushed."""
     with np.errstate(all="ignore"):
-        arguments = list(map(rules.on_host, arguments, avals))
+        arguments = list(map(rules.on_host, arguments, closed.in_avals))
     with np.errstate(all="ignore", under="raise"):
-        return block(meter, *arguments)
+        return block_of(closed)(meter, *arguments)
 
 
 class _Graph:
@@ -126,7 +157,7 @@ class _Graph:
             return number
         return self.add(_broadcaster(shape), [number], [shape], False, 0.0)[0]
 
-    def scheduled(self, count: int, results: list[int]) -> tuple[list, list, list[int], float]:
+    def scheduled(self, count: int, fixed: int, results: list[int]) -> _Code:
         """From the last operation back, so that a slot is free before its value is written."""
         slots = {number: number for number in range(1 + count)}
         contents: list[Any] = []
@@ -142,17 +173,30 @@ class _Graph:
                 slots[number] = slot
             return slot
 
-        returned, steps, seconds = [*map(slot_of, results)], [], 0.0
-        for operation in reversed(self.operations):
-            if not slots.keys().isdisjoint(operation.results):
-                written = (*map(slot_of, operation.results),)
-                free += written
-                read = [*map(slot_of, operation.operands)]
-                steps.append(
-                    (_step(operation.function, read, written, operation.has_many), written)
-                )
-                seconds += operation.seconds
-        return contents, steps[::-1], returned, seconds
+        returned, stages = [*map(slot_of, results)], []
+        for operations in self._in_stages(count, fixed)[::-1]:
+            steps, seconds = [], 0.0
+            for function, operands, numbers, has_many, own_seconds in reversed(operations):
+                if not slots.keys().isdisjoint(numbers):
+                    written = (*map(slot_of, numbers),)
+                    free += written
+                    read = [*map(slot_of, operands)]
+                    steps.append((_step(function, read, written, has_many), written))
+                    seconds += own_seconds
+            stages.append((steps[::-1], seconds))
+        return _Code(contents, stages[::-1], returned)
+
+    def _in_stages(self, count: int, fixed: int) -> tuple[list[_Operation], list[_Operation]]:
+        """Those that depend on the fixed arguments alone, and the others."""
+        if not fixed:
+            return [], self.operations
+        stages: tuple[list[_Operation], list[_Operation]] = [], []
+        varying = set(range(1 + fixed, 1 + count))
+        for operation in self.operations:
+            if varies := not varying.isdisjoint(operation.operands):
+                varying.update(operation.results)
+            stages[varies].append(operation)
+        return stages
 
 
 def _step(function: Function, read: list[int], written: tuple, has_many: bool) -> Function:
@@ -226,7 +270,7 @@ def _emitter(equation: JaxprEqn) -> _Emitter:
         return lambda graph, operands: operands
     elif name == "broadcast_in_dim" and (emitter := _broadcast(equation)):
         return emitter
-    elif not (function := rules.apply_rule(CONTROL_FLOW.get(name, ()), equation, Block, avals)):
+    elif not (function := rules.apply_rule(CONTROL_FLOW.get(name, ()), equation, block_of, avals)):
         function, seconds, first = rules.by_numpy(equation), sum(cost.of_operation(equation)), []
         if function is not None and name in ELEMENTWISE:
             return _elementwise(function, shapes[0], seconds, name == "select_n")
@@ -257,7 +301,9 @@ def _elementwise(function: Function, shape: Any, seconds: float, selects: bool) 
 
 def _broadcast(equation: JaxprEqn) -> _Emitter | None:
     aval, parameters = equation.invars[0].aval, rules.parameters_of(equation)
-    if parameters.keys() != {"shape", "broadcast_dimensions"} or not rules.is_numpy_type(aval):
+    if parameters.keys() != {"shape", "broadcast_dimensions"} or not (
+        rules.is_numpy_type(aval) or is_default_key(aval)
+    ):
         return None
     sizes = dict(zip(parameters["broadcast_dimensions"], aval.shape, strict=True))
     shape = tuple(sizes.get(axis, 1) for axis in range(len(parameters["shape"])))

@@ -17,7 +17,7 @@ from jax.extend.core import jaxpr_as_fun
 from jaxrisk.numerics.execution import cost, rules
 from jaxrisk.numerics.execution.collector import collector_paused
 from jaxrisk.numerics.execution.control_flow import Meter, OverBudget
-from jaxrisk.numerics.execution.interpreter import Block, interpret
+from jaxrisk.numerics.execution.interpreter import interpret
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -26,7 +26,7 @@ _SETTING, _CHOICES = "JAXRISK_COMPILE", ("auto", "always", "never")
 _QUICK_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 _NUMPY, _QUICK, _OPTIMISED = range(3)
 # Seconds of compiling: for any program, and for each equation.
-_PRICES = {_QUICK: (0.02, 1e-4), _OPTIMISED: (0.03, 3e-4)}
+_PRICES = {_QUICK: (0.03, 3e-4), _OPTIMISED: (0.05, 1.2e-3)}
 _QUICK_SPEEDUP = 20  # over NumPy, on short arrays
 _MOST_REMEMBERED = 512
 
@@ -79,7 +79,7 @@ class _Account:
         if repeats * self._last <= budget:
             meter = Meter(budget, repeats, _run_part)
             try:
-                return interpret(_block(closed), meter, arguments, closed.in_avals)
+                return interpret(closed, meter, arguments)
             except OverBudget:
                 pass
             finally:
@@ -93,9 +93,6 @@ class _Account:
             if self._spent + repeats * self._last / _QUICK_SPEEDUP > self._prices[_OPTIMISED]:
                 self.tier = _OPTIMISED
         return self.tier == _QUICK
-
-
-_block = functools.lru_cache(_MOST_REMEMBERED)(Block)
 
 
 class Program:
@@ -131,7 +128,9 @@ class Program:
                     return None
                 results = account.interpreted(traced.jaxpr, leaves, repeats)
             if results is not None:
-                return jax.tree.unflatten(traced.out_tree, results)
+                return jax.tree.unflatten(
+                    traced.out_tree, map(rules.for_jax, results, traced.jaxpr.out_avals)
+                )
         return self.quick(*args) if account.stays_quick(repeats) else None
 
     @functools.cached_property
@@ -170,7 +169,8 @@ def _run_part(closed: Any, operands: Sequence[Any], repeats: int) -> list[Any]:
         results = account.interpreted(closed, operands, repeats)
         if results is not None:
             return results
-    results = (program.quick if account.stays_quick(repeats) else program.jitted)(*operands)
+    compiled = program.quick if account.stays_quick(repeats) else program.jitted
+    results = compiled(*map(rules.for_jax, operands, closed.in_avals))
     return list(map(rules.on_host, results, closed.out_avals))
 
 

@@ -12,10 +12,12 @@ from jax.extend.core import JaxprEqn
 from jaxrisk.numerics.execution.arithmetic import ELEMENTWISE, Function, Rule
 from jaxrisk.numerics.execution.arrays import ARRAYS
 from jaxrisk.numerics.execution.indexing import INDEXING
+from jaxrisk.numerics.execution.keys import KEYS, from_key, is_default_key, to_key
 
 RULES: dict[str, Rule] = ELEMENTWISE | ARRAYS | INDEXING
 
 _TYPES = frozenset(map(np.dtype, "?bhiqBHIQfd"))
+_MOVING_KEYS = frozenset({"slice", "squeeze", "unstack", "reshape", "transpose", "dynamic_slice"})
 # A parameter of these that is None, or that names no device, asks for nothing.
 _OPTIONAL = frozenset({"accuracy", "out_dtype", "sharding", "out_sharding"})
 
@@ -49,19 +51,26 @@ def _keywords(rule: Rule) -> set[str]:
 
 
 def by_numpy(equation: JaxprEqn) -> Function | None:
-    rule, types = RULES.get(equation.primitive.name), [atom.aval for atom in equation.invars]
-    if not (rule and all(map(is_numpy_type, [*types, *(v.aval for v in equation.outvars)]))):
+    name, types = equation.primitive.name, [atom.aval for atom in equation.invars]
+    others = [t for t in (*types, *(v.aval for v in equation.outvars)) if not is_numpy_type(t)]
+    if others and not (all(map(is_default_key, others)) and (name in KEYS or name in _MOVING_KEYS)):
         return None
-    return apply_rule([rule], equation, types)
+    if name in KEYS:
+        with equation.ctx.manager:
+            is_known = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
+        return apply_rule(KEYS[name], equation, types) if is_known else None
+    return apply_rule([RULES[name]], equation, types) if name in RULES else None
 
 
 def by_xla(equation: JaxprEqn) -> Function:
     primitive, types = equation.primitive, [atom.aval for atom in equation.outvars]
-    context = equation.ctx
+    context, given = equation.ctx, [atom.aval for atom in equation.invars]
 
     def evaluate(*operands: Any) -> Any:
         with context.manager:
-            results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+            results = primitive.bind(
+                *map(for_jax, operands, given), **primitive.get_bind_params(equation.params)
+            )
         if primitive.multiple_results:
             return list(map(on_host, results, types))
         return on_host(results, types[0])
@@ -70,10 +79,14 @@ def by_xla(equation: JaxprEqn) -> Function:
 
 
 def on_host(value: Any, aval: Any) -> Any:
-    """As the rules take it. Keys and other types that they do not know stay with JAX."""
+    """As the rules take it. Types that they do not know stay with JAX."""
     if not is_numpy_type(aval):
-        return value
+        return from_key(value) if is_default_key(aval) else value
     return flushed(np.asarray(value, aval.dtype)[()])
+
+
+def for_jax(value: Any, aval: Any) -> Any:
+    return to_key(value) if is_default_key(aval) else value
 
 
 def flushed(value: Any) -> Any:
