@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -6,10 +8,19 @@ from hypothesis import HealthCheck, settings
 
 import jaxrisk as rk
 
-# The tests spend their time compiling, which these flags make four times faster.
-if not os.environ.get("JAXRISK_TEST_OPTIMISED"):
-    flags = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"
+
+def xla_knows(flag):
+    """Asked in another process, because an unknown flag aborts the one that reads it."""
+    probe = "from jaxlib import xla_client; xla_client.CompileOptions()"
+    environment = {**os.environ, "XLA_FLAGS": flag}
+    outcome = subprocess.run([sys.executable, "-c", probe], env=environment, capture_output=True)
+    return outcome.returncode == 0
+
+
+# What the tests compile runs once, and these flags make compiling four times faster.
+if not os.environ.get("JAXRISK_TEST_OPTIMISED") and "PYTEST_XDIST_WORKER" not in os.environ:
+    flags = ["--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"]
+    os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *filter(xla_knows, flags)])
 
 rk.enable_x64()
 

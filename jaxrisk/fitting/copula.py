@@ -29,6 +29,7 @@ from jaxrisk.fitting.data import (
     check_rows,
     check_varies,
 )
+from jaxrisk.fitting.matrix_scores import pair_sensitivities
 from jaxrisk.fitting.prototypes import names_in
 from jaxrisk.fitting.ranks import Levels, rank_correction, ranked
 from jaxrisk.fitting.result import Fit, Source, warn_unless_converged
@@ -214,10 +215,10 @@ def _fit_one(recipe: Recipe, sample: Sample, spearman: Values) -> Fit:
     has_matrix = any(slot.kind == "pairs" for slot in chart.layout.slots[:1])
     if has_matrix:
         check_rows(sample.owner, len(weights), dim + 2, f"a matrix of {dim} columns")
-    if has_matrix and levels.sides is None and chart.plan.names[0] == "rho" and fits_table(chart):
-        peak = climb_matrix(likelihood, chart)
-    else:
-        peak = likelihood.maximise(chart)
+    is_elliptical = (
+        has_matrix and levels.sides is None and chart.plan.names[0] == "rho" and fits_table(chart)
+    )
+    peak = climb_matrix(likelihood, chart) if is_elliptical else likelihood.maximise(chart)
     chart = chart.at(peak.z)
     if inversion is not None and not len(chart.z):
         peak = peak._replace(converged=True)  # even if some point lies outside its support
@@ -239,7 +240,8 @@ def _fit_one(recipe: Recipe, sample: Sample, spearman: Values) -> Fit:
     def spread() -> uncertainty.Spread:
         if inversion is not None:
             return inversion.spread(chart)
-        return uncertainty.of_copula(likelihood, chart, sample.correction(), dim)
+        known = pair_sensitivities(likelihood, chart) if is_elliptical else ()
+        return uncertainty.of_copula(likelihood, chart, sample.correction(), dim, known)
 
     method = sample.method
     if levels.sides is not None:

@@ -1,6 +1,5 @@
 """Data as levels in (0, 1), for a copula."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -88,18 +87,21 @@ def _weigh_traced(column: Array, weights: Array) -> tuple[Array, Array]:
 def rank_correction(levels: Levels, weights: np.ndarray) -> Correction:
     """An observation raises the empirical level of all above it (Genest, Ghoudi and Rivest)."""
 
-    @functools.cache
-    def places(column: int) -> tuple[np.ndarray, ...]:
-        order = np.argsort(levels.p[:, column])
-        ascending, own = levels.p[order, column], levels.middle[:, column]
-        return order, np.searchsorted(ascending, own), np.searchsorted(ascending, own, "right")
+    count, dim = levels.p.shape
+    order = np.argsort(levels.p.T)
+    ascending = np.take_along_axis(levels.p.T, order, 1)
+    # Positions in the flattened slopes, and in their running sums, which start with a zero.
+    rows = np.arange(dim)[:, None]
+    first, last = (
+        [*map(np.searchsorted, ascending, levels.middle.T, [side] * dim)] + (count + 1) * rows
+        for side in ("left", "right")
+    )
+    order += count * rows
 
     def correct(slopes: np.ndarray) -> np.ndarray:
-        effect = np.zeros(len(weights))
-        for column, slope in enumerate(slopes.T):
-            order, first, last = places(column)
-            below = np.concatenate([[0.0], np.cumsum(slope[order])])
-            effect -= (below[first] + below[last]) / (2 * weights.sum())
+        below = np.zeros((dim, count + 1))
+        np.cumsum(slopes.T.take(order), 1, out=below[:, 1:])
+        effect = (below.take(first).sum(0) + below.take(last).sum(0)) / (-2 * weights.sum())
         return (effect - np.average(effect, weights=weights)) * np.sqrt(weights)
 
     return correct

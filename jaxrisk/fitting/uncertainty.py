@@ -5,7 +5,7 @@ covariance without a joint likelihood.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
@@ -66,13 +66,36 @@ def from_hessian(likelihood: Likelihood, chart: Chart) -> Spread:
     return _in_parameters(chart, root)
 
 
-def of_copula(likelihood: Likelihood, chart: Chart, correct: Correction | None, dim: int) -> Spread:
-    """A sandwich if the levels were themselves estimated, and else the inverse information."""
-    free, count = ~on_boundary(chart), len(likelihood.weights)
-    root, hessian = np.zeros((count, len(free))), np.zeros((len(free), len(free)))
-    for index in np.flatnonzero(free).tolist():
-        scores, hessian[index], slopes = _sensitivity(likelihood, chart.z, index, dim)
-        root[:, index] = scores * np.sqrt(likelihood.weights) + (correct(slopes) if correct else 0)
+class Sensitivity(NamedTuple):
+    """Of one coordinate: the scores, its row of the Hessian, and the slopes in the levels."""
+
+    scores: np.ndarray
+    bends: np.ndarray
+    slopes: np.ndarray
+
+
+def of_copula(
+    likelihood: Likelihood,
+    chart: Chart,
+    correct: Correction | None,
+    dim: int,
+    known: Iterable[Sensitivity] = (),
+) -> Spread:
+    """A sandwich if the levels were themselves estimated, and else the inverse information.
+
+    `known` has the sensitivities of the first coordinates, whose rows may stop at the diagonal.
+    """
+    free, count, known = ~on_boundary(chart), len(likelihood.weights), iter(known)
+    root, hessian = np.zeros((len(free), count)).T, np.zeros((len(free), len(free)))
+    for index, is_free in enumerate(free):
+        found = next(known, None)
+        if is_free:
+            scores, bends, slopes = found or sensitivity(
+                likelihood, chart.z, index, dim, len(free) - index
+            )
+            hessian[index, : index + 1] = hessian[: index + 1, index] = bends[: index + 1]
+            root[:, index] = scores * np.sqrt(likelihood.weights)
+            root[:, index] += correct(slopes) if correct else 0
     if free.any():
         half = _half_inverse(hessian, chart, free)
         if half is None:
@@ -85,15 +108,15 @@ def of_copula(likelihood: Likelihood, chart: Chart, correct: Correction | None, 
     return _in_parameters(chart, root)
 
 
-def _sensitivity(
-    likelihood: Likelihood, z: np.ndarray, index: int, dim: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For one coordinate: the scores, its row of the Hessian, and the slopes in the levels."""
+def sensitivity(
+    likelihood: Likelihood, z: np.ndarray, index: int, dim: int, left: int = 1
+) -> Sensitivity:
+    """By autodiff, with `left` coordinates to go."""
     weights = likelihood.weights
     scores, bends, slopes = np.zeros(len(weights)), np.zeros(len(z)), np.zeros((dim, len(weights)))
     for term in likelihood.terms:
         if (direction := (term.index == index).astype(float)).any():
-            blocks = term.run("sensitivity", z, direction, passes=len(term.index))
+            blocks = term.run("sensitivity", z, direction, passes=min(left, len(term.index)))
             own, in_z, in_levels = zip(*blocks, strict=True)
             owners, rows = term.by_observation(own)
             scores[owners] += rows
@@ -102,7 +125,7 @@ def _sensitivity(
             rows = term.by_observation([per_weight * term.signs])[1]
             for column, values in zip(term.columns, rows.T, strict=True):
                 slopes[column, owners] += values * weights[owners]
-    return scores, bends, slopes.T
+    return Sensitivity(scores, bends, slopes.T)
 
 
 def _half_inverse(hessian: np.ndarray, chart: Chart, free: np.ndarray) -> np.ndarray | None:

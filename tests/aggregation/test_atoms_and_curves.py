@@ -9,6 +9,7 @@ from scipy import integrate, optimize, stats
 
 import jaxrisk as rk
 from jaxrisk import copulas, margins
+from jaxrisk.numerics.execution.policy import Program
 
 FIRST = ([0.0, 0.1, 0.3, 2.0], [0.5, 0.25, 0.15, 0.1])
 SECOND = ([0.0, 0.2, 1.0], [0.5, 0.3, 0.2])
@@ -90,7 +91,7 @@ def test_mass_at_zero_plus_a_layer_with_its_gradient():
     def var(level, *model):
         return optimize.brentq(lambda s: sf(s, *model) - (1 - level), 0, 50, xtol=1e-14)
 
-    ours = jax.jit(jax.value_and_grad(lambda c, m, p: rk.value_at_risk(total(c, m), p), (0, 1)))
+    ours = Program(jax.value_and_grad(lambda c, m, p: rk.value_at_risk(total(c, m), p), (0, 1)))
     for level in (0.3, 0.75, 0.99):  # below, on and above the atom at the limit
         value, slopes = ours(0.3, 1.0, level)
         assert value == pytest.approx(var(level, 0.3, 1), rel=1e-9)
@@ -139,7 +140,7 @@ def test_countermonotone_var_and_its_gradient_down_to_the_least_sum():
     def var(copula, rate, level):
         return rk.value_at_risk(rk.Sum(rk.Joint(copula, [margins.Exponential(rate)] * 2)), level)
 
-    both = jax.jit(jax.value_and_grad(var, 1))
+    both = Program(jax.value_and_grad(var, 1))
     for copula, level in itertools.product(
         (copulas.Countermonotone(), copulas.Clayton(-1)), (1e-3, 0.3, 0.999999)
     ):

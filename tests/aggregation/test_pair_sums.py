@@ -11,6 +11,7 @@ from scipy import optimize, stats
 
 import jaxrisk as rk
 from jaxrisk import copulas, margins
+from jaxrisk.numerics.execution.policy import Program
 
 
 def normal_sum(rho=0.5, mu=1.0, sigma=2.0, weights=(1.0, 1.0), first=(0.0, 1.0)):
@@ -86,7 +87,7 @@ def test_second_derivatives_in_every_kind_of_argument():
             slope = jax.grad(function)(x)
             return slope, slope
 
-        return jax.jit(jax.jacfwd(both, has_aux=True))
+        return Program(jax.jacfwd(both, has_aux=True))
 
     ours = with_slope(lambda x: rk.tvar(normal_sum(**unpack(x)), x[4]))
     exact = with_slope(lambda x: normal_shares(x[4], **unpack(x)).sum())

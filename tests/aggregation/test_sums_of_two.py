@@ -9,6 +9,7 @@ import numpy as np
 
 import jaxrisk as rk
 from jaxrisk import copulas, margins
+from jaxrisk.numerics.execution.policy import Program
 from tests.aggregation.any_family import AnyCopula, AnyMargin, slots_for
 
 with open(Path(__file__).parents[1] / "reference" / "sums_of_two.csv") as file:
@@ -19,7 +20,7 @@ def build(column, families):
     return [eval(row[column], vars(families).copy()) for row in ROWS]
 
 
-@jax.jit
+@Program
 def figures(total, level):
     def var(options):
         return rk.value_at_risk(

@@ -14,6 +14,7 @@ from scipy import stats
 import jaxrisk as rk
 from jaxrisk import copulas
 from jaxrisk.copulas.symmetric import Symmetric
+from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.probability import Prob
 from tests.copulas.examples import EXAMPLES
 from tests.copulas.oracles import QUANTITIES
@@ -83,7 +84,7 @@ def computed(name):
     xs = starts[:, None] + SHIFT * np.array([0, 1, -1])[:, None] * direction
     shape = (len(xs), 3, len(POINTS), len(QUANTITIES))
     setting, shift, point, which = np.indices(shape).reshape(4, -1)
-    results = jax.jit(jax.vmap(derivatives))(
+    results = Program(jax.vmap(derivatives))(
         xs[setting, shift], Prob(U.p[point], U.q[point]), which
     )
     return [np.asarray(result).reshape(*shape, *result.shape[1:]) for result in results]
@@ -159,7 +160,7 @@ def test_second_derivatives_are_finite_everywhere_and_match_differences(name):
 def over_settings(name, function):
     entry = EXAMPLES[name]
     mapped = jax.vmap(function, axis_size=len(entry.settings))
-    return jax.tree.map(np.asarray, jax.jit(mapped)(entry.stacked()))
+    return jax.tree.map(np.asarray, Program(mapped)(entry.stacked()))
 
 
 @functools.cache

@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxrisk import copulas
+from jaxrisk.numerics.execution.policy import Program
 from tests.copulas import oracles
 from tests.copulas.examples import EXAMPLES
 
@@ -44,7 +45,7 @@ def test_cdf_logpdf_and_conditional_with_their_gradients_in_the_corners(name):
             [copula.cdf(points), copula.conditional_cdf(points), copula.logpdf(points)]
         )
 
-    both = jax.jit(jax.vmap(lambda theta: jax.jvp(three, (theta,), (1.0,))))
+    both = Program(jax.vmap(lambda theta: jax.jvp(three, (theta,), (1.0,))))
     for theta, values, slopes in zip(SETTINGS[name], *both(np.array(SETTINGS[name])), strict=True):
         for point, value, slope in zip(POINTS, values.T, slopes.T, strict=True):
             digits = 2600 if theta > 0 else 160
@@ -91,7 +92,7 @@ def test_density_of_a_strong_gumbel_in_three_dimensions():
 def test_the_ends_of_a_range_are_the_limit_copulas(family, theta, limit):
     points = np.array([(0.3, 0.6), (0.8, 0.35), (1e-12, 0.5), (1 - 1e-12, 1 - 3e-12)])
 
-    @jax.jit
+    @Program
     def results(copula):
         quantiles = copula.inverse_rosenblatt(points[:2])
         return copula.cdf(points), copula.sf(points), copula.conditional_cdf(points[:3]), quantiles

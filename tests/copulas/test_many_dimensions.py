@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 from jaxrisk import copulas
+from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.probability import Prob
 from tests.copulas import oracles
 from tests.copulas.examples import clayton_formula
@@ -35,7 +36,7 @@ KEY = jax.random.key(2)
 
 def over_thetas(name, function):
     family, thetas = getattr(copulas, name), np.array(ARCHIMEDEAN[name][1])
-    return jax.jit(jax.vmap(lambda theta: function(family(theta, dim=4))))(thetas)
+    return Program(jax.vmap(lambda theta: function(family(theta, dim=4))))(thetas)
 
 
 def references(name, function):
@@ -90,7 +91,7 @@ def test_archimedean_orthants_and_their_complements(name):
         return below, 1 - below, above, 1 - above
 
     family, thetas = getattr(copulas, name), ARCHIMEDEAN[name][1]
-    compiled = jax.jit(ours)
+    compiled = Program(ours)
     values = [compiled(family(theta, dim=4)) for theta in thetas]
     assert_allclose(values, references(name, truth), rtol=1e-9)
 
@@ -125,7 +126,7 @@ def elliptical(rho, df, **options):
 def test_elliptical_density_and_rosenblatt_transform(rho, df, dim):
     points, matrix = POINTS[:, -dim:], np.where(np.eye(dim), 1, rho)
 
-    @jax.jit
+    @Program
     def ours(copula):
         levels = copula._rosenblatt(Prob.of(points))
         leading = copula._leading_logpdfs(Prob.of(points))
@@ -214,7 +215,7 @@ def test_draws_from_normals_carry_the_law_and_its_derivative(name):
         exact = 3 * weights @ build(theta)._select((0, 1)).cdf(grid) @ weights - 3
         return jnp.stack([drawn, exact]), (u, log_weight)
 
-    values, slopes, (u, log_weight) = jax.jit(lambda t: jax.jvp(rhos, (t,), (1.0,), has_aux=True))(
+    values, slopes, (u, log_weight) = Program(lambda t: jax.jvp(rhos, (t,), (1.0,), has_aux=True))(
         2.0
     )
     assert (log_weight == 0).all()
@@ -230,7 +231,7 @@ def test_conditional_draws_follow_the_density(name):
     copula, ticks = DRAWN[name](2.0), (np.arange(2000) + 0.5) / 2000
     line = np.stack(np.broadcast_arrays(0.3, ticks, 0.9), -1)
 
-    @jax.jit
+    @Program
     def ours(copula):
         given = Prob.of(jnp.array([0.9, 0.3]))
         return copula._sample_given(KEY, 2000, (2, 0), given).p, copula.pdf(line)
@@ -285,8 +286,8 @@ def test_float32_gives_the_same_density_draws_and_transform(name):
         )
 
     with jax.enable_x64(False):
-        single = jax.jit(results)(2.0)
-    for ours, double in zip(single, jax.jit(results)(2.0), strict=True):
+        single = Program(results)(2.0)
+    for ours, double in zip(single, Program(results)(2.0), strict=True):
         assert ours.dtype == np.float32
         assert_allclose(ours, double, rtol=1e-4, atol=1e-5)
 
@@ -312,7 +313,7 @@ def test_second_derivatives_through_the_loops_over_coordinates(method, dim):
         step = mp.mpf("1e-15")
         expected = (truth(2 + step) - 2 * truth(mp.mpf(2)) + truth(2 - step)) / step**2
     ours = jax.hessian(lambda theta: getattr(copulas.Joe(theta, dim=dim), method)([0.7] * dim))
-    assert jax.jit(ours)(2.0) == pytest.approx(float(expected), rel=1e-7)
+    assert Program(ours)(2.0) == pytest.approx(float(expected), rel=1e-7)
 
 
 def test_second_derivative_of_the_separated_orthant():
@@ -322,4 +323,4 @@ def test_second_derivative_of_the_separated_orthant():
         return copulas.Gaussian(jnp.where(jnp.eye(3) > 0, 1, rho)).cdf([0.5] * 3)
 
     expected = 3 / (4 * np.pi) * 0.4 / 0.84**1.5
-    assert jax.jit(jax.hessian(cdf))(0.4) == pytest.approx(expected, rel=2e-3)
+    assert Program(jax.hessian(cdf))(0.4) == pytest.approx(expected, rel=2e-3)

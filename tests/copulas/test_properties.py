@@ -2,7 +2,6 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -11,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from jaxrisk import copulas
+from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.probability import Prob
 
 # Each maps a number in [-1, 1] onto a wide stretch of the family's range.
@@ -30,7 +30,7 @@ logits = st.floats(-130, 130) | st.floats(-4, 4)
 
 @functools.cache
 def quadrants_and_conditional(name):
-    @jax.jit
+    @Program
     def function(x, u, v):
         copula = FAMILIES[name](x)
         flags = jnp.array([False, True])

@@ -10,7 +10,11 @@ from scipy import optimize, special, stats
 
 import jaxrisk as rk
 from jaxrisk import copulas
+from jaxrisk.fitting.copula_terms import copula_likelihood
+from jaxrisk.fitting.matrix_scores import pair_sensitivities
+from jaxrisk.fitting.ranks import ranked
 from jaxrisk.fitting.student_table import DF_RANGE, student_from_normal
+from jaxrisk.fitting.uncertainty import sensitivity
 from tests.fitting import samples
 from tests.fitting.samples import maximum
 
@@ -284,3 +288,19 @@ U = samples.elliptical(-0.6, 100, 0)
 def test_bad_input_explains_itself(family, data, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         rk.fit_copula(family, data, **options)
+
+
+@pytest.mark.parametrize("family", [copulas.Gaussian, copulas.StudentT])
+def test_the_closed_form_scores_of_a_matrix_are_those_of_autodiff(family):
+    random = np.random.default_rng(3)
+    data = random.standard_t(4, (200, 4)) @ random.normal(size=(4, 4))
+    weights = random.integers(0, 3, 200).astype(float)
+    chart = rk.fit_copula(family, data, weights=weights)._chart
+    chart = chart.at(chart.z * 0.97)  # off the peak, where the scores do not add up to zero
+    likelihood = copula_likelihood(chart, ranked(data, weights, True), weights)
+    for index, ours in enumerate(pair_sensitivities(likelihood, chart)):
+        scores, bends, slopes = sensitivity(likelihood, chart.z, index, 4)
+        np.testing.assert_allclose(ours.scores[weights > 0], scores[weights > 0], atol=1e-8)
+        np.testing.assert_allclose(ours.bends, bends[:6], rtol=1e-7)
+        np.testing.assert_allclose(ours.slopes, slopes, rtol=1e-5, atol=1e-6)
+    assert index == 5

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from jaxrisk import margins
+from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.probability import Prob
 from tests.margins.examples import EXAMPLES
 from tests.margins.oracles import DIGITS
@@ -51,7 +52,7 @@ def evaluator(name):
         risk = EXAMPLES[name].build(*row)
         return pointwise(risk, x, u) | {"mean": risk.mean(), "ends": jnp.stack(risk.support())}
 
-    compiled = jax.jit(jax.vmap(evaluate, (0, 0, None)))
+    compiled = Program(jax.vmap(evaluate, (0, 0, None)))
     rows = np.array(EXAMPLES[name].rows, float)
 
     def run(x, u=LEVELS):
@@ -151,7 +152,7 @@ def differentiator(name):
         values = pointwise(EXAMPLES[name].build(*row), x, Prob(u.p + shift, u.q - shift), keys)
         return sum((jnp.where(picks[key], values[key], 0.0).sum() for key in keys), 0.0)
 
-    @jax.jit
+    @Program
     def derivatives(variables, direction, u, picks):
         twice = TWICE.get(name, KEYS)
         gradient, pull_back = jax.vjp(lambda at: jax.grad(picked)(at, u, picks, twice), variables)
@@ -236,7 +237,7 @@ def test_derivatives_stay_finite_on_edges_and_far_out(name):
 
 def test_samples_follow_the_law(name):
     risk, law = EXAMPLES[name].build(*EXAMPLES[name].rows[0]), laws(name)[0]
-    draws = np.asarray(jax.jit(lambda risk: risk.sample(jax.random.key(0), DRAWS))(risk))
+    draws = np.asarray(Program(lambda risk: risk.sample(jax.random.key(0), DRAWS))(risk))
     for x in between_quantiles(name)[0]:
         share = float(law.sf(mp.mpf(x)))
         error = np.sqrt(share * (1 - share) / DRAWS)
@@ -248,7 +249,7 @@ def test_float32_keeps_four_digits_and_nan_gives_nan(name):
     example, law = EXAMPLES[name], laws(name)[0]
     x = np.r_[between_quantiles(name)[0, 3:5], np.nan].astype(np.float32)
 
-    @jax.jit
+    @Program
     def public(risk, x, q):
         return risk.sf(x), risk.pdf(x), risk.stop_loss(x), risk.isf(q)
 

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxrisk import margins as m
+from jaxrisk.numerics.execution.policy import Program
 
 with (Path(__file__).parents[1] / "reference" / "deng_mixtures.csv").open() as file:
     DENG = list(csv.DictReader(file))
@@ -24,7 +25,7 @@ DENG_FAMILIES = {
 }
 
 
-@jax.jit
+@Program
 def var_and_tvar(risk, level):
     var = risk.ppf(level)
     return {"VaR": var, "TVaR": var + risk.stop_loss(var) / (1 - level)}
@@ -62,9 +63,9 @@ def test_empirical_quantiles_are_order_statistics_even_if_unsorted(data, twentie
 
 
 def test_shape_derivatives_that_other_libraries_get_wrong():
-    slopes = jax.jit(jax.grad(lambda risk: risk.cdf(0.5)))(m.Beta(1, 2))
+    slopes = Program(jax.grad(lambda risk: risk.cdf(0.5)))(m.Beta(1, 2))
     assert (slopes.a, slopes.b) == pytest.approx((-0.2698603854, 0.1732867951), abs=1e-10)
-    second = jax.jit(jax.grad(jax.grad(lambda shape: m.Gamma(shape, 1).cdf(1))))(2.0)
+    second = Program(jax.grad(jax.grad(lambda shape: m.Gamma(shape, 1).cdf(1))))(2.0)
     assert second == pytest.approx(0.2051188223, abs=1e-10)
 
 
@@ -90,11 +91,11 @@ def test_shape_derivatives_that_other_libraries_get_wrong():
 )
 def test_densities_match_scipy_on_the_edges_too(ours, theirs):
     x = np.array([-1, 0, 0.4, 1, 3, 4, 9.0])
-    got = jax.jit(lambda risk: risk.pdf(x))(ours)
+    got = Program(lambda risk: risk.pdf(x))(ours)
     np.testing.assert_allclose(got, theirs.pdf(x), rtol=1e-12)
 
 
-@jax.jit
+@Program
 def summary(risk, x, level):
     return {
         "cdf": risk.cdf(x),
@@ -142,7 +143,7 @@ def test_a_layer_of_a_risk_without_any_mean():
     def area(t):  # of the Cauchy survival function
         return t / 2 - (t * np.arctan(t) - np.log1p(t * t) / 2) / np.pi
 
-    mean = jax.jit(lambda risk: risk.mean())(m.Layer(m.StudentT(1), -3, 1000))
+    mean = Program(lambda risk: risk.mean())(m.Layer(m.StudentT(1), -3, 1000))
     assert mean == pytest.approx(area(997) - area(-3), rel=1e-11)
 
 
@@ -171,7 +172,7 @@ def test_a_tail_with_atoms():
 def test_custom_far_tails_however_the_cdf_is_written(cdf, support, law):
     tails = np.array([1e-40, 1e-12, 1e-4, 0.3])
     x = law.isf(tails) if law else -2 * tails ** (1 / 0.7)
-    run = jax.jit(lambda risk: (risk.sf(x), risk.isf(tails), risk.mean()))
+    run = Program(lambda risk: (risk.sf(x), risk.isf(tails), risk.mean()))
     beyond, quantiles, mean = run(m.Custom(cdf, 2, support))
     np.testing.assert_allclose([beyond, quantiles], [tails, x], rtol=1e-10)
     assert mean == pytest.approx(law.mean() if law else -1.4 / 1.7, rel=1e-10, abs=1e-10)
@@ -180,4 +181,4 @@ def test_custom_far_tails_however_the_cdf_is_written(cdf, support, law):
 def test_custom_on_more_points_than_one_chunk():
     x = np.linspace(0, 60, 1300)
     risk = m.Custom(lambda x, _: 1 - jnp.exp(-x), support=(0, np.inf))
-    np.testing.assert_allclose(jax.jit(lambda risk: risk.sf(x))(risk), np.exp(-x), rtol=1e-11)
+    np.testing.assert_allclose(Program(lambda risk: risk.sf(x))(risk), np.exp(-x), rtol=1e-11)

@@ -39,3 +39,12 @@ def test_tvar_bounds():
 def test_rearrangement_refuses_to_be_traced():
     with pytest.raises(TypeError, match='method="standard"'):
         jax.eval_shape(lambda p: rk.var_bounds([margins.Lomax(2, 1)] * 8, p), 0.99)
+
+
+def test_the_best_tvar_is_no_less_than_that_of_a_margin_with_a_gap():
+    claim = margins.Mixture([margins.Discrete([0.0], [1.0]), margins.Lomax(1.2, 1)], [0.5, 0.5])
+    own = 50 ** (1 / 1.2) * 6 - 1  # the Lomax TVaR at 0.98
+    best, worst = rk.tvar_bounds([claim, *[margins.Exponential(1)] * 2], 0.99)
+    assert worst == pytest.approx(own + 2 * (1 + np.log(100)))
+    # The others can be at their lowest 1%, where each has a mean of 0.005.
+    assert best == pytest.approx(own + 0.01, rel=1e-3)

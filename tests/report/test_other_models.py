@@ -7,8 +7,6 @@ from scipy import optimize, stats
 
 import jaxrisk as rk
 from jaxrisk import copulas, margins
-from jaxrisk.aggregation.stack import MarginStack
-from jaxrisk.report.bounds import limits_of_sum
 from jaxrisk.report.tau_path import mean_tau, tau_path
 from tests.report.command import command, result_of
 
@@ -29,12 +27,17 @@ def test_three_risks_lie_within_their_stated_numerical_error(tmp_path):
 
 
 @pytest.mark.parametrize(("count", "best"), [(8, 9.0), (56, 45.818)])
-def test_the_bounds_of_lomax_risks_are_the_known_ones(count, best):
-    limits = limits_of_sum(MarginStack.of([margins.Lomax(2, 1)] * count), 0.99)
+def test_the_bounds_of_lomax_risks_are_the_known_ones(count, best, tmp_path):
+    joint = rk.Joint(copulas.Independence(dim=count), [margins.Lomax(2, 1)] * count)
+    rk.save(joint, tmp_path / "m.toml")
+    result = result_of("analyze", tmp_path / "m.toml", "--report", tmp_path / "r.html")
+    scenarios = result["dependence"]["scenarios"]
     worst = 2 * np.sqrt(count * (count - 1) / 0.01) - count
-    for (found, _), exact in ((limits.best, best), (limits.worst, worst)):
-        assert abs(found.value - exact) < 2 * found.numerical_error < 0.03 * exact
-    assert [figure.value for figure in limits.comonotone] == approx([9 * count, 19 * count])
+    assert scenarios["Best possible"]["var"] == approx(best, rel=1e-3)
+    assert scenarios["Worst possible"]["var"] == approx(worst, rel=1e-3)
+    assert [scenarios["Comonotone"][name] for name in ("var", "tvar")] == approx(
+        [9 * count, 19 * count]
+    )
 
 
 def test_one_column_of_the_demo(tmp_path):
