@@ -33,18 +33,20 @@ class Work(NamedTuple):
 
 
 ANALYZE = [*COMMAND, "analyze", "prices.csv", "--kind", "prices", *OPTIONS]
+DEMO = [*COMMAND, "demo", "--report", "report.html", *OPTIONS]
 WORKS = {
     "readme": Work("VaR, shares and `jax.grad` of the README's pair", [SCRIPT, "readme_pair"]),
     "t": Work("VaR and TVaR of a t copula on t margins", [SCRIPT, "t_pair"]),
     "nine": Work("VaR of nine different pairs", [SCRIPT, "nine_pairs"]),
     "sweep": Work("`jit(vmap(...))` for VaR and TVaR at 200 thetas", [SCRIPT, "sweep"]),
+    "vmap": Work("The same by `vmap` alone", [SCRIPT, "plain_sweep"]),
     "six": Work("VaR and shares of six t risks under a t copula", [SCRIPT, "six_risks"], 3e-3),
     "two": Work("`jaxrisk analyze` on two columns of prices", ANALYZE, 1e-6, (2000, 2)),
     "again": Work("The same again, with the cache warm", ANALYZE, 1e-6, (2000, 2), again=True),
-    "demo": Work("The demo with its report", [*COMMAND, "demo", "--report", "r.html", *OPTIONS], 3e-3),
+    "demo": Work("The demo with its report", DEMO, 3e-3),
     "fifty": Work("`jaxrisk analyze` on 50 columns of 2,000 rows", ANALYZE, 1e-2, (2000, 50)),
     "million": Work("`jaxrisk analyze` on a million rows of two", ANALYZE, 1e-6, (10**6, 2)),
-}  # fmt: skip
+}
 
 
 class Run(NamedTuple):

@@ -38,13 +38,17 @@ def nine_pairs():
     return [rk.value_at_risk(total_of(c, *pair), LEVEL) for c in dependence for pair in pairs]
 
 
-def sweep():
+def sweep(wrap=jax.jit):
     def figures(theta):
         risks = margins.LogNormal(0.0, 1.0), margins.Gamma(2.3, 1.5)
         total = total_of(copulas.Clayton(theta), *risks)
         return rk.value_at_risk(total, LEVEL), rk.tvar(total, LEVEL)
 
-    return jax.jit(jax.vmap(figures))(np.linspace(0.1, 10, 200))
+    return wrap(jax.vmap(figures))(np.linspace(0.1, 10, 200))
+
+
+def plain_sweep():
+    return sweep(lambda function: function)
 
 
 def six_risks():

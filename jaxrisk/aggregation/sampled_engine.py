@@ -157,7 +157,8 @@ class SampledEngine(eqx.Module):
         if self.joint.copula._latent_dim > MOST_DIMENSIONS:
             raise ValueError(f"QMC takes at most {MOST_DIMENSIONS - 3} risks, got {self.joint.dim}")
         sign = jnp.asarray(sign, self.weights.dtype)
-        return Scenarios(*_for_sampling(self.joint), self.weights, sign, self.kind)
+        copula, margins = _for_sampling(self.joint)
+        return Scenarios(copula, margins, self.weights, sign, self.kind)
 
     def _run(self, sign: Any, aim: Aim, far_tails: bool | None = None) -> _Run:
         """Tune and sample. `far_tails` asks for an excess: True upward, False downward."""

@@ -25,7 +25,7 @@ def _bernoulli_ratios(count: int) -> dict[int, float]:
     """B_2k / (2k)! for the Bernoulli numbers B, highest first, by inverting (exp(x) - 1) / x."""
     ratios = [Fraction(1)]
     for n in range(1, 2 * count + 1):
-        ratios.append(-sum(ratios[j] / math.factorial(n + 1 - j) for j in range(n)))
+        ratios.append(Fraction(-sum(ratios[j] / math.factorial(n + 1 - j) for j in range(n))))
     return {k: float(ratios[2 * k]) for k in range(count, 0, -1)}
 
 

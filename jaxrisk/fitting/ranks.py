@@ -92,10 +92,9 @@ def rank_correction(levels: Levels, weights: np.ndarray) -> Correction:
     ascending = np.take_along_axis(levels.p.T, order, 1)
     # Positions in the flattened slopes, and in their running sums, which start with a zero.
     rows = np.arange(dim)[:, None]
-    first, last = (
-        [*map(np.searchsorted, ascending, levels.middle.T, [side] * dim)] + (count + 1) * rows
-        for side in ("left", "right")
-    )
+    columns = list(zip(ascending, levels.middle.T, strict=True))
+    first = [column.searchsorted(x, "left") for column, x in columns] + (count + 1) * rows
+    last = [column.searchsorted(x, "right") for column, x in columns] + (count + 1) * rows
     order += count * rows
 
     def correct(slopes: np.ndarray) -> np.ndarray:

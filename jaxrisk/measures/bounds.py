@@ -26,7 +26,7 @@ from jaxrisk.numerics.precision import as_float, eps
 from jaxrisk.numerics.probability import Prob
 
 _METHODS = ("sharp", "standard", "rearrangement")
-_WHOLE: Any = Prob._make((0.0, 1.0)), Prob._make((1.0, 0.0))
+_ZERO, _ONE = Prob._make((0.0, 1.0)), Prob._make((1.0, 0.0))
 
 
 def cdf_bounds(margins: Sequence[Risk], x: ArrayLike) -> tuple[Array, Array]:
@@ -53,13 +53,12 @@ def var_bounds(
     if method == "standard" or (method == "sharp" and len(stack) == 2):
         return best, worst
     _refuse_tracing("var_bounds", stack, u, best, hint='; method="standard" can')
-    start, stop = _WHOLE
     return (
         _each(
-            lambda u, bound: rearranged(stack, start, u, np.max, lambda v: max(v, bound)), u, best
+            lambda u, bound: rearranged(stack, _ZERO, u, np.max, lambda v: max(v, bound)), u, best
         ),
         _each(
-            lambda u, bound: rearranged(stack, u, stop, np.min, lambda v: min(v, bound)), u, worst
+            lambda u, bound: rearranged(stack, u, _ONE, np.min, lambda v: min(v, bound)), u, worst
         ),
     )
 
@@ -82,7 +81,12 @@ def tvar_bounds(margins: Sequence[Risk], level: ArrayLike) -> tuple[Array, Array
         if np.isinf(worst):
             return worst
         return rearranged(
-            stack, *_WHOLE, lambda s: _sample_tvar(s, tail), fewest_cells=8 / tail, over_gaps=True
+            stack,
+            _ZERO,
+            _ONE,
+            lambda s: _sample_tvar(s, tail),
+            fewest_cells=8 / tail,
+            over_gaps=True,
         )
 
     return _each(best, u, worst), worst

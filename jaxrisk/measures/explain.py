@@ -71,7 +71,8 @@ def var_and_tvar_with_slopes(risk: Risk, level: ArrayLike) -> list[tuple[Array, 
     return [_shaped_like(risk, *found) for found in _with_slopes(var_and_tvar, risk, level)]
 
 
-class _Alone(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Alone:
     measure: Measure
 
     def __call__(self, risk: Risk, level: ArrayLike) -> tuple[Array]:
@@ -84,11 +85,13 @@ def _shaped_like(risk: Risk, value: Array, slopes: list[Array]) -> tuple[Array, 
 
 @compiled("measures")
 def _with_slopes(
-    measures: Measure, risk: Risk, level: ArrayLike
+    measures: Callable[..., Any], risk: Risk, level: ArrayLike
 ) -> list[tuple[Array, list[Array]]]:
     """Each figure has a way back of its own, so that one that is infinite spoils no other."""
     leaves, structure = jax.tree.flatten(risk)
-    values, linear = jax.linearize(lambda x: measures(structure.unflatten(x), level), leaves)
+    values, linear = jax.linearize(
+        lambda x: measures(jax.tree.unflatten(structure, x), level), leaves
+    )
 
     def slopes(index: int) -> list[Array]:
         value, pull = values[index], jax.linear_transpose(lambda x: linear(x)[index], leaves)

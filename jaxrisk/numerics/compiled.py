@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.numerics.execution.derivatives import call_with_derivatives
 from jaxrisk.numerics.execution.policy import Program
+from jaxrisk.numerics.execution.transformations import call_under_transformations
 from jaxrisk.numerics.parameters import is_traced, is_valid, raise_if_invalid
 from jaxrisk.numerics.precision import as_float, float_type
 
@@ -51,7 +51,7 @@ def compiled(*static: str, raises: bool = False) -> Callable[[F], F]:
             bound.apply_defaults()
             constants = tuple((name, bound.arguments.pop(name)) for name in static)
             given = {name: _as_argument(value) for name, value in bound.arguments.items()}
-            result, valid = call_with_derivatives(program, constants, _specialised(given))
+            result, valid = call_under_transformations(program, constants, _specialised(given))
             if not is_traced(result, valid, given):
                 if not valid:
                     raise_if_invalid(given)

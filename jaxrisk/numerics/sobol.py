@@ -49,7 +49,7 @@ def sobol_chunk(seeds: Array, index: Array | int, size: int, total: int) -> Prob
         block = np.concatenate([block, block ^ direction])
     used = (jnp.asarray(index, jnp.uint32) >> np.arange(bits - low_bits, dtype=np.uint32)) & 1
     offset = lax.reduce_xor(used[:, None] * directions[low_bits:], (0,))
-    digits = _reverse_bits(_scramble(block ^ offset, seeds))
+    digits = _reverse_bits(_scramble(offset ^ block, seeds))
     return Prob(*((part.astype(float_type()) + 0.5) * 2.0**-32 for part in (digits, ~digits)))
 
 

@@ -16,6 +16,9 @@ from jaxrisk.margins.base import Affine, Risk
 class _Weighted(Affine):
     """A risk times its weight, where the total itself takes none."""
 
+    def __init__(self, risk: Risk, weight: Any) -> None:
+        super().__init__(risk, weight)
+
 
 def total_of(model: Any, weights: np.ndarray, aggregate: str, method: Any = None) -> Risk:
     """The sum, minimum or maximum of the weighted risks of a `Joint`, or one weighted risk."""
@@ -23,7 +26,7 @@ def total_of(model: Any, weights: np.ndarray, aggregate: str, method: Any = None
         return Sum(model, weights, method)
     risks = risks_of(model)
     if (weights != 1).any():
-        risks = list(map(_Weighted, risks, weights))
+        risks = [_Weighted(risk, weight) for risk, weight in zip(risks, weights, strict=True)]
     if not isinstance(model, Joint):
         return risks[0]
     return AGGREGATES[aggregate](Joint(model.copula, risks, model.names), method)

@@ -128,3 +128,39 @@ def test_calls_from_several_threads_do_not_disturb_each_other():
     np.testing.assert_allclose(quantiles, 2 * exact, rtol=1e-12)
     np.testing.assert_allclose(slopes, exact[:, -1], rtol=1e-12)
     assert gc.isenabled()
+
+
+def test_a_plain_sweep_compiles_nothing_large_and_gives_nan_for_a_bad_lane():
+    def var(rho, level):
+        normal = margins.Normal(0, 1)
+        return rk.value_at_risk(rk.Sum(rk.Joint(copulas.Gaussian(rho), [normal] * 2)), level)
+
+    compiled = []
+
+    def listen(event, duration, fun_name="", **_):
+        compiled.extend([fun_name] * ("backend_compile" in event))
+
+    rhos, levels = np.array([-0.5, 0.7, 1.5]), np.array([0.9, 0.99])
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        grid = jax.vmap(jax.vmap(var, (0, None)), (None, 0))(rhos, levels)
+        jax.jit(cosines)(np.ones(17))
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert "jit(cosines)" in compiled
+    assert not [name for name in compiled if "value_at_risk" in name or "mapped" in name]
+    exact = stats.norm.ppf(levels)[:, None] * np.sqrt(2 + 2 * rhos[:2])
+    np.testing.assert_allclose(grid[:, :2], exact, rtol=1e-10)
+    assert np.isnan(grid[:, 2]).all()
+
+
+def test_a_sweep_may_be_differentiated_and_closed_over():
+    def sweep(rates):
+        return jax.vmap(lambda rate: margins.Exponential(rate).sf(2.0))(rates).sum()
+
+    def tail(rate):
+        return margins.Custom(lambda x, _: -jnp.expm1(-rate * x), {}, (0, jnp.inf)).sf(rate)
+
+    rates = np.array([0.5, 1.0])
+    np.testing.assert_allclose(jax.grad(sweep)(rates), -2 * np.exp(-2 * rates))
+    np.testing.assert_allclose(jax.vmap(tail)(rates), np.exp(-(rates**2)))

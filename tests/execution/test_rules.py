@@ -22,6 +22,9 @@ from tests.execution.cases import CASES, Draws
 
 pytestmark = pytest.mark.filterwarnings("error")
 
+# Under XLA these read a subnormal argument partly as zero and partly not, and return nonsense.
+BY_C_LIBRARY = ("cbrt", "pow", "atan2")
+
 
 def interpreted(function, *arguments):
     """The leaves of the result, and the primitives that were handed to XLA."""
@@ -40,17 +43,20 @@ def assert_as_compiled(results, function, *arguments):
         limits, theirs = np.finfo(ours.dtype), np.asarray(theirs)
         assert not ((ours != 0) & (np.abs(ours) < limits.tiny)).any()
         with np.errstate(all="ignore"):
-            np.testing.assert_allclose(ours, theirs, rtol=2000 * limits.eps, atol=limits.tiny)
+            # XLA halves the argument of asin, and so loses the very least normal numbers too.
+            np.testing.assert_allclose(ours, theirs, rtol=2000 * limits.eps, atol=2 * limits.tiny)
 
 
 @pytest.mark.parametrize("name", CASES)
 @settings(max_examples=8)
 @given(data=st.data())
 def test_a_rule_gives_what_xla_gives(name, data):
-    call = CASES[name](Draws(data))
-    results, by_xla = interpreted(*call)
+    function, *arguments = CASES[name](Draws(data))
+    results, by_xla = interpreted(function, *arguments)
     assert not by_xla
-    assert_as_compiled(results, *call)
+    if name in BY_C_LIBRARY:
+        arguments = [rules.flushed(np.asarray(x)) for x in arguments]
+    assert_as_compiled(results, function, *arguments)
 
 
 def test_every_rule_has_a_case():

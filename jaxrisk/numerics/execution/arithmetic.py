@@ -126,14 +126,18 @@ def _reduce_precision(types: Any, *, exponent_bits: int, mantissa_bits: int) -> 
     return same if exponent_bits >= own.nexp and mantissa_bits >= own.nmant else None
 
 
+def _flushing(function: Function) -> Function:
+    """For one that reports no underflow."""
+    return lambda *x: (y := function(*x)) * ~(np.abs(y) < np.finfo(y.dtype).tiny)
+
+
 def _special(name: str) -> Rule:
-    """For users' own formulas. SciPy does not report an underflow, so each result is flushed."""
+    """For users' own formulas."""
 
     def rule(types: Any) -> Function:
         from scipy import special
 
-        function = getattr(special, name)
-        return lambda x: (y := function(x)) * ~(np.abs(y) < np.finfo(y.dtype).tiny)
+        return _flushing(getattr(special, name))
 
     return rule
 
@@ -170,7 +174,7 @@ _FUNCTIONS: dict[str, Function] = {
 ELEMENTWISE: dict[str, Rule] = {
     **{name: _always(function) for name, function in _FUNCTIONS.items()},
     "div": _by_kind(operator.truediv, _quotient),
-    "rem": _by_kind(np.fmod, _remainder),
+    "rem": _by_kind(_flushing(np.fmod), _remainder),
     "lt_to": _in_total_order(operator.lt),
     "le_to": _in_total_order(operator.le),
     "select_n": _select_n,

@@ -38,7 +38,7 @@ def _while(
     cond_jaxpr: Any,
     body_nconsts: int,
     body_jaxpr: Any,
-) -> Function:
+) -> Function | None:
     test, step = block(cond_jaxpr, cond_nconsts), block(body_jaxpr, body_nconsts)
     first = cond_nconsts + body_nconsts
 
@@ -48,7 +48,7 @@ def _while(
         while (active := goes_on(*state)[0]).any():
             following = body(*state)
             # Under vmap the condition is an array, and the lanes that are done keep their state.
-            state = following if active.all() else [*map(_keeper(active), following, state)]
+            state = following if active.all() else (*map(_keeper(active), following, state),)
         return state
 
     def in_lanes(aval: Any) -> bool:

@@ -147,7 +147,9 @@ class _Graph:
                     results = [self.constant(rules.flushed((value[0] if many else value)[()]))]
             else:
                 results = [*map(self.new, shapes)]
-                self.operations.append(_Operation(function, key[1:], (*results,), many, seconds))
+                self.operations.append(
+                    _Operation(function, (*operands,), (*results,), many, seconds)
+                )
             self.known[key] = results
         return results
 
@@ -261,6 +263,7 @@ def _emitter(equation: JaxprEqn) -> _Emitter:
     name, avals = equation.primitive.name, [atom.aval for atom in equation.invars]
     shapes = [getattr(atom.aval, "shape", None) for atom in equation.outvars]
     seconds, first = 0.0, [_METER]
+    function: Any
     if cost.is_part(equation):
         function = functools.partial(_call_part, equation.params["jaxpr"])
     elif name in _CALLS:
@@ -300,7 +303,8 @@ def _elementwise(function: Function, shape: Any, seconds: float, selects: bool) 
 
 
 def _broadcast(equation: JaxprEqn) -> _Emitter | None:
-    aval, parameters = equation.invars[0].aval, rules.parameters_of(equation)
+    aval: Any = equation.invars[0].aval
+    parameters = rules.parameters_of(equation)
     if parameters.keys() != {"shape", "broadcast_dimensions"} or not (
         rules.is_numpy_type(aval) or is_default_key(aval)
     ):

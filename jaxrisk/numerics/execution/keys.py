@@ -63,8 +63,8 @@ def _counting(key: Any, shape: tuple) -> tuple[Any, Any]:
 
 
 def _bits(types: Any, *, bit_width: int, shape: tuple) -> Function | None:
-    combine = {32: np.bitwise_xor, 64: _joined}.get(bit_width)
-    return combine and (lambda key: combine(*_counting(key, shape)))  # type: ignore[operator]
+    combine: Function = np.bitwise_xor if bit_width == 32 else _joined
+    return (lambda key: combine(*_counting(key, shape))) if bit_width in (32, 64) else None
 
 
 def _bits_in_streams(

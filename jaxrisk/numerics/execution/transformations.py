@@ -1,6 +1,6 @@
-"""A first derivative at known values, as a plain call for the Jacobian.
+"""`grad` and `vmap` at known values, as plain calls of the transformed program.
 
-JAX would split the program in two, for the way forwards and the way back, and compile both.
+JAX would compile it at once, and for a gradient twice: the way forwards and the way back.
 """
 
 import functools
@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.custom_batching import custom_vmap
 
 from jaxrisk.numerics.autodiff import jacobian_of, pushed
 from jaxrisk.numerics.execution.collector import collector_paused
@@ -17,16 +18,16 @@ from jaxrisk.numerics.execution.policy import Program, is_closed, may_interpret
 _MOST_PASSES = 16  # rows or columns of a Jacobian
 
 
-def call_with_derivatives(program: Program, *args: Any) -> Any:
+def call_under_transformations(program: Program, *args: Any) -> Any:
     """`program(*args)` as JAX arrays, for a program that returns (figures, anything else)."""
-    constants, (leaves, structure) = (
-        args[: program.static],
-        jax.tree.flatten(args[program.static :]),
-    )
+    constants = args[: program.static]
+    leaves, structure = jax.tree.flatten(args[program.static :])
     moving = tuple(i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer))
     if not moving:
         results = program.unoptimised(*args)
         return program.jitted(*args) if results is None else jax.device_put(results)
+    if may_interpret([*map(_all_lanes, leaves)]):
+        return _in_lanes(program, constants, structure, leaves)
     known = [getattr(leaf, "primal", leaf) for leaf in leaves]
     # Values that belong to two derivatives would need a mixed second one.
     traces = {id(getattr(leaves[i], "_trace", leaves[i])) for i in moving}
@@ -37,6 +38,39 @@ def call_with_derivatives(program: Program, *args: Any) -> Any:
             jacobian, (figures, rest) = jax.device_put(results)
             return _moving_with([leaves[i] for i in moving], figures, jacobian), rest
     return program.jitted(*args)
+
+
+def _all_lanes(leaf: Any) -> Any:
+    """The array behind a value of `vmap`; anything else as it is."""
+    while isinstance(leaf, jax.core.Tracer) and hasattr(leaf, "batch_dim"):
+        leaf = getattr(leaf, "val")  # noqa: B009
+    return leaf
+
+
+def _in_lanes(program: Program, constants: tuple, structure: Any, leaves: list) -> Any:
+    @custom_vmap
+    def call(*leaves: Any) -> Any:
+        return program.jitted(*constants, *jax.tree.unflatten(structure, leaves))
+
+    @call.def_vmap
+    def all_at_once(size: int, batched: list[bool], *leaves: Any) -> tuple[Any, Any]:
+        axes = tuple(0 if each else None for each in batched)
+        results = call_under_transformations(_mapped, program, constants, structure, axes, *leaves)
+        return results, jax.tree.map(lambda _: True, results)
+
+    arguments = jax.tree.unflatten(structure, leaves)
+    with collector_paused:
+        if is_closed(program.jitted.trace(*constants, *arguments), len(leaves)):
+            return call(*leaves)
+    return program.jitted(*constants, *arguments)
+
+
+@functools.partial(Program, static=4)
+def _mapped(program: Program, constants: tuple, structure: Any, axes: tuple, *leaves: Any) -> Any:
+    def one(*leaves: Any) -> Any:
+        return program.jitted(*constants, *jax.tree.unflatten(structure, leaves))
+
+    return jax.vmap(one, axes)(*leaves)
 
 
 def _linearised(
