@@ -23,7 +23,7 @@ def benefit(tau, level):
 
 def main(folder):
     rk.enable_x64()
-    grid = jax.jit(jax.vmap(jax.vmap(benefit, (0, None)), (None, 0)))(TAUS, LEVELS)
+    grid = jax.vmap(jax.vmap(benefit, (0, None)), (None, 0))(TAUS, LEVELS)
 
     figure = Figure(figsize=(6.5, 4), layout="constrained")
     axes = figure.subplots()

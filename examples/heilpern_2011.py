@@ -1,5 +1,7 @@
 """Heilpern (2011): comonotone risks have the greatest expected shortfall, but not VaR."""
 
+import functools
+
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
@@ -37,21 +39,14 @@ def total(text, dependence):
     return rk.Sum(rk.Joint(dependence, [margin(text)] * 2))
 
 
-@jax.jit
-def var_and_slope(tau, risk):
-    def var(tau):
-        return rk.value_at_risk(rk.Sum(rk.Joint(copulas.Clayton.from_tau(tau), [risk] * 2)), LEVEL)
-
-    return jax.value_and_grad(var)(tau)
+def clayton_var(tau, risk):
+    return rk.value_at_risk(rk.Sum(rk.Joint(copulas.Clayton.from_tau(tau), [risk] * 2)), LEVEL)
 
 
+@functools.cache
 def tau_at_peak(text):
     """Where the derivative of VaR in Kendall's tau is zero."""
-    return brentq(lambda tau: var_and_slope(tau, margin(text))[1], 0.5, 0.99, xtol=1e-12)
-
-
-def cdf(text, dependence, s):
-    return np.array([total(text, dependence).cdf(point) for point in np.ravel(s)])
+    return brentq(jax.grad(clayton_var), 0.5, 0.99, (margin(text),), xtol=1e-12)
 
 
 def compute(row):
@@ -62,7 +57,7 @@ def compute(row):
     if quantity == "kendall_tau_at_peak_VaR":
         return tau_at_peak(text)
     if quantity == "peak_VaR":
-        return var_and_slope(tau_at_peak(text), margin(text))[0]
+        return clayton_var(tau_at_peak(text), margin(text))
     if quantity == "s_where_cdfs_cross":
         first, second = (total(text, copula(name)) for name in row["copula"].split(" and "))
         return brentq(lambda s: first.cdf(s) - second.cdf(s), 4.5, 10, xtol=1e-12)
@@ -89,13 +84,13 @@ def draw():
             s = np.linspace(*span, 41)
             for name, parameter in curves:
                 label = f"{name} {parameter or ''}"
-                axes.plot(s, cdf(text, copula(name, parameter), s), label=label)
-            lowest = [rk.cdf_bounds([margin(text)] * 2, point)[0] for point in s]
+                axes.plot(s, total(text, copula(name, parameter)).cdf(s), label=label)
+            lowest, _ = rk.cdf_bounds([margin(text)] * 2, s)
             axes.plot(s, lowest, "k--", label="lowest possible")
             axes.set(title=title, xlabel="s", ylabel="P(S <= s)")
         far.axhline(LEVEL, color="grey", linewidth=0.5)
         taus = np.linspace(-0.98, 0.99, 60)
-        peak.plot(taus, [var_and_slope(tau, margin(text))[0] for tau in taus])
+        peak.plot(taus, jax.vmap(clayton_var, (0, None))(taus, margin(text)))
         peak.set(title="VaR 0.95 under Clayton", xlabel="Kendall's tau")
     panels[0, 0].legend()
     return figure

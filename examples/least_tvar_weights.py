@@ -15,7 +15,6 @@ def main(steps=60):
     losses = 1 - closes.values[1:] / closes.values[:-1]
     joint = rk.fit_joint(losses, copula=copulas.Gaussian, margins=margins.StudentT).model
 
-    @jax.jit
     @jax.value_and_grad
     def tvar(scores):
         total = rk.Sum(joint, jax.nn.softmax(scores), rk.QMC(2**12))

@@ -36,6 +36,12 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture
+def never_compiled(monkeypatch):
+    """For long programs that run too few times to be worth it, unless the caller says otherwise."""
+    monkeypatch.setenv("JAXRISK_COMPILE", os.environ.get("JAXRISK_COMPILE") or "never")
+
+
+@pytest.fixture
 def data_folder():
     """The folder of the data sets whose licences keep them out of the repository."""
     folder = os.environ.get("JAXRISK_DATA")

@@ -64,14 +64,16 @@ def _cheapest_shares(
         trials = shares + step * moves[:, None]
         costs = _costs(margins, u, worst, jnp.clip(trials, 0, 1))
         costs = jnp.where((trials >= 0) & (trials <= 1) & ~jnp.isnan(costs), costs, jnp.inf)
-        least, came_from = lax.scan(add_margin, jnp.where(moves == 0, 0.0, jnp.inf), costs.T)
-        _, taken = lax.scan(
-            step_back, jnp.array(_HALF_GRID, came_from.dtype), came_from, reverse=True
-        )
-        better = least[_HALF_GRID] < total
+        # The first margin's move is the net move so far, and the last one's undoes it.
+        least, came_from = lax.scan(add_margin, costs[:, 0], costs.T[1:-1])
+        least += costs[::-1, -1]
+        net = least.argmin()
+        first, middle = lax.scan(step_back, net, came_from, reverse=True)
+        taken = jnp.concatenate([first[None] - _HALF_GRID, middle, _HALF_GRID - net[None]])
+        better = least[net] < total
         return (
             jnp.where(better, shares + step * taken, shares),
-            jnp.minimum(least[_HALF_GRID], total),
+            jnp.minimum(least[net], total),
         ), None
 
     steps = 1 / _HALF_GRID / float(_ZOOM) ** np.arange(by_precision(20, 8))

@@ -1,5 +1,6 @@
 """Models as pytrees whose parameters have declared ranges."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.numerics.execution.policy import Program
+from jaxrisk.numerics.execution.policy import Program, is_staged
 from jaxrisk.numerics.precision import as_float
 
 
@@ -89,9 +90,10 @@ class Model(eqx.Module):
     def __check_init__(self) -> None:
         if type(self)._rules is Model._rules or is_traced(self):
             return
-        with jax.core.eval_context():
+        with jax.core.eval_context() if is_staged() else contextlib.nullcontext():
             # One operation at a time, JAX would compile each of them.
-            if not (all(map(eqx.is_array, jax.tree.leaves(self))) and _keeps_its_rules(self)):
+            holds = all(map(eqx.is_array, jax.tree.leaves(self))) and _keeps_its_rules(self)
+            if not is_traced(holds) and not holds:  # a family's function may close over a tracer
                 self._raise_if_a_rule_fails()
 
     def _raise_if_a_rule_fails(self) -> None:

@@ -95,24 +95,29 @@ def _level(subject: Subject, data: Data | None, level: float) -> Level:
     return Level(
         level,
         measures,
-        _allocation(subject, data, level, measures["tvar"]),
+        _allocation(subject, data, level, found[1]),
         sensitivities_of(total, subject.names, fit, *found[:2]),
         history.exceedances(data.totals, measures["var"].value, level) if data else None,
     )
 
 
 def _allocation(
-    subject: Subject, data: Data | None, level: float, tvar: Figure
+    subject: Subject, data: Data | None, level: float, tvar: Estimate
 ) -> dict[str, Figure]:
+    """`tvar` comes with its slopes. A share is a weight times one of them, and has its error."""
     total, weights = subject.total, weights_of(subject.total)
     if aggregate_of(total) != "sum":
         return {}
-    shares, errors = [tvar.value], [tvar.numerical_error]
+    shares, errors = tvar.value[:1], tvar.error[:1]
     if isinstance(total, Sum):
+        errors = np.abs(weights) * tvar.error[1].weights
         try:
-            shares, errors = estimated(allocate, total, level)
+            if np.isfinite(errors).all():
+                shares = np.asarray(allocate(total, level))
+            else:  # an infinite TVaR has no slopes, but may have finite shares
+                shares, errors = estimated(allocate, total, level)
         except AccuracyError:
-            shares, errors = [math.nan] * len(weights), [0.0] * len(weights)
+            shares, errors = np.full(len(weights), math.nan), np.zeros(len(weights))
     past = np.full(len(weights), math.nan)
     if data:
         past = weights * (history.tail_weights(data.totals, level) @ data.losses)

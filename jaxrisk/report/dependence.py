@@ -11,7 +11,7 @@ from jaxrisk import copulas
 from jaxrisk.aggregation.joint import Joint
 from jaxrisk.margins.base import Risk
 from jaxrisk.measures.bounds import extreme_var_bound, tvar_bounds, var_bounds
-from jaxrisk.measures.tail import tvar, value_at_risk
+from jaxrisk.measures.tail import value_at_risk, var_and_tvar
 from jaxrisk.numerics.compiled import AccuracyError
 from jaxrisk.report.figures import or_nan
 from jaxrisk.report.results import Dependence, Figure, Scenario, TauCurve
@@ -86,4 +86,4 @@ def _limits_of_extreme(total: Risk, level: float) -> tuple[_Figures, _Figures, _
 
 
 def _var_and_tvar(total: Risk, level: float) -> list[float]:
-    return [or_nan(measure, total, level) for measure in (value_at_risk, tvar)]
+    return [*map(float, var_and_tvar(total, level))]

@@ -12,9 +12,11 @@ from jaxrisk.margins.base import Risk
 from jaxrisk.measures.explain import Estimate, Measure, estimate
 from jaxrisk.numerics.compiled import AccuracyError
 from jaxrisk.numerics.parameters import models_in
+from jaxrisk.report.totals import weights_of
 from jaxrisk.report.wording import percent
 
 SCRAMBLES = 8
+_MOST_VALUES_RERUN, _FEWEST_POINTS_RERUN, _MOST_THINNING = 2**17, 2**11, 16
 
 
 def samplers_in(total: Risk) -> list[QMC]:
@@ -23,10 +25,39 @@ def samplers_in(total: Risk) -> list[QMC]:
 
 def estimated(measure: Measure, total: Risk, level: float) -> Estimate:
     """The error is that of sampling. That of quadrature lies beyond every digit that is shown."""
-    if samplers_in(total):
-        return jax.device_get(estimate(measure, total, level, scrambles=SCRAMBLES))
     value = jax.device_get(measure(total, level))
-    return Estimate(value, jax.tree.map(np.zeros_like, value))
+    if not (samplers := samplers_in(total)):
+        return Estimate(value, jax.tree.map(np.zeros_like, value))
+    # A large sample takes its error from smaller ones. Sobol points beat the square root, so the
+    # error is then overstated, if anything.
+    points = min(method.points for method in samplers)
+    if points * len(weights_of(total)) > _MOST_VALUES_RERUN and points > _FEWEST_POINTS_RERUN:
+        factor = min(points // _FEWEST_POINTS_RERUN, _MOST_THINNING)
+        with contextlib.suppress(AccuracyError):
+            errors = jax.tree.leaves(_error(measure, _thinned(total, factor), level))
+            figures, structure = jax.tree.flatten(value)
+            if all(map(_explains, errors, figures)):
+                errors = [error / math.sqrt(factor) for error in errors]
+                return Estimate(value, jax.tree.unflatten(structure, errors))
+    return Estimate(value, _error(measure, total, level))
+
+
+def _error(measure: Measure, total: Risk, level: float) -> Any:
+    return jax.device_get(estimate(measure, total, level, scrambles=SCRAMBLES).error)
+
+
+def _explains(error: np.ndarray, value: np.ndarray) -> bool:
+    return bool((np.isfinite(error) | ~np.isfinite(value)).all())
+
+
+def _thinned(total: Risk, factor: int) -> Risk:
+    def is_sampler(node: Any) -> bool:
+        return isinstance(node, QMC)
+
+    def thinner(node: Any) -> Any:
+        return QMC(node.points // factor, node.key) if is_sampler(node) else node
+
+    return jax.tree.map(thinner, total, is_leaf=is_sampler)
 
 
 def required(var: Any, level: float) -> float:

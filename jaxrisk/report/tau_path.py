@@ -79,4 +79,6 @@ def _elliptical(copula: Any) -> TauPath:
     else:
         path = [identity + math.sin(math.pi / 2 * tau) * (1 - identity) for tau in _taus(dim)]
     members = [(mean_tau(each), each) for each in map(member, path)]
-    return TauPath(family_name(copula), members, member(identity, _NORMAL_DF))
+    # Sampling would need gamma quantiles of that many degrees of freedom, which are slow.
+    independent = member(identity, _NORMAL_DF) if dim == 2 else copulas.Independence(dim=dim)
+    return TauPath(family_name(copula), members, independent)

@@ -1,8 +1,9 @@
 """A margin and a copula that switch between families at run time.
 
-The engines then compile once for a whole table of cases instead of once per row.
+The engines are then traced once for a whole table of cases instead of once per row.
 """
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -35,6 +36,8 @@ def switched(name, static=0):
 class AnyMargin(rk.Risk):
     index: jax.Array
     options: tuple
+    # Margins that look alike are run as one batch, in which a switch takes all its branches.
+    column: str = eqx.field(static=True)
 
     _tails = switched("_tails")
     _quantile = switched("_quantile")

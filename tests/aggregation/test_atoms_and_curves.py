@@ -47,19 +47,17 @@ def worst_case(beta):
 
 @pytest.mark.parametrize("weights", [(1, 1), (2, -1), (1, 0)])
 @pytest.mark.parametrize("dependence", [(fgm, 0), (fgm, -0.7), (worst_case, 0), (worst_case, 0.6)])
-def test_sum_of_discrete_risks(dependence, weights):
+def test_sum_of_discrete_risks(dependence, weights, never_compiled):
     copula, cdf = dependence[0](dependence[1])
     total = rk.Sum(rk.Joint(copula, [margins.Discrete(*FIRST), margins.Discrete(*SECOND)]), weights)
     x, y, mass = outcomes(cdf)
-    for level in LEVELS:
-        var, cte, shares, on_atom = by_definition(
-            np.array([x, y]) * np.c_[list(weights)], mass, level
-        )
-        assert rk.cte(total, level) == pytest.approx(cte, abs=1e-9)
-        np.testing.assert_allclose(rk.allocate(total, level), shares, atol=1e-8)
-        if dependence[0] is fgm:
-            assert rk.value_at_risk(total, level) == pytest.approx(var, abs=1e-11)
-            np.testing.assert_allclose(rk.allocate(total, level, "var"), on_atom, atol=1e-8)
+    parts = np.array([x, y]) * np.c_[list(weights)]
+    var, cte, shares, on_atom = zip(*(by_definition(parts, mass, p) for p in LEVELS), strict=True)
+    assert rk.cte(total, LEVELS).tolist() == pytest.approx(cte, abs=1e-9)
+    np.testing.assert_allclose(rk.allocate(total, LEVELS), shares, atol=1e-8)
+    if dependence[0] is fgm:
+        assert rk.value_at_risk(total, LEVELS).tolist() == pytest.approx(var, abs=1e-11)
+        np.testing.assert_allclose(rk.allocate(total, LEVELS, "var"), on_atom, atol=1e-8)
 
 
 @pytest.mark.parametrize(("aggregate", "combine"), [(rk.Min, np.minimum), (rk.Max, np.maximum)])

@@ -11,6 +11,7 @@ from scipy import stats
 
 import jaxrisk as rk
 from jaxrisk import copulas, margins
+from jaxrisk.measures.tail import var_and_tvar
 from jaxrisk.numerics.sobol import scramble_seeds, sobol_chunk
 
 RHO = np.array([[1, 0.5, -0.2], [0.5, 1, 0.3], [-0.2, 0.3, 1]])
@@ -146,3 +147,14 @@ def test_joint_law_and_stress_samples():
     np.testing.assert_allclose(draws.mean(0), covariance[1] / 4 * 5, atol=0.03)
     with pytest.raises(ValueError, match="no risk 'D'"):
         joint.sample(jax.random.key(0), 1, given={"D": 1.0})
+
+
+def test_an_estimate_of_several_figures_from_a_chosen_number_of_scrambles():
+    joint = rk.Joint(copulas.Gaussian(0.4, dim=3), [margins.Normal(0, 1)] * 3)
+    total, z = rk.Sum(joint, method=rk.QMC(2048)), stats.norm.ppf(0.99)
+    value, error = rk.estimate(var_and_tvar, total, 0.99, scrambles=6)
+    exact = np.sqrt(5.4) * np.array([z, stats.norm.pdf(z) / 0.01])
+    assert (np.abs(np.array(value) - exact) < 4 * np.array(error)).all()
+    assert (np.array(error) < 0.01 * exact).all()
+    with pytest.raises(ValueError, match="scrambles"):
+        rk.estimate(rk.tvar, total, 0.99, scrambles=1)

@@ -32,13 +32,15 @@ def figures(total, level):
     return value, slope, rk.allocate(total, level)
 
 
-def test_every_reference_sum():
+def test_every_reference_sum(never_compiled):
     dependence = [AnyCopula(*slot) for slot in slots_for(build("copula", copulas))]
-    risks = build("margin_1", margins) + build("margin_2", margins)
-    risks = [AnyMargin(*slot) for slot in slots_for(risks)]
+    first, second = (
+        [AnyMargin(*slot, column) for slot in slots_for(build(column, margins))]
+        for column in ("margin_1", "margin_2")
+    )
     misses = []
     for index, row in enumerate(ROWS):
-        total = rk.Sum(rk.Joint(dependence[index], risks[index :: len(ROWS)]))
+        total = rk.Sum(rk.Joint(dependence[index], [first[index], second[index]]))
         var, slope, shares = map(np.asarray, figures(total, float(row["level"])))
         exact = {name: float(row[name]) for name in ("var", "tvar", "tvar_share_1", "dvar_dtheta")}
         errors = [

@@ -159,7 +159,7 @@ def differentiator(name):
         others = jax.grad(picked)(variables, u, picks, [key for key in KEYS if key not in twice])
         return jax.tree.map(jnp.add, gradient, others), pull_back(direction)[0]
 
-    return derivatives
+    return functools.partial(derivatives, repeats=20)
 
 
 def picks_of(chosen, where):

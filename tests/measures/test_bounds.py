@@ -48,3 +48,12 @@ def test_the_best_tvar_is_no_less_than_that_of_a_margin_with_a_gap():
     assert worst == pytest.approx(own + 2 * (1 + np.log(100)))
     # The others can be at their lowest 1%, where each has a mean of 0.005.
     assert best == pytest.approx(own + 0.01, rel=1e-3)
+
+
+def test_frechets_bounds_on_the_var_of_extremes():
+    risks = [margins.Exponential(1.0), margins.Exponential(2.0)]
+    # With y = exp(-x): the tails add up to 0.01, or the CDFs to 0.99.
+    worst_maximum, best_minimum = (-np.log(np.sqrt(0.25 + total) - 0.5) for total in (0.01, 1.01))
+    for wrap in (lambda f: f, lambda f: jax.jit(f, static_argnums=2)):
+        assert wrap(extreme_var_bound)(risks, 0.99, True) == pytest.approx(worst_maximum, rel=1e-10)
+        assert wrap(extreme_var_bound)(risks, 0.99, False) == pytest.approx(best_minimum, rel=1e-10)

@@ -16,7 +16,7 @@ PAPERS = [
 
 
 @pytest.mark.parametrize("paper", PAPERS)
-def test_paper_is_reproduced(paper, tmp_path, monkeypatch, capsys):
+def test_paper_is_reproduced(paper, tmp_path, monkeypatch, capsys, never_compiled):
     monkeypatch.syspath_prepend(EXAMPLES)
     rows = importlib.import_module(paper).main(tmp_path)
 

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxrisk.numerics.beta import beta_quantile, beta_tails
+from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.probability import Prob
 
 TAILS = np.array([1e-300, 1e-60, 1e-12, 1e-3, 0.05, 0.45])
@@ -63,7 +64,7 @@ def test_third_derivative_along_a_line_through_all_arguments():
     def forward(function):
         return lambda t, point: jax.jvp(lambda t: function(t, point), (t,), (1.0,))[1]
 
-    third = jax.jit(jax.grad(forward(forward(lambda t, point: along(t, *point)))))
+    third = Program(jax.grad(forward(forward(lambda t, point: along(t, *point)))))
     for point in ([1.0, 2.0, 0.5], [0.2, 3.0, 0.1]):
         with mp.workdps(30):
             expected = mp.diff(lambda t, point=point: exact(t, *point), 0, 3)

@@ -29,7 +29,7 @@ def test_three_risks_lie_within_their_stated_numerical_error(tmp_path):
 @pytest.mark.parametrize(("count", "best"), [(8, 9.0), (56, 45.818)])
 def test_the_bounds_of_lomax_risks_are_the_known_ones(count, best, tmp_path):
     joint = rk.Joint(copulas.Independence(dim=count), [margins.Lomax(2, 1)] * count)
-    rk.save(joint, tmp_path / "m.toml")
+    rk.save(rk.Sum(joint, method=rk.QMC(2**13)), tmp_path / "m.toml")
     result = result_of("analyze", tmp_path / "m.toml", "--report", tmp_path / "r.html")
     scenarios = result["dependence"]["scenarios"]
     worst = 2 * np.sqrt(count * (count - 1) / 0.01) - count
@@ -140,5 +140,15 @@ def test_a_path_starts_at_independence_and_has_the_taus_it_says(copula):
     [("usd_fx_rates.csv", "prices"), ("loss_alae.csv", "losses"), ("danish_fire.csv", "losses")],
 )
 def test_real_data_give_figures_near_their_own(file, kind, data_folder):
-    level = result_of("analyze", data_folder / file, "--kind", kind)["levels"][0]
+    points = [] if file == "loss_alae.csv" else ["--points", 2048]
+    level = result_of("analyze", data_folder / file, "--kind", kind, *points)["levels"][0]
     assert level["var"] == approx(level["historical"]["var"], rel=0.25)
+
+
+def test_a_large_sample_takes_an_honest_error_from_smaller_ones(tmp_path):
+    joint = rk.Joint(copulas.Gaussian(0.4, dim=10), [margins.Normal(0, 1)] * 10)
+    rk.save(rk.Sum(joint, method=rk.QMC(2**14)), tmp_path / "m.toml")
+    level, z = result_of("analyze", tmp_path / "m.toml")["levels"][0], stats.norm.ppf(0.99)
+    for name, standard in (("var", z), ("tvar", stats.norm.pdf(z) / 0.01)):
+        exact = np.sqrt(46) * standard
+        assert abs(level[name] - exact) < 4 * level["numerical_error"][name] < 0.005 * exact

@@ -13,7 +13,7 @@ from jaxrisk.numerics.execution import pointwise
 
 PART_PREFIX = "part_"
 
-_PER_SCALAR, _PER_ARRAY, _PER_ELEMENT = 2e-7, 1e-6, 1e-9
+_PER_SCALAR, _PER_ARRAY, _PER_ELEMENT = 5e-7, 2e-6, 1.5e-9
 # Times the cost of an addition.
 _DEARER = {"sort": 50, "gather": 10, "scatter": 10, "scatter-add": 15, "scatter-mul": 15}
 _BEHIND_NUMPY = 50  # equations that XLA compiles where NumPy has a function of its own
