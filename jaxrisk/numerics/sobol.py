@@ -1,6 +1,8 @@
 """Sobol points under a nested uniform scramble, generated a chunk at a time."""
 
 import functools
+import importlib.resources
+import operator
 from typing import Any
 
 import jax
@@ -17,6 +19,30 @@ MOST_DIMENSIONS = 21201  # the length of Joe and Kuo's table, which scipy ships
 @functools.cache
 def _directions(dim: int, bits: int) -> np.ndarray:
     """Direction numbers (bits, dim), lowest digit first, as the scramble wants them."""
+    try:
+        numbers = _from_table(dim, bits)
+    except (OSError, KeyError):
+        numbers = _from_engine(dim, bits)
+    return _reverse_bits(numbers)
+
+
+def _from_table(dim: int, bits: int) -> np.ndarray:
+    """Sobol's recurrence on scipy's data file, since importing `scipy.stats` takes a second."""
+    path = importlib.resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz"
+    with path.open("rb") as file, np.load(file) as table:
+        polynomials, initial = table["poly"][:dim], table["vinit"][:dim]
+    numbers = np.ones((bits, dim), np.uint32)
+    for column, polynomial in enumerate(polynomials.tolist()[1:], 1):
+        degree = polynomial.bit_length() - 1
+        odd = initial[column, :degree].tolist()
+        while len(odd) < bits:
+            terms = (odd[-k] << k for k in range(1, degree + 1) if polynomial >> (degree - k) & 1)
+            odd.append(functools.reduce(operator.xor, terms, odd[-degree]))
+        numbers[:, column] = odd[:bits]
+    return numbers << np.arange(31, 31 - bits, -1, dtype=np.uint32)[:, None]
+
+
+def _from_engine(dim: int, bits: int) -> np.ndarray:
     from scipy.stats import qmc
 
     engine = qmc.Sobol(dim, scramble=False, bits=32)
@@ -27,7 +53,7 @@ def _directions(dim: int, bits: int) -> np.ndarray:
         if skip := 2 ** (bit + 1) - 1 - engine.num_generated:
             engine.fast_forward(skip)
         numbers[bit] = engine.random(1)[0] * 2.0**32
-    return _reverse_bits(numbers)
+    return numbers
 
 
 def _reverse_bits(x: Any) -> Any:

@@ -55,7 +55,10 @@ def _thinned(total: Risk, factor: int) -> Risk:
         return isinstance(node, QMC)
 
     def thinner(node: Any) -> Any:
-        return QMC(node.points // factor, node.key) if is_sampler(node) else node
+        if not is_sampler(node):
+            return node
+        fewer = jax.tree.structure(QMC(node.points // factor))
+        return jax.tree.unflatten(fewer, jax.tree.leaves(node))
 
     return jax.tree.map(thinner, total, is_leaf=is_sampler)
 

@@ -6,6 +6,7 @@ import pytest
 
 import jaxrisk as rk
 from jaxrisk import margins
+from jaxrisk.measures.bounds import extreme_var_bound
 
 
 @pytest.mark.parametrize(("count", "best"), [(8, 9.0), (56, 45.818)])

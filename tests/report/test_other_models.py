@@ -68,12 +68,13 @@ def test_a_weighted_maximum_with_its_bounds(tmp_path):
     rk.save(joint, tmp_path / "m.toml")
     result = result_of(
         *("analyze", tmp_path / "m.toml", "--aggregate", "max", "--weights", "1,2"),
-        *("--report", tmp_path / "r.html"),
+        *("--report", tmp_path / "r.html", "--save", tmp_path / "saved.toml"),
     )
     var = optimize.brentq(lambda x: np.expm1(-x) * np.expm1(-x / 2) - 0.99, 1, 50)
     worst = optimize.brentq(lambda x: np.exp(-x) + np.exp(-x / 2) - 0.01, 1, 50)
     scenarios = result["dependence"]["scenarios"]
     assert result["levels"][0]["var"] == approx(var, rel=1e-9)
+    assert result_of("analyze", tmp_path / "saved.toml")["levels"][0]["var"] == approx(var)
     assert result["levels"][0]["allocation"] == {}
     assert scenarios["Best possible"]["var"] == approx(2 * np.log(100), rel=1e-9)
     assert scenarios["Worst possible"]["var"] == approx(worst, rel=1e-9)
