@@ -1,0 +1,64 @@
+"""What a program can rely on, as plain data.
+
+To pin a release, run `python tests/released/surface.py > tests/released/COMMIT.json` on it.
+"""
+
+import dataclasses
+import importlib
+import inspect
+import json
+import re
+
+import typer
+
+import jaxrisk as rk
+from jaxrisk.cli import app
+
+FOR_AUTHORS = ["clamps", "compiled", "loops", "autodiff", "probability", "parameters"]
+MODULES = ["margins", "copulas", "datasets", "plot"]
+HOOKS = {
+    "Risk": "_ranges _parameter _rules _tails _support _knots _has_atoms _has_gaps _quantile_jumps "
+    "_tails_before _logpdf _quantile _bracket _excess _shortfall _mean _from_normal _sample",
+    "Copula": "_ranges _parameter _rules _logpdf _conditional _quadrant _inverse_conditional "
+    "_curves _is_singular _corners _kendall_tau _spearman_rho _parameter_at_tau _orthant "
+    "_has_exact_orthant _rosenblatt _inverse_rosenblatt _leading_logpdfs _select _is_exchangeable "
+    "_latent_dim _from_uniforms _from_normals _sample _sample_given",
+}
+
+
+def arguments(thing):
+    """Each with its kind and default, or None for what is not called."""
+    if not (inspect.isfunction(thing) or inspect.ismethod(thing)):
+        return None
+    bare = (p.replace(annotation=p.empty) for p in inspect.signature(thing).parameters.values())
+    return [("~" * (p.kind is p.KEYWORD_ONLY)) + re.sub(r" at 0x\w+", "", str(p)) for p in bare]
+
+
+def members(name, thing):
+    yield name, arguments(getattr(thing, "__init__", None) if inspect.isclass(thing) else thing)
+    if inspect.isclass(thing) and not issubclass(thing, Exception):
+        fields = dataclasses.fields(thing) if dataclasses.is_dataclass(thing) else ()
+        public = [n for n in [*dir(thing), *(f.name for f in fields)] if not n.startswith("_")]
+        for member in public + HOOKS.get(name, "").split():
+            yield f"{name}.{member}", arguments(getattr(thing, member, None))
+
+
+def surface():
+    things = {name: getattr(rk, name) for name in rk.__all__}
+    for name in MODULES:
+        things |= {f"{name}.{n}": getattr(things[name], n) for n in things[name].__all__}
+    for name in FOR_AUTHORS:
+        module = importlib.import_module(f"jaxrisk.numerics.{name}")
+        own = set(
+            re.findall(r"(?m)^(?:def |class )?([A-Za-z]\w+)(?=[(:]| =)", inspect.getsource(module))
+        )
+        things |= {f"numerics.{name}.{n}": getattr(module, n) for n in own if hasattr(module, n)}
+    found = dict(pair for name, thing in things.items() for pair in members(name, thing))
+    for name, command in typer.main.get_command(app).commands.items():
+        found |= {f"jaxrisk {name} {flag}": None for p in command.params for flag in p.opts}
+    return found
+
+
+if __name__ == "__main__":
+    lines = (f"{json.dumps(name)}: {json.dumps(each)}" for name, each in sorted(surface().items()))
+    print("{\n" + ",\n".join(lines) + "\n}")
