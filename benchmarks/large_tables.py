@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxrisk.io.losses import read_losses
+from jaxrisk.io.tables.losses.reading import read_losses
 
 COLUMNS = 4
 STYLES = ("plain", "European")

@@ -10,7 +10,7 @@ _MODULES = {
     "copulas": "jaxrisk.copulas",
     "datasets": "jaxrisk.io.datasets",
     "margins": "jaxrisk.margins",
-    "plot": "jaxrisk.report.plot",
+    "plot": "jaxrisk.report.plots.plot",
 }
 _NAMES = {
     "jaxrisk.numerics.precision": ["enable_x64"],
@@ -34,18 +34,18 @@ _NAMES = {
     "jaxrisk.measures.explain": ["allocate", "estimate", "sensitivities"],
     "jaxrisk.measures.conditional": ["ccte", "covar", "north_south_cvar", "north_south_var"],
     "jaxrisk.measures.bounds": ["cdf_bounds", "tvar_bounds", "var_bounds"],
-    "jaxrisk.fitting.ranks": ["pseudo_observations"],
+    "jaxrisk.fitting.copulas.ranks": ["pseudo_observations"],
     "jaxrisk.fitting.result": ["Fit"],
-    "jaxrisk.fitting.margin": ["fit_margin"],
-    "jaxrisk.fitting.copula": ["fit_copula"],
+    "jaxrisk.fitting.margins.fit": ["fit_margin"],
+    "jaxrisk.fitting.copulas.fit": ["fit_copula"],
     "jaxrisk.fitting.joint": ["fit_joint"],
-    "jaxrisk.fitting.goodness": ["goodness_of_fit"],
-    "jaxrisk.fitting.backtesting": ["backtest"],
+    "jaxrisk.fitting.inference.goodness": ["goodness_of_fit"],
+    "jaxrisk.fitting.inference.backtesting": ["backtest"],
     "jaxrisk.fitting.calibration": ["calibrate"],
-    "jaxrisk.io.table": ["Table", "read_table"],
-    "jaxrisk.io.losses": ["Losses", "read_losses"],
+    "jaxrisk.io.tables.table": ["Table", "read_table"],
+    "jaxrisk.io.tables.losses.reading": ["Losses", "read_losses"],
     "jaxrisk.io.messages": ["DataError"],
-    "jaxrisk.io.model_file": ["load", "save"],
+    "jaxrisk.io.models.file": ["load", "save"],
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxrisk.aggregation.joint import Joint
 from jaxrisk.aggregation.methods import QMC, Quadrature
-from jaxrisk.aggregation.sampled_engine import SampledEngine
+from jaxrisk.aggregation.sampling.engine import SampledEngine
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.tail_integral import Distortion
 from jaxrisk.numerics.probability import Prob

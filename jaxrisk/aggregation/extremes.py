@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxrisk.aggregation.aggregate import Aggregate
 from jaxrisk.aggregation.joint import Joint
 from jaxrisk.aggregation.methods import QMC
-from jaxrisk.aggregation.sampled_engine import SampledEngine
+from jaxrisk.aggregation.sampling.engine import SampledEngine
 from jaxrisk.margins.inversion import Bracket
 from jaxrisk.numerics.precision import by_precision, eps, float_type
 from jaxrisk.numerics.probability import Prob

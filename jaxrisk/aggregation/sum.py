@@ -14,8 +14,8 @@ from jaxrisk.aggregation.aggregate import Aggregate
 from jaxrisk.aggregation.edgeless import without_absent_edges
 from jaxrisk.aggregation.joint import Joint
 from jaxrisk.aggregation.methods import QMC, Quadrature
-from jaxrisk.aggregation.pair_engine import PairEngine, level_noise
-from jaxrisk.aggregation.sampled_engine import SampledEngine
+from jaxrisk.aggregation.quadrature.engine import PairEngine, level_noise
+from jaxrisk.aggregation.sampling.engine import SampledEngine
 from jaxrisk.margins.base import Risk
 from jaxrisk.numerics.autodiff import split_moving
 from jaxrisk.numerics.batching import elementwise

@@ -8,10 +8,10 @@ from jax.typing import ArrayLike
 
 from jaxrisk.copulas.base import SIGNED_UNIT, Corners, Flag
 from jaxrisk.copulas.symmetric import Ordered, PairOnly, Symmetric, pick
-from jaxrisk.numerics.elementary import log, reciprocal
 from jaxrisk.numerics.parameters import POSITIVE, Range
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.quadrature import integrate
+from jaxrisk.numerics.special.elementary import log, reciprocal
 
 
 class FGM(PairOnly, Symmetric):

@@ -20,12 +20,12 @@ from jax.typing import ArrayLike
 from jaxrisk.copulas.base import Copula, Indices, checked_count, joined
 from jaxrisk.copulas.inversion import widest_logit
 from jaxrisk.numerics.clamps import at_least, at_most
-from jaxrisk.numerics.elementary import log
-from jaxrisk.numerics.exponentials import decay, log_rise, log_weighted_sum
 from jaxrisk.numerics.loops import map_over, scan
 from jaxrisk.numerics.precision import by_precision, eps
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.roots import find_root
+from jaxrisk.numerics.special.elementary import log
+from jaxrisk.numerics.special.exponentials import decay, log_rise, log_weighted_sum
 
 _ABSENT = -1e30  # the logarithm of a zero coefficient, finite so that derivatives are too
 _MOST_TO_ENUMERATE = 10

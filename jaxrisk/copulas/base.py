@@ -12,11 +12,11 @@ from jax.typing import ArrayLike
 from jaxrisk.copulas import concordance, inversion
 from jaxrisk.copulas.curves import Curve
 from jaxrisk.numerics.compiled import compiled, nan_unless
-from jaxrisk.numerics.normal import normal_tails
 from jaxrisk.numerics.parameters import Model, Range, checked, is_traced
 from jaxrisk.numerics.precision import as_float
 from jaxrisk.numerics.probability import Prob, deepest_tail
 from jaxrisk.numerics.random import uniform_probs
+from jaxrisk.numerics.special.normal import normal_tails
 
 Flag = bool | Array
 Indices = tuple[int, ...] | Array

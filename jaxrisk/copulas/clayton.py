@@ -12,15 +12,15 @@ from jaxrisk.copulas.base import Corners
 from jaxrisk.copulas.curves import Curve, PowerArc
 from jaxrisk.copulas.symmetric import Ordered, ordered
 from jaxrisk.numerics.clamps import at_least, at_most, clamp
-from jaxrisk.numerics.elementary import log, log1p
-from jaxrisk.numerics.exponentials import decay, expm1, exprel, log1p_over, logrel
-from jaxrisk.numerics.gamma import gamma_quantile
 from jaxrisk.numerics.line_integral import integrate_line
-from jaxrisk.numerics.log_gamma import log_factorial
 from jaxrisk.numerics.parameters import Range
 from jaxrisk.numerics.precision import by_precision
 from jaxrisk.numerics.probability import Prob
-from jaxrisk.numerics.removable import expm1_rest
+from jaxrisk.numerics.special.elementary import log, log1p
+from jaxrisk.numerics.special.exponentials import decay, expm1, exprel, log1p_over, logrel
+from jaxrisk.numerics.special.gamma import gamma_quantile
+from jaxrisk.numerics.special.log_gamma import log_factorial
+from jaxrisk.numerics.special.removable import expm1_rest
 
 
 class ClaytonPair(NamedTuple):

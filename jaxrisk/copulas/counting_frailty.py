@@ -9,9 +9,9 @@ from jax.typing import ArrayLike
 
 from jaxrisk.copulas.archimedean import above_given_frailty
 from jaxrisk.numerics.clamps import at_least, at_most
-from jaxrisk.numerics.elementary import log
 from jaxrisk.numerics.line_integral import integrate_line
-from jaxrisk.numerics.normal import normal_tails
+from jaxrisk.numerics.special.elementary import log
+from jaxrisk.numerics.special.normal import normal_tails
 
 # The sum hands over to an integral through a normal window. By Poisson's summation formula, a
 # window this wide leaves no trace; a larger dimension needs a later one, as terms grow like k^dim.

@@ -16,10 +16,10 @@ from jaxrisk.copulas.base import Copula, Corners, Flag, Indices, checked_count, 
 from jaxrisk.copulas.symmetric import pick
 from jaxrisk.numerics.clamps import at_most
 from jaxrisk.numerics.compiled import nan_unless
-from jaxrisk.numerics.elementary import log
 from jaxrisk.numerics.parameters import REAL, checked
 from jaxrisk.numerics.precision import by_precision, eps, float_type
 from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.special.elementary import log
 
 Cdf = Callable[[Array, Any], Array]
 

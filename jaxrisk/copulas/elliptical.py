@@ -25,11 +25,11 @@ from jaxrisk.copulas.correlation import (
     with_exact_diagonal,
 )
 from jaxrisk.copulas.symmetric import Symmetric, pick
-from jaxrisk.numerics.bivariate import upper_quadrant
-from jaxrisk.numerics.elementary import log, log1p
 from jaxrisk.numerics.loops import map_over, scan
 from jaxrisk.numerics.parameters import REAL, Range, checked
 from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.special.bivariate import upper_quadrant
+from jaxrisk.numerics.special.elementary import log, log1p
 
 
 class Elliptical(Symmetric):

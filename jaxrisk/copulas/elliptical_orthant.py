@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.numerics.clamps import at_least, at_most, clamp
-from jaxrisk.numerics.elementary import log1p
-from jaxrisk.numerics.exponentials import decay, expm1
 from jaxrisk.numerics.line_integral import integrate_line
 from jaxrisk.numerics.loops import map_over, scan
-from jaxrisk.numerics.normal import normal_density, normal_tails
 from jaxrisk.numerics.precision import by_precision, tiny
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.sobol import scramble_seeds, sobol_chunk
+from jaxrisk.numerics.special.elementary import log1p
+from jaxrisk.numerics.special.exponentials import decay, expm1
+from jaxrisk.numerics.special.normal import normal_density, normal_tails
 
 if TYPE_CHECKING:
     from jaxrisk.copulas.elliptical import Elliptical

@@ -9,12 +9,12 @@ from jax.typing import ArrayLike
 
 from jaxrisk.copulas.base import Corners
 from jaxrisk.copulas.symmetric import Ordered, PairOnly, ordered
-from jaxrisk.numerics.elementary import log, log1p
-from jaxrisk.numerics.exponentials import decay, expm1, exprel, logrel
-from jaxrisk.numerics.normal import LOG_SQRT_2PI, normal_tails
 from jaxrisk.numerics.parameters import POSITIVE, Range
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.quadrature import integrate
+from jaxrisk.numerics.special.elementary import log, log1p
+from jaxrisk.numerics.special.exponentials import decay, expm1, exprel, logrel
+from jaxrisk.numerics.special.normal import LOG_SQRT_2PI, normal_tails
 
 
 def quadrants_from_exponents(

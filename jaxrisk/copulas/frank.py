@@ -14,11 +14,11 @@ from jaxrisk.copulas.archimedean import Archimedean, log_polynomial, polynomial_
 from jaxrisk.copulas.base import Flag
 from jaxrisk.copulas.symmetric import Symmetric, ordered
 from jaxrisk.numerics.clamps import at_most
-from jaxrisk.numerics.elementary import log, polynomial
-from jaxrisk.numerics.exponentials import decay, exprel, log1p_over, log_rise, logrel
 from jaxrisk.numerics.parameters import REAL, Range
 from jaxrisk.numerics.precision import by_precision
 from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.special.elementary import log, polynomial
+from jaxrisk.numerics.special.exponentials import decay, exprel, log1p_over, log_rise, logrel
 
 
 def _bernoulli_ratios(count: int) -> dict[int, float]:

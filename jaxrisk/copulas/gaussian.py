@@ -9,9 +9,9 @@ from jax.typing import ArrayLike
 
 from jaxrisk.copulas.base import Corners
 from jaxrisk.copulas.elliptical import Elliptical
-from jaxrisk.numerics.normal import LOG_SQRT_2PI, normal_quantile, normal_tails
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.random import uniform_probs
+from jaxrisk.numerics.special.normal import LOG_SQRT_2PI, normal_quantile, normal_tails
 
 
 class Gaussian(Elliptical):

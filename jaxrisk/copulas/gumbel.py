@@ -16,16 +16,16 @@ from jaxrisk.copulas.archimedean import (
 from jaxrisk.copulas.base import FROM_ONE, Corners
 from jaxrisk.copulas.extreme_value import ExtremeValue
 from jaxrisk.copulas.symmetric import ordered
-from jaxrisk.numerics.circular import sin_pi
 from jaxrisk.numerics.clamps import at_most, clamp
-from jaxrisk.numerics.elementary import log, log1p
-from jaxrisk.numerics.exponentials import decay, expm1
 from jaxrisk.numerics.line_integral import integrate_line
 from jaxrisk.numerics.parameters import Range
 from jaxrisk.numerics.precision import by_precision
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.random import uniform_probs
 from jaxrisk.numerics.roots import find_root
+from jaxrisk.numerics.special.circular import sin_pi
+from jaxrisk.numerics.special.elementary import log, log1p
+from jaxrisk.numerics.special.exponentials import decay, expm1
 
 
 class Norm(NamedTuple):

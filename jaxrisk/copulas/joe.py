@@ -13,13 +13,13 @@ from jaxrisk.copulas.clayton import ClaytonPair
 from jaxrisk.copulas.gumbel import Gumbel, Norm
 from jaxrisk.copulas.symmetric import Ordered, ordered
 from jaxrisk.numerics.clamps import at_least, at_most
-from jaxrisk.numerics.elementary import log, log1p
-from jaxrisk.numerics.exponentials import decay, expm1, exprel, log_rise, logrel
-from jaxrisk.numerics.log_gamma import log_factorial, log_rising
 from jaxrisk.numerics.parameters import Range
 from jaxrisk.numerics.precision import by_precision
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.quadrature import integrate
+from jaxrisk.numerics.special.elementary import log, log1p
+from jaxrisk.numerics.special.exponentials import decay, expm1, exprel, log_rise, logrel
+from jaxrisk.numerics.special.log_gamma import log_factorial, log_rising
 
 
 def both_above(small: Prob, norm: Norm, overlap: Array) -> Array:

@@ -11,12 +11,12 @@ from jax.typing import ArrayLike
 
 from jaxrisk.copulas.base import Flag
 from jaxrisk.copulas.symmetric import PairOnly, Symmetric, pick
-from jaxrisk.numerics.elementary import log, log1p
-from jaxrisk.numerics.exponentials import decay
-from jaxrisk.numerics.log_gamma import log_factorial, log_rising
 from jaxrisk.numerics.parameters import POSITIVE, REAL, Range, is_traced
 from jaxrisk.numerics.precision import by_precision
 from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.special.elementary import log, log1p
+from jaxrisk.numerics.special.exponentials import decay
+from jaxrisk.numerics.special.log_gamma import log_factorial, log_rising
 
 _AREA_II = 8 / 3 * math.log(2) - 16 / 9
 _GREATEST_DELTA = 3.602364304  # 1 / max g', to ten digits

@@ -11,10 +11,10 @@ from jaxrisk.copulas.base import Corners, Flag, Indices, checked_count
 from jaxrisk.copulas.curves import Antidiagonal, Curve, Diagonal
 from jaxrisk.copulas.symmetric import PairOnly, Symmetric, ordered, pick
 from jaxrisk.numerics.clamps import at_most
-from jaxrisk.numerics.exponentials import decay
 from jaxrisk.numerics.parameters import CLOSED_UNIT, Range
 from jaxrisk.numerics.precision import as_float, eps
 from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.special.exponentials import decay
 
 # Stands for an infinite log density, of either sign, when a mixture weighs its components.
 _OVERWHELMING = 1e30

@@ -12,13 +12,13 @@ from jaxrisk.copulas import inversion
 from jaxrisk.copulas.base import Copula, Corners, Flag, Indices
 from jaxrisk.copulas.curves import Curve
 from jaxrisk.numerics.clamps import at_most
-from jaxrisk.numerics.elementary import log
-from jaxrisk.numerics.exponentials import log_weighted_sum
-from jaxrisk.numerics.normal import normal_tails
 from jaxrisk.numerics.parameters import CLOSED_UNIT, Range
 from jaxrisk.numerics.precision import by_precision
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.random import uniform_probs
+from jaxrisk.numerics.special.elementary import log
+from jaxrisk.numerics.special.exponentials import log_weighted_sum
+from jaxrisk.numerics.special.normal import normal_tails
 
 
 class Mixture(Copula):

@@ -10,18 +10,23 @@ from jax.typing import ArrayLike
 
 from jaxrisk.copulas.base import SIGNED_UNIT, Copula, Corners
 from jaxrisk.copulas.elliptical import Elliptical
-from jaxrisk.numerics.circular import sin_pi
 from jaxrisk.numerics.clamps import at_least, clamp
-from jaxrisk.numerics.elementary import log, log1p
-from jaxrisk.numerics.exponentials import expm1, exprel, logrel
-from jaxrisk.numerics.gamma import gamma_quantile
-from jaxrisk.numerics.normal import normal_quantile, normal_tails
 from jaxrisk.numerics.parameters import POSITIVE, Range
 from jaxrisk.numerics.precision import by_precision, tiny
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.random import uniform_probs
 from jaxrisk.numerics.score_table import ScoreTable
-from jaxrisk.numerics.student import log1p_square, student_logpdf, student_quantile, student_tails
+from jaxrisk.numerics.special.circular import sin_pi
+from jaxrisk.numerics.special.elementary import log, log1p
+from jaxrisk.numerics.special.exponentials import expm1, exprel, logrel
+from jaxrisk.numerics.special.gamma import gamma_quantile
+from jaxrisk.numerics.special.normal import normal_quantile, normal_tails
+from jaxrisk.numerics.special.student import (
+    log1p_square,
+    student_logpdf,
+    student_quantile,
+    student_tails,
+)
 
 
 class StudentT(Elliptical):

@@ -12,11 +12,11 @@ from jaxrisk.copulas.extreme_value import quadrants_from_exponents
 from jaxrisk.copulas.gumbel import Gumbel, Norm
 from jaxrisk.copulas.joe import both_above, joe_clayton_tau
 from jaxrisk.copulas.symmetric import Ordered, PairOnly, ordered
-from jaxrisk.numerics.elementary import log, log1p
-from jaxrisk.numerics.exponentials import decay, expm1, exprel, logrel
 from jaxrisk.numerics.parameters import POSITIVE, Range
 from jaxrisk.numerics.precision import by_precision
 from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.special.elementary import log, log1p
+from jaxrisk.numerics.special.exponentials import decay, expm1, exprel, logrel
 
 
 class _BB1Point(NamedTuple):

@@ -13,7 +13,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxrisk.copulas.base import checked_count
-from jaxrisk.fitting.chart import owner_of
+from jaxrisk.fitting.parameters.parameterisation import owner_of
 from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.parameters import POSITIVE, REAL, Model, checked, is_traced
 from jaxrisk.numerics.precision import as_float, by_precision, eps

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.aggregation.joint import Joint
-from jaxrisk.fitting import selection, uncertainty
-from jaxrisk.fitting.chart import Chart
-from jaxrisk.fitting.copula import TIES, Sample, fit_sample, sample_of
-from jaxrisk.fitting.copula_terms import copula_likelihood
+from jaxrisk.fitting import selection
+from jaxrisk.fitting.copulas.fit import TIES, Sample, fit_sample, sample_of
+from jaxrisk.fitting.copulas.ranks import Levels
+from jaxrisk.fitting.copulas.terms import copula_likelihood
 from jaxrisk.fitting.data import (
     Values,
     as_matrix,
@@ -20,10 +20,11 @@ from jaxrisk.fitting.data import (
     check_rows,
     namespace,
 )
+from jaxrisk.fitting.inference import uncertainty
 from jaxrisk.fitting.joint_terms import full_likelihood, margin_correction, margin_levels
-from jaxrisk.fitting.margin import checked_losses, fit_losses, needs_zero_mass
-from jaxrisk.fitting.margin_terms import Losses
-from jaxrisk.fitting.ranks import Levels
+from jaxrisk.fitting.margins.fit import checked_losses, fit_losses, needs_zero_mass
+from jaxrisk.fitting.margins.terms import Losses
+from jaxrisk.fitting.parameters.parameterisation import Chart
 from jaxrisk.fitting.result import Fit, Source, warn_unless_converged
 from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.parameters import is_traced

@@ -8,20 +8,20 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.aggregation.joint import Joint
-from jaxrisk.fitting.chart import Chart
-from jaxrisk.fitting.copula_terms import Pattern, fits_table, log_mean_density, patterns
+from jaxrisk.fitting.copulas.ranks import Levels
+from jaxrisk.fitting.copulas.terms import Pattern, fits_table, log_mean_density, patterns
 from jaxrisk.fitting.data import Values, namespace
-from jaxrisk.fitting.kernel import BLOCK, Kernel
-from jaxrisk.fitting.likelihood import Likelihood, Term
-from jaxrisk.fitting.margin_terms import Losses, margin_likelihood
-from jaxrisk.fitting.ranks import Levels
+from jaxrisk.fitting.inference.uncertainty import Correction
+from jaxrisk.fitting.margins.terms import Losses, margin_likelihood
+from jaxrisk.fitting.optimise.likelihood import Likelihood, Term
+from jaxrisk.fitting.optimise.rows import BLOCK, Kernel
+from jaxrisk.fitting.parameters.parameterisation import Chart
 from jaxrisk.fitting.result import Fit
-from jaxrisk.fitting.student_table import tabulated
-from jaxrisk.fitting.uncertainty import Correction
 from jaxrisk.margins.base import Risk
 from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.parameters import is_traced
 from jaxrisk.numerics.probability import Prob, deepest_tail
+from jaxrisk.numerics.special.student_table import tabulated
 
 
 @Program

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxrisk.fitting.chart import Fixed, parameter_names
+from jaxrisk.fitting.parameters.parameterisation import Fixed, parameter_names
 from jaxrisk.numerics.parameters import Model, Range
 
 

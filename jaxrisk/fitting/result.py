@@ -13,10 +13,10 @@ from jax import Array
 from scipy import special
 
 from jaxrisk.fitting.data import Values, check_choice, namespace
-from jaxrisk.fitting.layout import flatten
-from jaxrisk.fitting.resampling import bootstrap_figures
+from jaxrisk.fitting.inference.resampling import bootstrap_figures
+from jaxrisk.fitting.inference.uncertainty import Spread
+from jaxrisk.fitting.parameters.packing import flatten
 from jaxrisk.fitting.text import format_table
-from jaxrisk.fitting.uncertainty import Spread
 from jaxrisk.measures.naming import named_parameters
 from jaxrisk.numerics.parameters import OPEN_UNIT, checked, is_traced
 from jaxrisk.numerics.precision import as_float

@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk.fitting import uncertainty
-from jaxrisk.fitting.chart import Chart, Fixed, matches
-from jaxrisk.fitting.newton import Peak
+from jaxrisk.fitting.inference import uncertainty
+from jaxrisk.fitting.optimise.newton import Peak
+from jaxrisk.fitting.parameters.parameterisation import Chart, Fixed, matches
 from jaxrisk.fitting.result import Candidate, Fit, Source
 from jaxrisk.fitting.text import family_name
 from jaxrisk.numerics.compiled import nan_unless

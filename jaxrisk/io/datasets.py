@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from jaxrisk.io.table import Table, read_table
+from jaxrisk.io.tables.table import Table, read_table
 
 __all__ = ["eustockmarkets"]
 

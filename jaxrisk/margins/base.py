@@ -12,12 +12,12 @@ from jax.typing import ArrayLike
 from jaxrisk.margins import inversion, tail_integral
 from jaxrisk.numerics.autodiff import slope_of
 from jaxrisk.numerics.compiled import compiled, nan_unless
-from jaxrisk.numerics.elementary import log
-from jaxrisk.numerics.normal import normal_tails
 from jaxrisk.numerics.parameters import REAL, Model, Range
 from jaxrisk.numerics.precision import eps, float_type
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.random import uniform_probs
+from jaxrisk.numerics.special.elementary import log
+from jaxrisk.numerics.special.normal import normal_tails
 
 
 class Risk(Model):

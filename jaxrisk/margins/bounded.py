@@ -9,13 +9,13 @@ from jax.typing import ArrayLike
 
 from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
-from jaxrisk.numerics.beta import beta_log_kernel, beta_quantile, beta_tails
 from jaxrisk.numerics.clamps import at_most
-from jaxrisk.numerics.elementary import log
-from jaxrisk.numerics.log_gamma import log_scaled_beta
 from jaxrisk.numerics.parameters import POSITIVE, REAL, Range
 from jaxrisk.numerics.precision import eps
 from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.special.beta import beta_log_kernel, beta_quantile, beta_tails
+from jaxrisk.numerics.special.elementary import log
+from jaxrisk.numerics.special.log_gamma import log_scaled_beta
 
 
 def _clamp(x: Array, low: Any, high: Any) -> Array:

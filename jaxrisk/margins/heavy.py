@@ -10,14 +10,14 @@ from jax.typing import ArrayLike
 from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.light import PositiveRisk
-from jaxrisk.numerics.beta import beta_tails
 from jaxrisk.numerics.clamps import at_most
-from jaxrisk.numerics.elementary import log, log1p
-from jaxrisk.numerics.log_gamma import log_scaled_beta
 from jaxrisk.numerics.parameters import POSITIVE, REAL, Range
 from jaxrisk.numerics.precision import by_precision
 from jaxrisk.numerics.probability import Prob
-from jaxrisk.numerics.removable import expm1_ratio, expm1_rest, scaled_log1p
+from jaxrisk.numerics.special.beta import beta_tails
+from jaxrisk.numerics.special.elementary import log, log1p
+from jaxrisk.numerics.special.log_gamma import log_scaled_beta
+from jaxrisk.numerics.special.removable import expm1_ratio, expm1_rest, scaled_log1p
 
 
 def _pareto_shortfall(xi: Array, scale: Array, x: Array, hazard: Array) -> Array:

@@ -7,10 +7,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.margins.base import Risk
-from jaxrisk.numerics.elementary import log
-from jaxrisk.numerics.normal import normal_quantile, normal_tails
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.score_table import ScoreTable
+from jaxrisk.numerics.special.elementary import log
+from jaxrisk.numerics.special.normal import normal_quantile, normal_tails
 
 
 class Interpolated(Risk):

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.numerics.clamps import at_least
-from jaxrisk.numerics.elementary import log
 from jaxrisk.numerics.precision import eps, float_type, tiny
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.roots import find_root
+from jaxrisk.numerics.special.elementary import log
 
 if TYPE_CHECKING:
     from jaxrisk.margins.base import Risk

@@ -10,13 +10,13 @@ from jax.typing import ArrayLike
 from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
 from jaxrisk.numerics.clamps import at_most
-from jaxrisk.numerics.elementary import log
-from jaxrisk.numerics.gamma import gamma_log_kernel, gamma_quantile, gamma_tails
-from jaxrisk.numerics.log_gamma import log_factorial
 from jaxrisk.numerics.parameters import POSITIVE, Range
 from jaxrisk.numerics.precision import eps
 from jaxrisk.numerics.probability import Prob
-from jaxrisk.numerics.removable import expm1_rest
+from jaxrisk.numerics.special.elementary import log
+from jaxrisk.numerics.special.gamma import gamma_log_kernel, gamma_quantile, gamma_tails
+from jaxrisk.numerics.special.log_gamma import log_factorial
+from jaxrisk.numerics.special.removable import expm1_rest
 
 _SPENT_HAZARD = 1e4  # no probability and no expected loss is left beyond this
 

@@ -10,10 +10,15 @@ from jax.typing import ArrayLike
 from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.light import PositiveRisk
-from jaxrisk.numerics.elementary import log
-from jaxrisk.numerics.normal import LOG_SQRT_2PI, normal_density, normal_quantile, normal_tails
 from jaxrisk.numerics.parameters import POSITIVE, REAL, Range
 from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.special.elementary import log
+from jaxrisk.numerics.special.normal import (
+    LOG_SQRT_2PI,
+    normal_density,
+    normal_quantile,
+    normal_tails,
+)
 
 
 class Normal(Risk):

@@ -10,10 +10,15 @@ from jax.typing import ArrayLike
 from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.interpolated import Interpolated
-from jaxrisk.numerics.normal import normal_quantile
 from jaxrisk.numerics.parameters import POSITIVE, REAL, Range
 from jaxrisk.numerics.probability import Prob
-from jaxrisk.numerics.student import log1p_square, student_logpdf, student_quantile, student_tails
+from jaxrisk.numerics.special.normal import normal_quantile
+from jaxrisk.numerics.special.student import (
+    log1p_square,
+    student_logpdf,
+    student_quantile,
+    student_tails,
+)
 
 
 def _partial_mean(df: Array, z: Array) -> Array:

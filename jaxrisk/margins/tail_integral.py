@@ -11,10 +11,10 @@ from jaxrisk.margins import guards
 from jaxrisk.numerics.batching import elementwise
 from jaxrisk.numerics.clamps import at_most
 from jaxrisk.numerics.compiled import nan_unless
-from jaxrisk.numerics.elementary import log, log1p
 from jaxrisk.numerics.precision import by_precision, eps, tiny
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.quadrature import integrate
+from jaxrisk.numerics.special.elementary import log, log1p
 
 if TYPE_CHECKING:
     from jaxrisk.margins.base import Risk

@@ -14,10 +14,10 @@ from jaxrisk.margins.base import Risk
 from jaxrisk.measures.arguments import as_risk
 from jaxrisk.numerics.autodiff import slope_of
 from jaxrisk.numerics.compiled import compiled, nan_unless
-from jaxrisk.numerics.normal import normal_quantile, normal_tails
 from jaxrisk.numerics.parameters import POSITIVE, REAL, Model, Range, is_traced
 from jaxrisk.numerics.precision import as_float, by_precision, eps, float_type
 from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.special.normal import normal_quantile, normal_tails
 
 
 class _Distortion(Model):

@@ -8,10 +8,10 @@ from jaxrisk.margins.base import Risk
 from jaxrisk.measures.arguments import as_level, as_risk, where_defined
 from jaxrisk.numerics.clamps import at_least
 from jaxrisk.numerics.compiled import compiled
-from jaxrisk.numerics.elementary import log
 from jaxrisk.numerics.precision import tiny
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.roots import find_root
+from jaxrisk.numerics.special.elementary import log
 
 
 def value_at_risk(risk: Risk, level: ArrayLike) -> Array:

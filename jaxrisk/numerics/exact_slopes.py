@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from jaxrisk.numerics.elementary import reciprocal
+from jaxrisk.numerics.special.elementary import reciprocal
 
 
 def _with_derivative(

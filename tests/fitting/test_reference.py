@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxrisk as rk
 from jaxrisk import copulas, margins
-from jaxrisk.fitting.tau import sample_taus
+from jaxrisk.fitting.copulas.tau import sample_taus
 
 TABLE = pd.read_csv(Path(__file__).parents[1] / "reference" / "eustock_fits.csv", dtype=str)
 TABLE = TABLE.fillna("")

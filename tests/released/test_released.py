@@ -7,9 +7,9 @@ import equinox as eqx
 import pytest
 
 import jaxrisk as rk
+from tests.cli.command import result_of
 from tests.released.models import MODELS
 from tests.released.surface import surface
-from tests.report.command import result_of
 
 HERE = Path(__file__).parent
 

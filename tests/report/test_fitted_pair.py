@@ -10,7 +10,7 @@ from pytest import approx
 from scipy import optimize, stats
 
 import jaxrisk as rk
-from tests.report.command import command, result_of
+from tests.cli.command import command, result_of
 
 NAMES = ["<script>$x^$</script>", "[red]東京\x1b[2J"]
 WEIGHTS, VALUE, LEVEL = np.array([1.5, -0.5]), 1000, 0.99

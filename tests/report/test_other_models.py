@@ -7,8 +7,8 @@ from scipy import optimize, stats
 
 import jaxrisk as rk
 from jaxrisk import copulas, margins
-from jaxrisk.report.tau_path import mean_tau, tau_path
-from tests.report.command import command, result_of
+from jaxrisk.copulas.tau_path import mean_tau, tau_path
+from tests.cli.command import command, result_of
 
 
 def test_three_risks_lie_within_their_stated_numerical_error(tmp_path):

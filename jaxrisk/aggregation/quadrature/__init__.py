@@ -1,0 +1,1 @@
+"""The sum of two risks, by quadrature."""

@@ -1,0 +1,177 @@
+"""Where the sum along one of a copula's curves passes a threshold."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.aggregation.quadrature.pair import Leg, Pair, each, join, rung_logits
+from jaxrisk.copulas.curves import Curve
+from jaxrisk.numerics.compiled import nan_unless
+from jaxrisk.numerics.precision import by_precision, eps
+from jaxrisk.numerics.probability import Prob, deepest_tail
+from jaxrisk.numerics.roots import find_root
+
+_MOST_TURNS = 6  # between two gaps of the margins
+_ZOOM_POINTS = 16
+_ZOOMS = 10
+
+
+class Route(NamedTuple):
+    """A curve cut into stretches on which the sum is continuous and monotone."""
+
+    curve: Curve
+    logits: Array  # of u at the ends of the stretches: (pieces, turns + 2)
+    totals: Array  # the sum there
+    noise: Array  # the rounding in `totals`
+
+
+def routes_of(pair: Pair) -> list[Route]:
+    return [_route(pair.legs, curve, pair.bulk_size()) for curve in pair.curves()]
+
+
+def _parts_at(legs: tuple[Leg, Leg], curve: Curve, logit: Array) -> tuple[Array, Array]:
+    u = Prob.from_logit(logit)
+    x, y = each(Leg.quantile, legs, [u, curve.v_at(u).interior()])
+    return x, y
+
+
+def _continuous_pieces(legs: tuple[Leg, Leg], curve: Curve) -> tuple[Array, Array]:
+    """Logits just inside each part of the curve on which neither quantile jumps."""
+    start, stop = (end.interior().logit() for end in curve.span())
+    breaks = [start[None], stop[None]]
+    if legs[0].risk._has_gaps:
+        breaks.append(legs[0].stations().interior().logit())
+    if legs[1].risk._has_gaps:
+        breaks.append(curve.u_at(legs[1].stations().interior()).interior().logit())
+    ends = jnp.concatenate(breaks)
+    if len(breaks) > 2:
+        ends = jnp.where(ends <= start, start, jnp.where(ends >= stop, stop, ends))
+        ends = ends[jnp.argsort(lax.stop_gradient(ends))]
+    # Further in than the slack within which a level counts as on a gap.
+    inset = lax.stop_gradient(64 * eps() * (1 + jnp.exp(jnp.minimum(jnp.abs(ends), 8.0))))
+    low, high = ends[:-1] + inset[:-1], ends[1:] - inset[1:]
+    return low, jnp.where(high > low, high, low)
+
+
+def _route(legs: tuple[Leg, Leg], curve: Curve, bulk: Array) -> Route:
+    low, high = _continuous_pieces(legs, curve)
+    inner, totals, noise, complete = _find_turns(*lax.stop_gradient((legs, curve, low, high, bulk)))
+    logits = jnp.concatenate([low[:, None], inner, high[:, None]], 1)
+    return Route(curve, logits, nan_unless(complete, totals), noise)
+
+
+def _find_turns(
+    legs: tuple[Leg, Leg], curve: Curve, low: Array, high: Array, bulk: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Scan each piece for the turning points of the sum, then zoom in on them.
+
+    The scan and the zooms share one loop, so the margins' quantiles are compiled once, and a curve
+    that is absent for these parameters costs nothing.
+    """
+    shape = (low.size, _MOST_TURNS, _ZOOM_POINTS)
+    size = _MOST_TURNS * _ZOOM_POINTS
+    scan = 2 * jnp.sinh(jnp.linspace(jnp.arcsinh(low / 2), jnp.arcsinh(high / 2), size, axis=1))
+    scan = jnp.clip(scan, low[:, None], high[:, None])
+
+    def look(state: tuple) -> tuple:
+        count, grid, kinds, _, ends, complete = state
+        x, y = _parts_at(legs, curve, grid)
+        seen = jnp.stack([grid, x + y, 16 * eps() * (jnp.abs(x) + jnp.abs(y) + bulk)])
+        found, before, after, fits = _turns_on_grid(seen[1], seen[2])
+        first = count == 0
+        kinds, complete = jnp.where(first, found, kinds), jnp.where(first, fits, complete)
+        ends = jnp.where(first, seen[:, :, jnp.array([0, -1])], ends)
+        best = jnp.argmax(seen[1].reshape(shape) * kinds[..., None], -1)
+        offset = jnp.arange(_MOST_TURNS) * _ZOOM_POINTS
+        before = jnp.where(first, before, offset + jnp.maximum(best - 1, 0))
+        after = jnp.where(first, after, offset + jnp.minimum(best + 1, _ZOOM_POINTS - 1))
+        left, right = (jnp.take_along_axis(grid, index, 1) for index in (before, after))
+        grid = jnp.linspace(left, right, _ZOOM_POINTS, axis=-1).reshape(grid.shape)
+        turns = jnp.take_along_axis(seen, (offset + best)[None], 2)
+        return count + 1, grid, kinds, turns, ends, complete
+
+    def unfinished(state: tuple) -> Array:
+        count, _, kinds = state[:3]
+        return jnp.where(count == 0, (high > low).any(), (count <= _ZOOMS) & (kinds != 0).any())
+
+    kinds = jnp.zeros(shape[:2])
+    start = (
+        0,
+        scan,
+        kinds,
+        jnp.zeros((3, *shape[:2])),
+        jnp.zeros((3, low.size, 2)),
+        jnp.array(True),
+    )
+    _, _, kinds, turns, ends, complete = lax.while_loop(unfinished, look, start)
+    turns = jnp.where(kinds != 0, turns, ends[..., 1:])
+    _, totals, noise = jnp.concatenate([ends[..., :1], turns, ends[..., 1:]], -1)
+    return jnp.where(kinds != 0, turns[0], high[:, None]), totals, noise, complete
+
+
+def _turns_on_grid(totals: Array, noise: Array) -> tuple[Array, Array, Array, Array]:
+    """Kinds (1 a peak, -1 a trough, 0 none), the grid points around each, and whether all fit."""
+    rise = jnp.diff(totals)
+    trend = jnp.where(jnp.abs(rise) > noise[:, 1:] + noise[:, :-1], jnp.sign(rise), 0.0)
+    cells = jnp.arange(rise.shape[1])
+    last_moving = lax.cummax(jnp.where(trend != 0, cells, 0), axis=1)[:, :-1]
+    earlier = jnp.take_along_axis(trend, last_moving, 1)
+    counts = jnp.cumsum(earlier * trend[:, 1:] < 0, 1)
+    ranks = jnp.arange(_MOST_TURNS)
+    cell = jnp.minimum((counts[:, None, :] <= ranks[:, None]).sum(-1), counts.shape[1] - 1)
+    kinds = jnp.where(ranks < counts[:, -1:], jnp.take_along_axis(earlier, cell, 1), 0.0)
+    before = jnp.take_along_axis(last_moving, cell, 1)
+    return kinds, before, cell + 2, (counts[:, -1] <= _MOST_TURNS).all()
+
+
+def crossings(legs: tuple[Leg, Leg], route: Route, s: Array) -> tuple[Prob, Prob]:
+    """The levels (u, v) at which the sum passes s, one per stretch; zero where it does not."""
+    surplus = route.totals - lax.stop_gradient(s)
+    direction = jnp.sign(jnp.diff(route.totals))
+    moves = jnp.abs(jnp.diff(route.totals)) > 2 * jnp.minimum(
+        route.noise[:, 1:], route.noise[:, :-1]
+    )
+    active = moves & (surplus[:, :-1] * direction < 0) & (surplus[:, 1:] * direction > 0)
+
+    def residual(params: tuple, logit: Array) -> Array:
+        legs, curve, s, direction = params
+        x, y = _parts_at(legs, curve, logit)
+        return direction * (x + y - s)
+
+    low, high = route.logits[:, :-1], route.logits[:, 1:]
+    params = (legs, route.curve, s, direction)
+    logit = find_root(
+        residual,
+        params,
+        low,
+        high,
+        jnp.clip(0.0, low, high),
+        active=active,
+        tolerance=by_precision(4, 1) * eps() * jnp.abs(s),
+    )
+    u = Prob.from_logit(logit)
+    nowhere = nan_unless(~jnp.isnan(route.totals).any(), Prob.of(0.0))
+    return tuple(join([Prob.where(active, level, nowhere)]) for level in (u, route.curve.v_at(u)))  # type: ignore[return-value]
+
+
+def breaks(route: Route) -> tuple[Prob, Prob]:
+    """The levels (u, v) at which the curve ends or its sum jumps; zero in place of 0 or 1."""
+    logits = jnp.append(route.logits[:, 0], route.logits[-1, -1])
+    u = Prob.from_logit(logits)
+    return _if_interior(u), _if_interior(route.curve.v_at(u))
+
+
+def _if_interior(level: Prob) -> Prob:
+    return Prob.where(jnp.minimum(*level) < deepest_tail() ** 0.5, Prob.of(0.0), level)
+
+
+def landmark_totals(legs: tuple[Leg, Leg], route: Route) -> Array:
+    """Every sum at which mass on this curve may make an atom or the end of a gap."""
+    centre = lax.stop_gradient(jnp.clip(0.0, route.logits[:, :1], route.logits[:, -1:]))
+    reach = rung_logits()[-1] / 2
+    logits = jnp.concatenate([route.logits, centre], 1).ravel()
+    x, y = _parts_at(
+        legs, route.curve, jnp.where(jnp.abs(logits) < reach, logits, jnp.sign(logits) * reach)
+    )
+    return x + y

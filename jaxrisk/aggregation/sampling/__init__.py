@@ -1,0 +1,1 @@
+"""An aggregate of any number of risks, by sampling."""

@@ -1,0 +1,264 @@
+"""The distribution of an aggregate of any number of risks, from importance-sampled Sobol points."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import PartitionSpec
+
+from jaxrisk.aggregation.joint import Joint
+from jaxrisk.aggregation.methods import QMC
+from jaxrisk.aggregation.sampling.proposal import CHUNK, Aim, Geometry, Tuning, draw_chunk, tune
+from jaxrisk.aggregation.sampling.sampler import Scenarios
+from jaxrisk.aggregation.sampling.weighted_sample import WeightedSample
+from jaxrisk.aggregation.stack import MarginStack
+from jaxrisk.copulas.base import Copula
+from jaxrisk.margins.base import Risk
+from jaxrisk.margins.guards import positive_part
+from jaxrisk.margins.tail_integral import Distortion
+from jaxrisk.numerics.batching import elementwise
+from jaxrisk.numerics.clamps import clamp
+from jaxrisk.numerics.precision import by_precision, eps, tiny
+from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.sobol import MOST_DIMENSIONS, scramble_seeds, sobol_chunk
+
+_MOST_VALUES_KEPT = 2**20  # beyond this a second pass draws each chunk again
+_POINTS_AXIS = "points"
+# Tail probabilities that bound the bands of a distortion measure, and where each band is aimed.
+_BAND_EDGES = (1.0, 1e-1, 1e-3, 1e-5, 1e-8, 1e-11, 1e-14)
+_BAND_AIMS = (0.9, 2e-2, 2e-4, 1e-6, 1e-9, 1e-12)
+
+
+class _Plan(NamedTuple):
+    """What the pilot run decides."""
+
+    model: Scenarios
+    geometry: Geometry
+    tuning: Tuning
+    seeds: Array
+    caps: Array | None  # beyond which the margins' closed forms correct an excess
+
+
+class _Draws(NamedTuple):
+    """By chunk, and but for `beyond` by point."""
+
+    totals: Array
+    weights: Array
+    atomic: Array
+    beyond: Array  # each risk's mean excess over its cap
+    losses: Array
+
+
+class _Run(NamedTuple):
+    sample: WeightedSample
+    tuning: Tuning
+    far_tails: Array  # what the margins' closed forms add to the sample's expected excess
+
+    def quantile(self, tail: Array) -> Array:
+        return self.sample.quantile(tail, self.tuning.threshold, self.tuning.tail_scale)
+
+    def excess(self, x: Array) -> Array:
+        total = self.sample.excess(x) + self.far_tails
+        return jnp.where(total < 0, 0.0, total)
+
+
+class SampledEngine(eqx.Module):
+    joint: Joint
+    weights: Array
+    method: QMC
+    kind: str = eqx.field(static=True)
+
+    def tails(self, x: Array, before: Any) -> Prob:
+        def one(x: Array, before: Array) -> Prob:
+            run = self._run(1.0, Aim(x, is_tail=False, either_side=True))
+            lower = run.tuning.sign < 0
+            tail = run.sample.tail(run.tuning.sign * x, before ^ lower)
+            return Prob.of(clamp(tail, 0, 1)).flip_if(~lower)
+
+        return elementwise(one, x, jnp.asarray(before), batch=1)
+
+    def quantile(self, u: Prob) -> Array:
+        def one(u: Prob) -> Array:
+            sign, tail = _nearer_tail(u)
+            return sign * self._run(sign, Aim(tail, is_tail=True)).quantile(tail)
+
+        return elementwise(one, u, batch=1)
+
+    def excess(self, x: Array, upward: bool) -> Array:
+        """E[(total - x)+], or E[(x - total)+]."""
+        sign = 1.0 if upward else -1.0
+        return elementwise(
+            lambda x: self._run(sign, Aim(x, is_tail=False), far_tails=upward).excess(sign * x),
+            x,
+            batch=1,
+        )
+
+    def quantile_and_excess(self, u: Prob) -> tuple[Array, Array]:
+        def one(tail: Array) -> tuple[Array, Array]:
+            run = self._run(1.0, Aim(tail, is_tail=True), far_tails=True)
+            quantile = run.quantile(tail)
+            return quantile, run.excess(quantile)
+
+        return elementwise(one, u.q, batch=1)
+
+    def distorted_mean(self, distortion: Distortion) -> Array:
+        """Band by band from the body into the tail; the rest continues the last two bands."""
+        bands = by_precision(len(_BAND_AIMS), 3)
+        edges, aims = jnp.array(_BAND_EDGES[: bands + 1]), jnp.array(_BAND_AIMS[:bands])
+        centre = lax.stop_gradient(self.quantile(Prob.of(0.5)))
+
+        def band(aim: Array, top: Array, bottom: Array) -> Array:
+            return self._run(1.0, Aim(aim, is_tail=True)).sample.distorted_band(
+                distortion, top, bottom, centre
+            )
+
+        parts = elementwise(band, aims, edges[:-1], edges[1:], batch=1)
+        ratio = jnp.where(parts[-2] > 0, parts[-1] / jnp.where(parts[-2] > 0, parts[-2], 1), 0)
+        converges = ratio < 0.95
+        rest = parts[-1] * ratio / jnp.where(converges, 1 - ratio, 1)
+        return centre + parts.sum() + jnp.where(converges, rest, jnp.inf)
+
+    def shares(self, u: Prob, of_tail: bool) -> Array:
+        """Of a sum at one level: each weight times the slope of TVaR, or of VaR, in it.
+
+        The figure's slope in each total is that point's weight in a mean of the losses.
+        """
+        sign, tail = (1.0, u.q) if of_tail else _nearer_tail(u)
+        far_tails = True if of_tail else None
+        plan = self._plan(sign, Aim(tail, is_tail=True), far_tails)
+        draws = self._draw(plan)
+
+        def figure(weights: Array, totals: Array) -> Array:
+            engine = eqx.tree_at(lambda engine: engine.weights, self, weights)
+            run = engine._smoothed(plan, draws._replace(totals=totals), far_tails)
+            quantile = run.quantile(tail)
+            return quantile + run.excess(quantile) / tail if of_tail else quantile
+
+        direct, by_point = jax.grad(figure, (0, 1))(self.weights, draws.totals)
+        if self._keeps_values:
+            means = jnp.tensordot(by_point, draws.losses, 2)
+        else:
+            means = self._by_chunk(
+                lambda index: by_point[index] @ self._chunk(plan, index).losses
+            ).sum(0)
+        shares = self.weights * (sign * direct + means)
+        return jnp.where(self._lacks_mean(plan), jnp.inf, shares) if of_tail else shares
+
+    def _lacks_mean(self, plan: _Plan) -> Array:
+        """For each risk, whether its weighted upper tail has an infinite mean."""
+        means = plan.model.margins.map(_mean_beyond, plan.caps, plan.model.directions)
+        return jnp.isinf(means) & (self.weights != 0)
+
+    def _model(self, sign: Any) -> Scenarios:
+        if self.joint.copula._latent_dim > MOST_DIMENSIONS:
+            raise ValueError(f"QMC takes at most {MOST_DIMENSIONS - 3} risks, got {self.joint.dim}")
+        sign = jnp.asarray(sign, self.weights.dtype)
+        copula, margins = _for_sampling(self.joint)
+        return Scenarios(copula, margins, self.weights, sign, self.kind)
+
+    def _run(self, sign: Any, aim: Aim, far_tails: bool | None = None) -> _Run:
+        """Tune and sample. `far_tails` asks for an excess: True upward, False downward."""
+        plan = self._plan(sign, aim, far_tails)
+        return self._smoothed(plan, self._draw(plan), far_tails)
+
+    def _plan(self, sign: Any, aim: Aim, far_tails: bool | None) -> _Plan:
+        model = self._model(sign)
+        pilot_key, key = jax.random.split(self.method.key)
+        frozen = lax.stop_gradient(model)
+        geometry = Geometry.of(frozen)
+        tuning = tune(frozen, geometry, pilot_key, lax.stop_gradient(aim))
+        model = eqx.tree_at(lambda model: model.sign, model, tuning.sign)
+        unit = self._unit(geometry)
+        driven_by_one = far_tails is not None and self.kind != ("min" if far_tails else "max")
+        caps = None
+        if driven_by_one:
+            reach = _in_steps(2 * (tuning.threshold - tuning.centre), unit, least=1.0)
+            reach = lax.stop_gradient(reach / jnp.maximum(jnp.abs(self.weights), tiny() ** 0.25))
+            base = geometry.medians if self.kind == "sum" else tuning.sign * tuning.centre
+            caps = base + model.directions * reach
+        return _Plan(model, geometry, tuning, scramble_seeds(key, model.copula._latent_dim), caps)
+
+    def _unit(self, geometry: Geometry) -> Array:
+        """Lengths are multiples of it, so that scaling the weights scales every result."""
+        return jnp.abs(self.weights) @ geometry.spreads
+
+    def _smoothed(self, plan: _Plan, draws: _Draws, far_tails: bool | None) -> _Run:
+        tuning, unit = plan.tuning, self._unit(plan.geometry)
+        # Many risks make the sample noisier, so they can bear a wider kernel.
+        width = 0.27 * min(self.joint.dim, 100) ** 0.15 * (self.method.points / 2**16) ** -0.125
+        bandwidth = _in_steps(width * tuning.tail_scale, unit, least=1e3 * eps())
+        bandwidth *= lax.stop_gradient(self.method._smoothing)
+        rounding = lax.stop_gradient(16 * eps() * (jnp.abs(tuning.threshold) + unit))
+        atoms = draws.atomic.ravel() if plan.model.has_atoms else None
+        points = draws.totals.ravel(), draws.weights.ravel()
+        sample = WeightedSample(*points, atoms, bandwidth + rounding, rounding)
+        rest = jnp.zeros(()) if far_tails is None else self._far_tails(plan, draws.beyond.sum(0))
+        return _Run(sample, tuning, rest)
+
+    def _far_tails(self, plan: _Plan, sampled: Array) -> Array:
+        """The margins' exact mean excess over far caps, less the sample's estimate of it.
+
+        This control variate gives a heavy tail a finite variance, and an infinite mean `inf`.
+        """
+        model = plan.model
+        if plan.caps is None:  # an extreme of risks that all lack a mean may or may not have one
+            means = model.margins.map(_mean_beyond, plan.geometry.medians, model.directions)
+            return jnp.where(jnp.isinf(means).all(), jnp.nan, 0.0)
+        means = model.margins.map(_mean_beyond, plan.caps, model.directions)
+        finite = jnp.abs(self.weights) @ (jnp.where(jnp.isinf(means), 0.0, means) - sampled)
+        return finite + jnp.where(self._lacks_mean(plan).any(), jnp.inf, 0)
+
+    @property
+    def _keeps_values(self) -> bool:
+        return self.method.points * self.joint.dim <= _MOST_VALUES_KEPT
+
+    def _by_chunk(self, function: Callable[[Array], Any]) -> Any:
+        function = function if self._keeps_values else jax.checkpoint(function)
+        return lax.map(function, np.arange(self.method.points // CHUNK))
+
+    def _draw(self, plan: _Plan) -> _Draws:
+        def chunk(index: Array) -> _Draws:
+            draws = self._chunk(plan, index)
+            return draws if self._keeps_values else draws._replace(losses=jnp.zeros(0))
+
+        return self._by_chunk(chunk)
+
+    def _chunk(self, plan: _Plan, index: Array) -> _Draws:
+        model, points = plan.model, self.method.points
+        uniforms = _spread_over_devices(sobol_chunk(plan.seeds, index, CHUNK, points))
+        _, parts, losses, log_weights = draw_chunk(model, plan.tuning.proposal, uniforms)
+        weights = jnp.exp(log_weights) / (parts.sum(1) * points)
+        beyond = jnp.zeros(())
+        if plan.caps is not None:
+            beyond = weights @ positive_part(model.directions * (losses - plan.caps))
+        return _Draws(model.total(losses), weights, model.on_atom(losses), beyond, losses)
+
+
+@jax.jit
+def _for_sampling(joint: Joint) -> tuple[Copula, MarginStack]:
+    return joint.copula._for_sampling(), joint._stack.for_sampling()
+
+
+def _nearer_tail(u: Prob) -> tuple[Array, Array]:
+    """The sign that makes it an upper tail, and its probability."""
+    return jnp.where(u.p < 0.5, -1.0, 1.0), jnp.where(u.p < 0.5, u.p, u.q)
+
+
+def _mean_beyond(margin: Risk, x: Array, direction: Array) -> Array:
+    return jnp.where(direction > 0, margin._excess(x), margin._shortfall(x))
+
+
+def _in_steps(length: Array, unit: Array, least: float) -> Array:
+    """`length` as `unit` times a power of the square root of two."""
+    ratio = jnp.maximum(lax.stop_gradient(length / unit), least)
+    return unit * jnp.exp2(jnp.round(2 * jnp.log2(ratio)) / 2)
+
+
+def _spread_over_devices(points: Prob) -> Prob:
+    if _POINTS_AXIS not in jax.sharding.get_abstract_mesh().auto_axes:
+        return points
+    return lax.with_sharding_constraint(points, PartitionSpec(_POINTS_AXIS))

@@ -1,0 +1,240 @@
+"""The `jaxrisk` command. Nothing heavy is imported until the options have been checked."""
+
+import atexit
+import contextlib
+import gc
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxrisk import __version__
+from jaxrisk.cli.request import Request, numbers_in
+
+_EXAMPLES = """\b
+Examples:
+  jaxrisk demo --report demo.html
+  jaxrisk analyze closes.csv --kind prices --weights 0.6,0.4 --value 1000000
+  jaxrisk analyze claims.xlsx --kind losses --level 0.995 --save model.toml
+  jaxrisk analyze model.toml --json
+"""
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _option(flag: str, metavar: str | None, help: str, like: float | None = None) -> Any:
+    """An option that takes a number has one that it is `like`, for the error message."""
+
+    def number(text: str) -> float | None:
+        try:
+            return int(text) if isinstance(like, int) else float(text)
+        except ValueError:
+            raise typer.BadParameter(f"expected a number like {like}, got {text!r}") from None
+
+    parser = None if like is None else number
+    return typer.Option(flag, metavar=metavar, help=help, show_default=False, parser=parser)
+
+
+Text = str | None
+Levels = Annotated[
+    list[float] | None, _option("--level", "P", "Like 0.99, the default. May be repeated.", 0.99)
+]
+Columns = Annotated[Text, _option("--columns", "A,B", "Default: every column that is a risk.")]
+Weights = Annotated[
+    Text,
+    _option("--weights", "W,W", "One for each column. Default: equal shares, or 1 for losses."),
+]
+Aggregate = Annotated[Text, _option("--aggregate", "sum|min|max", "The total. Default: sum.")]
+Value = Annotated[
+    float | None,
+    _option("--value", "AMOUNT", "The portfolio's value, for figures in money.", 2500000.0),
+]
+CopulaChoice = Annotated[
+    Text, _option("--copula", "FAMILY", "Like t, gumbel,frank or clayton:180. Default: best AIC.")
+]
+MarginChoice = Annotated[
+    Text, _option("--margins", "FAMILY", "Like t, gamma,lomax or A=gamma,B=t. Default: best AIC.")
+]
+Points = Annotated[
+    int | None, _option("--points", "N", "More give a smaller numerical error.", 65536)
+]
+Save = Annotated[Text, _option("--save", "FILE.toml", "Write the model.")]
+Report = Annotated[Text, _option("--report", "FILE.html", "Write a report as one page.")]
+Json = Annotated[bool, _option("--json", None, "Print one JSON object and nothing else.")]
+Quiet = Annotated[bool, _option("--quiet", None, "Show no progress.")]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxrisk {__version__}")
+        raise typer.Exit
+
+
+@app.callback(epilog=_EXAMPLES)
+def _jaxrisk(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """VaR, TVaR and their allocation for dependent risks, from a table or a model file."""
+
+
+@app.command(epilog=_EXAMPLES, short_help="Measure the risk in a table or a model file.")
+def analyze(
+    file: Annotated[
+        str, typer.Argument(metavar="FILE", help="CSV, TSV, xlsx, - for standard input, or .toml.")
+    ],
+    kind: Annotated[
+        Text, _option("--kind", "prices|returns|losses", "What the columns are. Required for data.")
+    ] = None,
+    columns: Columns = None,
+    weights: Weights = None,
+    level: Levels = None,
+    aggregate: Aggregate = None,
+    value: Value = None,
+    copula: CopulaChoice = None,
+    margins: MarginChoice = None,
+    points: Points = None,
+    save: Save = None,
+    report: Report = None,
+    json: Json = False,
+    quiet: Quiet = False,
+    sheet: Annotated[Text, _option("--sheet", "NAME", "A workbook's sheet, or its number.")] = None,
+    decimal: Annotated[Text, _option("--decimal", ".|,", "The decimal mark.")] = None,
+    separator: Annotated[Text, _option("--separator", "CHAR", "Or tab, space or none.")] = None,
+    encoding: Annotated[Text, _option("--encoding", "NAME", "Like cp1250.")] = None,
+    header_row: Annotated[
+        int | None, _option("--header-row", "N", "The row of the names; 0 for none.", 3)
+    ] = None,
+    date_column: Annotated[
+        Text, _option("--date-column", "NAME", "The column that orders the rows, or none.")
+    ] = None,
+    date_order: Annotated[
+        Text, _option("--date-order", "dmy|mdy|ymd", "For dates like 01/02/2024.")
+    ] = None,
+    newest_first: Annotated[
+        bool, _option("--newest-first", None, "Reverse a file that has no dates.")
+    ] = False,
+    missing: Annotated[
+        list[str] | None, _option("--missing", "TEXT", "Means no value, like -99. May be repeated.")
+    ] = None,
+    percent: Annotated[bool, _option("--percent", None, "Returns are like 1.5 for 1.5%.")] = False,
+) -> None:
+    """Fit a model to a table, or load a model file, and measure its risk.
+
+    For prices and returns the loss is minus the weighted simple return; for losses it is their sum.
+    The options from --sheet on are needed only where a file is ambiguous.
+    """
+    reading = {
+        "columns": columns,
+        "sheet": sheet,
+        "decimal": decimal,
+        "separator": separator,
+        "encoding": encoding,
+        "header_row": header_row,
+        "date_column": date_column,
+        "date_order": date_order,
+        "newest_first": newest_first or None,
+        "missing": missing or None,
+        "percent": percent or None,
+    }
+    model = (aggregate, value, copula, margins, points)
+    _run(_request(file, kind, level, weights, *model, save, report, reading=reading), json, quiet)
+
+
+@app.command(short_help="Analyse four European stock indices, 1991 to 1998.")
+def demo(
+    columns: Columns = None,
+    weights: Weights = None,
+    level: Levels = None,
+    aggregate: Aggregate = None,
+    value: Value = None,
+    copula: CopulaChoice = None,
+    margins: MarginChoice = None,
+    points: Points = None,
+    save: Save = None,
+    report: Report = None,
+    json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Analyse the bundled closes of the DAX, SMI, CAC and FTSE, 1991 to 1998."""
+    file = str(Path(__file__).parents[1] / "io" / "data" / "eustockmarkets.csv")
+    model = (aggregate, value, copula, margins, points)
+    source = {"reading": {"columns": columns}, "title": "EuStockMarkets, daily closes 1991-1998"}
+    _run(_request(file, "prices", level, weights, *model, save, report, **source), json, quiet)
+
+
+def _request(
+    file: str, kind: Text, levels: list[float] | None, weights: Text, *rest: Any, **source: Any
+) -> Request:
+    amounts = None if weights is None else numbers_in("--weights", weights)
+    source["reading"] = {key: v for key, v in source["reading"].items() if v is not None}
+    return Request(file, kind, levels or (), amounts, *rest, **source)
+
+
+def _run(request: Request, as_json: bool, quiet: bool) -> None:
+    from jaxrisk.cli.run import run
+
+    with _progress(quiet) as progress:
+        output = run(request, as_json, progress)
+    print(output, flush=True)
+    for what, path in (("model", request.save), ("report", request.report)):
+        if path and not quiet:
+            print(f"Wrote the {what} to {path}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def _progress(quiet: bool) -> Iterator[Callable[[str], None]]:
+    """A spinner on a terminal, and otherwise a line for each stage."""
+    if quiet:
+        yield lambda stage: None
+    elif not sys.stderr.isatty():
+        yield lambda stage: print(f"{stage} ...", file=sys.stderr, flush=True)
+    else:
+        from rich.console import Console
+        from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+        columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}")
+        with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+            task = bar.add_task("Starting", total=None)
+            yield lambda stage: bar.update(task, description=stage)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status: 0, 1 for a refusal, or 2 for wrong usage."""
+    if hasattr(
+        sys.stdout, "reconfigure"
+    ):  # a name that the terminal cannot show is no reason to fail
+        sys.stdout.reconfigure(errors="backslashreplace")
+    if arguments is None:  # the process ends with the command, and need not look for cycles
+        gc.disable()
+        atexit.register(gc.freeze)
+    try:
+        app(args=arguments, prog_name="jaxrisk")
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    except Exception as error:
+        if os.environ.get("JAXRISK_TRACEBACK"):
+            raise
+        print(f"jaxrisk: error: {_explained(error)}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _explained(error: Exception) -> str:
+    from jaxrisk.report.wording import for_the_command, printable
+
+    message = "\n".join(map(printable, for_the_command(str(error)).split("\n")))
+    if isinstance(error, ValueError | OSError | ArithmeticError):
+        return message
+    return f"{type(error).__name__}: {message}\nSet JAXRISK_TRACEBACK=1 to see where it happened."

@@ -1,0 +1,61 @@
+"""One run of the command. Each stage imports what it needs, so that a bad file fails at once."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from jaxrisk.cli.process import start_jax
+from jaxrisk.cli.request import Request
+from jaxrisk.io.atomic import write_atomically
+from jaxrisk.report.render.json_object import as_json
+from jaxrisk.report.render.terminal import as_text
+from jaxrisk.report.results import Analysis
+
+if TYPE_CHECKING:
+    from jaxrisk.io.tables.losses.reading import Losses
+
+_FEWEST_ROWS = 10
+
+
+def run(request: Request, in_json: bool, progress: Callable[[str], None]) -> str:
+    """Write the files that were asked for, and return what is to be printed."""
+    analysis = analysis_of(request, progress)
+    if request.report:
+        from jaxrisk.report.render.page import as_html
+
+        progress("Drawing the report")
+        write_atomically(request.report, as_html(analysis))
+    return as_json(analysis) if in_json else as_text(analysis)
+
+
+def analysis_of(request: Request, progress: Callable[[str], None]) -> Analysis:
+    """The model is saved as soon as it is known. The library's warnings join the analysis's."""
+    table = None if request.is_model_file else _read(request)
+    start_jax()
+    from jaxrisk.cli.subject import from_data, from_model_file
+    from jaxrisk.io.models.file import write_model_file
+    from jaxrisk.report.compute.analysis import analyse
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", UserWarning)
+        warnings.filterwarnings("ignore", ".*compilation cache")
+        subject = from_model_file(request) if table is None else from_data(request, table, progress)
+        if request.save:
+            write_model_file(subject.as_model_file(), request.save)
+        analysis = analyse(subject, request.source, bool(request.report), progress)
+    raised = dict.fromkeys(str(warning.message) for warning in caught)
+    return dataclasses.replace(analysis, warnings=[*analysis.warnings, *raised])
+
+
+def _read(request: Request) -> "Losses":
+    from jaxrisk.io.tables.losses.reading import read_losses
+
+    table = read_losses(request.file, str(request.kind), **request.reading)
+    if len(table) < _FEWEST_ROWS:
+        raise ValueError(
+            f"{request.source}: a fit needs at least {_FEWEST_ROWS} observations, got {len(table)} "
+            f"from {table.rows_read} rows ({table.rows_dropped} dropped for missing values)"
+        )
+    return table

@@ -1,0 +1,181 @@
+"""From a request to the model to analyse: read and fitted, or loaded."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxrisk.aggregation.joint import Joint
+from jaxrisk.aggregation.methods import QMC
+from jaxrisk.aggregation.sum import Sum
+from jaxrisk.cli.request import DEFAULT_LEVELS, Request
+from jaxrisk.copulas.base import Copula
+from jaxrisk.copulas.rotated import Rotated
+from jaxrisk.fitting.joint import fit_joint
+from jaxrisk.fitting.margins.fit import fit_margin
+from jaxrisk.fitting.margins.starts import SUPPORTS
+from jaxrisk.fitting.result import Fit
+from jaxrisk.io.messages import counted, find_name, listed
+from jaxrisk.io.models.families import arguments_of, find_family
+from jaxrisk.io.models.file import ModelFile, read_model_file
+from jaxrisk.io.tables.losses.reading import Losses
+from jaxrisk.margins.base import Risk
+from jaxrisk.report.compute.totals import aggregate_of, model_of, storable, total_of, weights_of
+from jaxrisk.report.results import FRACTION
+
+_MONEY = "money"
+_POINTS_FOR_A_FIT = 2**14  # their error is still far below that of the fit
+_NEEDS_A_STRUCTURE = {"components", "risk", "body", "copula", "values", "data"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Subject:
+    """A total loss, what its figures mean, and the data and fit that it came from, if any."""
+
+    total: Risk
+    names: tuple[str, ...]
+    levels: tuple[float, ...]
+    unit: str
+    convention: str
+    table: Losses | None = None
+    fit: Fit | None = None
+
+    def as_model_file(self) -> ModelFile:
+        name = "" if isinstance(model_of(self.total), Joint) else self.names[0]
+        return ModelFile(storable(self.total), self.levels, self.unit, self.convention, name)
+
+
+def from_data(request: Request, table: Losses, progress: Callable[[str], None]) -> Subject:
+    names, aggregate = table.names, request.aggregate or "sum"
+    is_return = table.kind != "losses"
+    shared = is_return and aggregate == "sum"
+    weights = _weights(request, names, np.full(len(names), 1 / len(names) if shared else 1.0))
+    _check_signs(weights, aggregate)
+    copula, margins = _copula_options(request.copula, names), _margins(request.margins, names)
+    progress(f"Fitting {counted(len(names), 'column')} of {counted(len(table), 'row')}")
+    if len(names) > 1:
+        fit = fit_joint(table.values, margins=margins, names=names, **copula)
+    else:
+        families, losses = margins[0], table.values[:, 0]
+        positive = families and all(family in SUPPORTS for family in families)
+        zero_mass = True if positive and (losses == 0).any() else None
+        fit = fit_margin(families, table.to_pandas().iloc[:, 0], zero_mass=zero_mass)
+    if not fit.converged:
+        raise ValueError(f"the fit of {fit.family} failed: {'; '.join(fit.notes)}")
+    amounts = weights * (request.value or 1)
+    total = total_of(fit.model, amounts, aggregate, _method(request))
+    if isinstance(getattr(total, "method", None), QMC) and not request.points:
+        total = total_of(fit.model, amounts, aggregate, QMC(_POINTS_FOR_A_FIT))
+    unit = _MONEY if request.value else FRACTION if is_return else "that of the data"
+    convention = _convention(request, table, weights)
+    return Subject(total, names, _levels(request.levels), unit, convention, table, fit)
+
+
+def from_model_file(request: Request) -> Subject:
+    stored = read_model_file(request.file)
+    if isinstance(stored.model, Copula):
+        raise ValueError(f"{request.file}: a copula alone has no loss; add [[risks]] to it")
+    own = Sum(stored.model) if isinstance(stored.model, Joint) else stored.model
+    model, own_aggregate = model_of(own), aggregate_of(own)
+    is_joint = isinstance(model, Joint)
+    names = model.names if is_joint else (stored.name or "loss",)
+    aggregate = request.aggregate or own_aggregate
+    if request.value and stored.unit == _MONEY:
+        raise ValueError(f"--value: the figures of {request.file!r} are in money already")
+    weights = _weights(request, names, weights_of(own))
+    _check_signs(weights, aggregate)
+    method = _method(request) or (own.method if is_joint and aggregate == own_aggregate else None)
+    total = total_of(model, weights * (request.value or 1), aggregate, method)
+    is_changed = request.weights or request.value or aggregate != own_aggregate
+    convention = "" if is_changed else stored.convention
+    noun = {"sum": "sum", "min": "least", "max": "greatest"}[aggregate]
+    what = f"the {noun} of the model's weighted risks" if is_joint else "the model's risk"
+    return Subject(
+        total,
+        names,
+        _levels(request.levels or stored.levels),
+        _MONEY if request.value else stored.unit or "that of the model",
+        convention or f"The loss is {what}{_times(request)}. Large is bad.",
+    )
+
+
+def _levels(levels: Sequence[float]) -> tuple[float, ...]:
+    return tuple(dict.fromkeys(levels or DEFAULT_LEVELS))
+
+
+def _method(request: Request) -> QMC | None:
+    return QMC(request.points) if request.points else None
+
+
+def _weights(request: Request, names: Sequence[str], default: np.ndarray) -> np.ndarray:
+    weights = default if request.weights is None else np.array(request.weights)
+    if len(weights) != len(names):
+        raise ValueError(
+            f"--weights needs {counted(len(names), 'number')}, one for each of {listed(names)}, "
+            f"got {len(weights)}"
+        )
+    return weights
+
+
+def _check_signs(weights: np.ndarray, aggregate: str) -> None:
+    if aggregate != "sum" and len(weights) > 1 and weights.min() <= 0:
+        raise ValueError(f"--aggregate {aggregate} needs positive weights, got {weights.min():g}")
+
+
+def _times(request: Request) -> str:
+    return f", times {request.value:,.12g}" if request.value else ""
+
+
+def _convention(request: Request, table: Losses, weights: np.ndarray) -> str:
+    extreme = {"min": "least", "max": "greatest"}.get(request.aggregate or "")
+    weighted = "weighted " if np.any(weights != 1) else ""
+    times = _times(request)
+    if table.kind == "losses":
+        what = f"the {extreme or 'sum'} of the {weighted}columns in one row"
+        what = what if len(weights) > 1 else f"the {weighted}value in one row"
+        return f"The loss is {what}{times}. Large is bad."
+    what = f"minus the {weighted}simple return"
+    what = f"the {extreme} among the columns of {what}" if extreme and len(weights) > 1 else what
+    return f"The loss is {what} over one period of the data{times}. A gain is a negative loss."
+
+
+def _fittable(flag: str, text: str, kind: str) -> type:
+    try:
+        family = find_family(text.strip(), kind)
+    except ValueError as error:
+        raise ValueError(f"{flag}: {error}") from None
+    if _NEEDS_A_STRUCTURE & set(arguments_of(family)):
+        raise ValueError(f"{flag}: {family.__name__} cannot be fitted by name; use a model file")
+    return family
+
+
+def _copula_options(text: str | None, names: Sequence[str]) -> dict[str, Any]:
+    """From "gumbel,frank" or "clayton:180"."""
+    if text is None:
+        return {}
+    if len(names) == 1:
+        raise ValueError(f"--copula needs at least 2 columns, got {listed(names)}")
+    choice, colon, angle = text.partition(":")
+    if colon and angle.strip() not in ("0", "90", "180", "270"):
+        raise ValueError(f"--copula: the rotation must be 0, 90, 180 or 270, got {angle!r}")
+    families = list(dict.fromkeys(_fittable("--copula", t, "copula") for t in choice.split(",")))
+    for family in families:
+        if len(names) > 2 and "dim" not in arguments_of(family):
+            raise ValueError(f"--copula: {family.__name__} joins 2 columns, got {len(names)}")
+    if colon and len(names) > 2 and int(angle) % 180:
+        raise ValueError(f"--copula: {Rotated.__name__} by {angle} joins 2 columns only")
+    return {"copula": families, "rotations": [int(angle)] if colon else None}
+
+
+def _margins(text: str | None, names: Sequence[str]) -> dict[int, Any]:
+    """From "t", "gamma,lognormal" (a choice for every column) or "A=gamma,B=lomax"."""
+    common: list[type] = []
+    own: dict[int, list[type]] = {}
+    for part in [] if text is None else text.split(","):
+        column, equals, family = part.rpartition("=")
+        chosen = (
+            own.setdefault(find_name(column.strip(), names, "column"), []) if equals else common
+        )
+        chosen.append(_fittable("--margins", family, "margin"))
+    return {i: list(dict.fromkeys(own.get(i, common))) or None for i in range(len(names))}

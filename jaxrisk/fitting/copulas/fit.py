@@ -1,0 +1,299 @@
+"""Fitting a copula."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk import copulas
+from jaxrisk.copulas.base import Copula
+from jaxrisk.fitting import selection
+from jaxrisk.fitting.copulas.correlation_matrix import climb_matrix
+from jaxrisk.fitting.copulas.matrix_scores import pair_sensitivities
+from jaxrisk.fitting.copulas.ranks import Levels, rank_correction, ranked
+from jaxrisk.fitting.copulas.starts import (
+    ASYMMETRIC,
+    POSITIVE_ONLY,
+    mean_of_pairs,
+    rank_correlations,
+    start_chart,
+)
+from jaxrisk.fitting.copulas.tau import TauInversion, repaired
+from jaxrisk.fitting.copulas.terms import copula_likelihood, fits_table
+from jaxrisk.fitting.data import (
+    Values,
+    as_matrix,
+    as_weights,
+    check_choice,
+    check_rows,
+    check_varies,
+)
+from jaxrisk.fitting.inference import uncertainty
+from jaxrisk.fitting.parameters.parameterisation import Fixed
+from jaxrisk.fitting.prototypes import names_in
+from jaxrisk.fitting.result import Fit, Source, warn_unless_converged
+from jaxrisk.fitting.text import family_name, rotated_name
+from jaxrisk.numerics.parameters import is_traced
+from jaxrisk.numerics.precision import as_float
+
+_OWNER = "fit_copula"
+_DEFAULTS = (
+    copulas.Independence,
+    copulas.Gaussian,
+    copulas.StudentT,
+    copulas.Clayton,
+    copulas.Gumbel,
+    copulas.Frank,
+    copulas.Joe,
+)
+TIES = ("censor", "average")
+
+
+class Recipe(NamedTuple):
+    family: Any
+    degrees: int
+    fixed: Fixed
+
+
+@dataclasses.dataclass(frozen=True)
+class Sample:
+    """Levels to fit a copula to. `again(data, weights)` makes them for other data."""
+
+    owner: str
+    names: tuple[str, ...]
+    data: Values
+    weights: Values
+    levels: Levels
+    method: str
+    again: Callable[[Values, Values], "Sample"]
+    correction: Callable[[], uncertainty.Correction | None]
+    by_tau: bool = False
+    ties: str = "censor"
+    is_plain: bool = True
+
+    def rank_correlations(self) -> Values:
+        """Spearman's matrix, once it is clear that the columns can have a copula with a density."""
+        middle, weights, names = self.levels.middle, self.weights, self.names
+        if is_traced(middle, weights):
+            return rank_correlations(middle, weights)
+        used = slice(None) if weights.all() else weights > 0
+        check_rows(self.owner, len(weights[used]), 3, "a copula")
+        for name, column in zip(names, self.data[used].T, strict=True):
+            check_varies(self.owner, name, column)
+        spearman = rank_correlations(middle, weights)
+        if np.count_nonzero(perfect := abs(spearman) > 1 - 1e-14) > len(names):
+            i, j = np.argwhere(np.triu(perfect, 1))[0]
+            how, limit = ("identical", "Co") if spearman[i, j] > 0 else ("opposite", "Counter")
+            raise ValueError(
+                f"{self.owner}: {names[i]} and {names[j]} have {how} ranks, which no copula with "
+                f"a density can fit; leave one out, or use copulas.{limit}monotone()"
+            )
+        return spearman
+
+
+def fit_copula(
+    family: Any,
+    data: Any,
+    ranks: bool = True,
+    *,
+    method: str = "likelihood",
+    fixed: Any = None,
+    weights: Any = None,
+    rotations: Any = None,
+    ties: str = "censor",
+    criterion: str = "aic",
+) -> Fit:
+    """The fit of a copula to `data`, which has one column for each risk.
+
+    `family` is a class, a model that gives the structure and the start, a list of those to choose
+    from by `criterion` ("aic" or "bic"), or None for the usual ones with their rotations.
+    `rotations` lists the degrees to try, or is True for those that suit the sign of the dependence.
+
+    With `ranks` the data are turned into pseudo-observations, and the standard errors allow for
+    that; without, they must be uniform on (0, 1) already. `method` is "likelihood" or "tau".
+    Ties get their average rank, except that with `ties="censor"` a large tie at an end of a column,
+    such as the zeros of claims, counts as lying anywhere in its range of ranks.
+
+    `fixed` and `weights` are as in `fit_margin`.
+    """
+    values, names = as_matrix(_OWNER, data)
+    check_choice(_OWNER, "method", method, ("likelihood", "tau"))
+    check_choice(_OWNER, "ties", ties, TIES)
+    check_rows(_OWNER, len(values), 3, "a copula")
+    weights = as_weights(_OWNER, weights, len(values))
+    sample = sample_of(_OWNER, names, values, weights, ranks, ties, method == "tau")
+    return warn_unless_converged(_OWNER, fit_sample(family, sample, fixed, rotations, criterion))
+
+
+def sample_of(
+    owner: str,
+    names: tuple[str, ...],
+    data: Values,
+    weights: Values,
+    ranks: bool,
+    ties: str,
+    by_tau: bool = False,
+) -> Sample:
+    if ranks:
+        levels = ranked(data, weights, censor_atoms=ties == "censor")
+    elif is_traced(data):
+        inside = jnp.where((data > 0) & (data < 1), data, jnp.nan)
+        levels = Levels(inside, 1 - inside, inside)
+    elif data.min() > 0 and data.max() < 1:
+        levels = Levels(data, 1 - data, data)
+    else:
+        outside = data[(data <= 0) | (data >= 1)][0]
+        raise ValueError(f"{owner}: with ranks=False data must lie in (0, 1), got {outside:g}")
+    method = "inversion of tau" if by_tau else f"maximum {'pseudo-' * bool(ranks)}likelihood"
+    return Sample(
+        *(owner, names, data, weights, levels, method),
+        again=lambda data, weights: sample_of(owner, names, data, weights, ranks, ties, by_tau),
+        correction=lambda: rank_correction(levels, weights) if ranks else None,
+        by_tau=by_tau,
+        ties=ties,
+    )
+
+
+def fit_sample(family: Any, sample: Sample, fixed: Any, rotations: Any, criterion: str) -> Fit:
+    owner = sample.owner
+    check_choice(owner, "criterion", criterion, selection.CRITERIA)
+    spearman = sample.rank_correlations()
+    if is_traced(spearman) and (family is None or rotations is True):
+        raise TypeError(f"{owner}: under jit, vmap or grad give one family and one rotation")
+    if family is None:
+        family, rotations = _DEFAULTS, True if rotations is None else rotations
+    families = selection.as_families(owner, family, Copula, "copulas.Gumbel")
+    shares = selection.share_out(
+        owner, selection.as_fixed(owner, fixed), [*map(names_in, families)]
+    )
+    recipes = [
+        Recipe(each, degrees, share)
+        for each, share in zip(families, shares, strict=True)
+        for degrees in _angles(owner, each, rotations, spearman)
+    ]
+    if len(recipes) == 1:
+        return _fit_one(recipes[0], sample, spearman)
+    results = [
+        selection.attempt(
+            rotated_name(family_name(recipe.family), recipe.degrees),
+            lambda recipe=recipe: _fit_one(recipe, sample, spearman),  # type: ignore[misc]
+        )
+        for recipe in recipes
+    ]
+    return selection.choose(owner, results, criterion)
+
+
+def _angles(owner: str, family: Any, rotations: Any, spearman: Values) -> list[int]:
+    if rotations is None or rotations is False:
+        return [0]
+    if rotations is True:
+        is_pair = len(spearman) == 2
+        if family not in (ASYMMETRIC if is_pair else (*ASYMMETRIC, copulas.Frank)):
+            return [0]
+        return [90, 270] if is_pair and spearman[0, 1] < 0 else [0, 180]
+    angles = np.ravel(rotations).tolist()
+    if not angles or not set(angles) <= {0, 90, 180, 270}:
+        raise ValueError(
+            f"{owner}: rotations must be True or among 0, 90, 180 and 270, got {rotations!r}"
+        )
+    return [int(angle) for angle in angles]
+
+
+def _fit_one(recipe: Recipe, sample: Sample, spearman: Values) -> Fit:
+    levels, weights, dim = sample.levels, sample.weights, len(sample.names)
+    family, degrees, fixed = recipe
+    if not is_traced(spearman):
+        _check_sign(recipe, sample, spearman)
+    inversion, notes = None, []
+    if sample.by_tau and family is not copulas.Independence:
+        inversion = _invert_tau(recipe, sample)
+        fixed, notes = {**fixed, inversion.name: inversion.value}, [*inversion.notes]
+    chart = start_chart(family, degrees, spearman, fixed)
+    likelihood = copula_likelihood(chart, levels, weights)
+    has_matrix = any(slot.kind == "pairs" for slot in chart.layout.slots[:1])
+    if has_matrix:
+        check_rows(sample.owner, len(weights), dim + 2, f"a matrix of {dim} columns")
+    is_elliptical = (
+        has_matrix and levels.sides is None and chart.plan.names[0] == "rho" and fits_table(chart)
+    )
+    peak = climb_matrix(likelihood, chart) if is_elliptical else likelihood.maximise(chart)
+    chart = chart.at(peak.z)
+    if inversion is not None and not len(chart.z):
+        peak = peak._replace(converged=True)  # even if some point lies outside its support
+    elif not is_traced(peak) and not np.isfinite(peak.value):
+        raise ValueError(
+            f"{sample.owner}: the likelihood of the start, {chart.model!r}, is not finite: its "
+            "parameters must be valid, and every point must lie in its support"
+        )
+
+    def refit(data: Values, weights: Values) -> Fit:
+        other = sample.again(data, weights)
+        return _fit_one(recipe, other, other.rank_correlations())
+
+    def on_ranks(data: np.ndarray) -> Fit:
+        ones = np.ones(len(data))
+        other = sample_of(sample.owner, sample.names, data, ones, True, sample.ties, sample.by_tau)
+        return _fit_one(recipe, other, other.rank_correlations())
+
+    def spread() -> uncertainty.Spread:
+        if inversion is not None:
+            return inversion.spread(chart)
+        known = pair_sensitivities(likelihood, chart) if is_elliptical else ()
+        return uncertainty.of_copula(likelihood, chart, sample.correction(), dim, known)
+
+    method = sample.method
+    if levels.sides is not None:
+        hidden = [name for name, s in zip(sample.names, levels.sides.T, strict=True) if s.any()]
+        notes.append(f"the atoms or limits of {', '.join(hidden)} count as censored levels")
+        method += ", pair by pair" * (dim > 2)
+    source = Source(weights, sample.data, refit, spread, sample.is_plain, on_ranks)
+    advice = 'below theta = -1/2 its likelihood has no bound, so try method="tau" or rotations=True'
+    fit = selection.as_fit(
+        chart, peak, method, sample.names, source, notes, advice * (family is copulas.Clayton)
+    )
+    if inversion is not None:
+        added = len(inversion.taus) if inversion.name == "rho" else 1
+        return dataclasses.replace(fit, parameters=fit.parameters + added)
+    return _with_valid_matrix(fit) if has_matrix and levels.sides is not None else fit
+
+
+def _check_sign(recipe: Recipe, sample: Sample, spearman: np.ndarray) -> None:
+    """Refuses dependence that is clearly, by three standard errors, of a sign the family lacks."""
+    family, degrees, dim = recipe.family, recipe.degrees, len(spearman)
+    if isinstance(family, copulas.Rotated) and not degrees:
+        degrees, family = family.degrees, family.copula
+    kind = family if isinstance(family, type) else type(family)
+    if kind not in POSITIVE_ONLY and (dim == 2 or kind not in (copulas.Clayton, copulas.Frank)):
+        return
+    rho, is_turned = mean_of_pairs(spearman), degrees in (90, 270)
+    if (-rho if is_turned else rho) * np.sqrt(np.count_nonzero(sample.weights) - 1) < -3:
+        name, signs = kind.__name__, ["negative", "positive"][:: -1 if is_turned else 1]
+        angles = [0, 180] if is_turned else [90, 270]
+        remedy = f"Rotated({name}(...), {angles[0]}) or {angles[1]} would serve: pass "
+        remedy = f"{remedy}rotations={angles}" if dim == 2 else "use Gaussian or StudentT"
+        raise ValueError(
+            f"{sample.owner}: the dependence is {signs[0]} (Spearman's rho {rho:.3f}), but "
+            f"{rotated_name(name, degrees)} has only {signs[1]} dependence; {remedy}"
+        )
+
+
+def _invert_tau(recipe: Recipe, sample: Sample) -> TauInversion:
+    weights, middle = sample.weights, sample.levels.middle
+    if is_traced(middle, weights) or not isinstance(recipe.family, type):
+        raise TypeError(f'{sample.owner}: "tau" takes a class, and runs outside jit, vmap and grad')
+    if (weights != np.round(weights)).any():
+        raise ValueError(f'{sample.owner}: "tau" takes only whole numbers as weights')
+    sign = -1 if recipe.degrees in (90, 270) else 1
+    return TauInversion(recipe.family, sign, middle, weights.astype(int), recipe.fixed)
+
+
+def _with_valid_matrix(fit: Fit) -> Fit:
+    def matrix_of(model: Any) -> Any:
+        return getattr(model, "copula", model).rho
+
+    matrix, notes = repaired(np.asarray(matrix_of(fit.model), float))
+    model = eqx.tree_at(matrix_of, fit.model, as_float(matrix))
+    return dataclasses.replace(fit, model=model, _notes=fit._notes + notes)

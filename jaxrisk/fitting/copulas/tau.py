@@ -1,0 +1,97 @@
+"""A copula from Kendall's tau."""
+
+import itertools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrisk.copulas import nearest_correlation
+from jaxrisk.fitting.inference.uncertainty import Spread
+from jaxrisk.fitting.parameters.parameterisation import Chart, Fixed
+
+_MOST_REFERENCES = 4000
+
+
+def sample_taus(levels: np.ndarray) -> np.ndarray:
+    """Kendall's tau-b of each pair of columns, in the order of a matrix's upper triangle."""
+    from scipy.stats import kendalltau
+
+    return np.array([kendalltau(a, b).statistic for a, b in itertools.combinations(levels.T, 2)])
+
+
+def _tau_influences(levels: np.ndarray) -> np.ndarray:
+    """Of each row on each pair's tau: twice its own excess of concordance, over n."""
+    count, dim = levels.shape
+    references = levels[np.random.default_rng(0).permutation(count)[:_MOST_REFERENCES]]
+    upper, rows = np.triu_indices(dim, 1), []
+    for block in np.array_split(levels, -(-count * dim // 1000)):
+        signs = np.sign(block[:, None] - references)
+        rows.append(signs.swapaxes(1, 2) @ signs / len(references))
+    products = np.concatenate(rows)
+    untied = np.sqrt(np.diagonal(products.mean(0)))
+    concordance = (products / (untied * untied[:, None]))[:, upper[0], upper[1]]
+    return 2 * (concordance - concordance.mean(0)) / count
+
+
+class TauInversion:
+    """The value of a family's one free parameter, or of rho, that reproduces the sample's tau."""
+
+    def __init__(
+        self, family: Any, sign: int, levels: np.ndarray, counts: np.ndarray, fixed: Fixed
+    ) -> None:
+        levels, self.counts = np.repeat(levels, counts, axis=0), counts
+        free = [name for name in family._ranges if name not in fixed]
+        if not free or (len(free) > 1 and free[0] != "rho"):
+            raise ValueError(
+                f'method="tau" sets exactly one parameter, so fix the others; {family.__name__} '
+                f"has {free} free"
+            )
+        self.name, self.levels, self.taus = free[0], levels, sign * sample_taus(levels)
+        self.notes: tuple[str, ...] = ()
+        if self.name == "rho":
+            self.value = self._correlations()
+            self.slopes = sign * np.pi / 2 * np.cos(np.pi / 2 * self.taus)
+        else:
+            self._invert = lambda tau: getattr(family.from_tau(tau, **fixed), self.name)
+            self.value, self.sign = self._invert(self.taus.mean()), sign
+
+    def _correlations(self) -> Any:
+        dim, entries = self.levels.shape[1], np.sin(np.pi / 2 * self.taus)
+        if dim == 2:
+            return entries[0]
+        matrix = np.zeros((dim, dim))
+        matrix[np.triu_indices(dim, 1)] = entries
+        matrix, self.notes = repaired(matrix + matrix.T + np.eye(dim))
+        return matrix
+
+    def spread(self, chart: Chart) -> Spread:
+        """`chart` holds this parameter; any that it leaves free was fitted afterwards."""
+        influences, dim = _tau_influences(self.levels), self.levels.shape[1]
+        if self.name != "rho":
+            slope = float(jax.grad(self._invert)(self.taus.mean()))
+            own = self.sign * slope * influences.mean(1, keepdims=True)
+        elif dim == 2:
+            own = influences * self.slopes
+        else:
+            own = np.zeros((len(influences), dim, dim))
+            own[:, *np.triu_indices(dim, 1)] = influences * self.slopes
+            own = (own + own.swapaxes(1, 2)).reshape(len(own), -1)
+        own = own[np.cumsum(self.counts) - 1] * np.sqrt(self.counts)[:, None]
+        parameters = chart.plan.parameters
+        columns = [own if p.name == self.name else np.zeros((len(own), 1)) for p in parameters]
+        later = np.repeat(
+            [p.slot.kind != "held" for p in parameters], [c.shape[1] for c in columns]
+        )
+        reason = 'df was fitted with rho held, so its standard error is invalid; use "bootstrap"'
+        return Spread(np.hstack(columns), later, np.zeros_like(later), (reason,) * int(later.any()))
+
+
+def repaired(matrix: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Correlations estimated pair by pair as a valid matrix, with a note if they moved."""
+    if np.linalg.eigvalsh(matrix)[0] > 1e-8:
+        return matrix, ()
+    # Just inside the cone the density would be all but singular.
+    nearest = 0.999 * np.asarray(nearest_correlation(matrix), float) + 0.001 * np.eye(len(matrix))
+    move = np.abs(nearest - matrix).max()
+    return nearest, (f"the correlations moved by up to {move:.2g} to become a valid matrix",)

@@ -1,0 +1,1 @@
+"""How far a fit can be trusted: standard errors, the bootstrap and tests."""

@@ -1,0 +1,182 @@
+"""The sampling error of estimates, kept as each observation's influence on them.
+
+Influences of separately fitted margins and copula line up row by row, which gives their joint
+covariance without a joint likelihood.
+"""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.fitting.optimise.likelihood import Likelihood
+from jaxrisk.fitting.parameters.packing import Layout, flatten
+from jaxrisk.fitting.parameters.parameterisation import Chart
+from jaxrisk.numerics.execution.policy import Program
+from jaxrisk.numerics.precision import by_precision
+
+_ROWS_AT_ONCE = 512
+
+# From the slopes of a summed score in each observation's levels, to what each observation adds to
+# that score by moving the levels, times the root of its weight.
+Correction = Callable[[np.ndarray], np.ndarray]
+
+
+class Spread(NamedTuple):
+    """`root.T @ root` is the covariance of a model's entries, in the order of its leaves.
+
+    `invalid` entries have no standard error. Those that are also `sharp` lie on an edge of the
+    support: their error, of the order of 1 / n, is negligible beside that of the others.
+    """
+
+    root: np.ndarray
+    invalid: np.ndarray
+    sharp: np.ndarray
+    reasons: tuple[str, ...] = ()
+
+    def standard_errors(self) -> np.ndarray:
+        return np.where(self.invalid, np.nan, np.linalg.norm(self.root, axis=0))
+
+    def of_slopes(self, slopes: np.ndarray) -> float:
+        """The standard error of a figure with this gradient."""
+        moving, touched = self.root.any(0), self.invalid & (slopes != 0)
+        error = float(np.linalg.norm(self.root @ np.where(moving, slopes, 0.0)))
+        return np.nan if (touched & ~self.sharp).any() or (touched.any() and not error) else error
+
+
+def on_boundary(chart: Chart) -> np.ndarray:
+    return (chart.z <= chart.box.low) | (chart.z >= chart.box.high)
+
+
+def from_hessian(likelihood: Likelihood, chart: Chart) -> Spread:
+    """The inverse of the observed information, with rows that follow the scores."""
+    free = ~on_boundary(chart)
+    root = np.zeros((len(likelihood.weights), len(free)))
+    if free.any():
+        half = _half_inverse(likelihood.derivatives(chart.z)[2], chart, free)
+        if half is None:
+            return _singular(chart, len(root))
+        scores = likelihood.scores(chart.z)[:, free] * np.sqrt(likelihood.weights)[:, None]
+        left, _, right = np.linalg.svd(scores @ half, full_matrices=False)
+        root[:, free] = left @ right @ half.T
+    return _in_parameters(chart, root)
+
+
+class Sensitivity(NamedTuple):
+    """Of one coordinate: the scores, its row of the Hessian, and the slopes in the levels."""
+
+    scores: np.ndarray
+    bends: np.ndarray
+    slopes: np.ndarray
+
+
+def of_copula(
+    likelihood: Likelihood,
+    chart: Chart,
+    correct: Correction | None,
+    dim: int,
+    known: Iterable[Sensitivity] = (),
+) -> Spread:
+    """A sandwich if the levels were themselves estimated, and else the inverse information.
+
+    `known` has the sensitivities of the first coordinates, whose rows may stop at the diagonal.
+    """
+    free, count, known = ~on_boundary(chart), len(likelihood.weights), iter(known)
+    root, hessian = np.zeros((len(free), count)).T, np.zeros((len(free), len(free)))
+    for index, is_free in enumerate(free):
+        found = next(known, None)
+        if is_free:
+            scores, bends, slopes = found or sensitivity(
+                likelihood, chart.z, index, dim, len(free) - index
+            )
+            hessian[index, : index + 1] = hessian[: index + 1, index] = bends[: index + 1]
+            root[:, index] = scores * np.sqrt(likelihood.weights)
+            root[:, index] += correct(slopes) if correct else 0
+    if free.any():
+        half = _half_inverse(hessian, chart, free)
+        if half is None:
+            return _singular(chart, count)
+        white = root[:, free] @ half
+        if correct is None:
+            left, _, right = np.linalg.svd(white, full_matrices=False)
+            white = left @ right
+        root[:, free] = white @ half.T
+    return _in_parameters(chart, root)
+
+
+def sensitivity(
+    likelihood: Likelihood, z: np.ndarray, index: int, dim: int, left: int = 1
+) -> Sensitivity:
+    """By autodiff, with `left` coordinates to go."""
+    weights = likelihood.weights
+    scores, bends, slopes = np.zeros(len(weights)), np.zeros(len(z)), np.zeros((dim, len(weights)))
+    for term in likelihood.terms:
+        if (direction := (term.index == index).astype(float)).any():
+            blocks = term.run("sensitivity", z, direction, passes=min(left, len(term.index)))
+            own, in_z, in_levels = zip(*blocks, strict=True)
+            owners, rows = term.by_observation(own)
+            scores[owners] += rows
+            bends[term.index] += term.factor * np.sum(in_z, axis=0, dtype=float)
+            per_weight = np.concatenate(in_levels)[: len(term.weights)] / term.weights[:, None]
+            rows = term.by_observation([per_weight * term.signs])[1]
+            for column, values in zip(term.columns, rows.T, strict=True):
+                slopes[column, owners] += values * weights[owners]
+    return Sensitivity(scores, bends, slopes.T)
+
+
+def _half_inverse(hessian: np.ndarray, chart: Chart, free: np.ndarray) -> np.ndarray | None:
+    """A with A A' the inverse of minus the free block, or None if that is not definite."""
+    unit = chart.box.unit[free]
+    information = -hessian[np.ix_(free, free)] * unit * unit[:, None]
+    diagonal = np.diagonal(information)
+    if not (np.isfinite(information).all() and (diagonal > by_precision(1e-9, 1e-5)).all()):
+        return None
+    scale = 1 / np.sqrt(diagonal)
+    values, axes = np.linalg.eigh(information * scale * scale[:, None])
+    if values[0] < by_precision(1e-11, 1e-5):
+        return None
+    return (unit * scale)[:, None] * axes / np.sqrt(values)
+
+
+def _singular(chart: Chart, rows: int) -> Spread:
+    reason = "the data do not determine every parameter (the Hessian is singular)"
+    return unavailable(chart, rows, f"{reason}, so there are no standard errors")
+
+
+def unavailable(chart: Chart, rows: int, reason: str) -> Spread:
+    slots = chart.layout.slots
+    estimated = np.repeat([s.coordinates > 0 for s in slots], [s.size for s in slots]).astype(bool)
+    return Spread(np.zeros((rows, len(estimated))), estimated, np.zeros_like(estimated), (reason,))
+
+
+def _in_parameters(chart: Chart, root: np.ndarray) -> Spread:
+    def push(rows: np.ndarray) -> np.ndarray:
+        if not rows.size:
+            return np.zeros((len(rows), len(chart.base)))
+        padded = np.pad(rows, ((0, -len(rows) % _ROWS_AT_ONCE), (0, 0)))
+        blocks = padded.reshape(-1, _ROWS_AT_ONCE, len(chart.z))
+        pushed = [_push(chart.layout, chart.z, chart.base, block) for block in blocks]
+        return np.concatenate(pushed, dtype=float)[: len(rows)]
+
+    def moved_by(coordinates: np.ndarray) -> np.ndarray:
+        return np.abs(push(np.eye(len(coordinates))[coordinates])).sum(0) > 0
+
+    stuck = on_boundary(chart)
+    return Spread(push(root), moved_by(stuck), moved_by(stuck & chart.edge))
+
+
+@functools.partial(Program, static=1)
+def _push(layout: Layout, z: Array, base: Array, rows: Array) -> Array:
+    def entries(z: Array) -> Array:
+        return flatten(layout.leaves(z, base), jnp)
+
+    return jax.vmap(lambda row: jax.jvp(entries, (z,), (row,))[1])(rows)
+
+
+def side_by_side(spreads: list[Spread]) -> Spread:
+    root, invalid, sharp, reasons = zip(*spreads, strict=True)
+    return Spread(np.hstack(root), np.hstack(invalid), np.hstack(sharp), sum(reasons, ()))

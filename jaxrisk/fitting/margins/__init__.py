@@ -1,0 +1,1 @@
+"""Fitting one margin: candidates, their starts, and the terms of their likelihood."""

@@ -1,0 +1,1 @@
+"""A log-likelihood and its maximum."""

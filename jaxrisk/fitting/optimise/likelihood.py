@@ -1,0 +1,205 @@
+"""A log-likelihood as a sum of terms, and its maximum.
+
+Known data go through each term in blocks of one size, so a family is traced once for all sample
+sizes, columns and rotations. Traced data go through in one piece.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrisk.fitting.data import Values, namespace
+from jaxrisk.fitting.optimise import newton
+from jaxrisk.fitting.optimise.rows import BLOCK, Kernel, program_of
+from jaxrisk.fitting.parameters.parameterisation import Chart
+from jaxrisk.numerics.parameters import is_traced
+from jaxrisk.numerics.precision import float_type
+
+
+@dataclasses.dataclass(frozen=True)
+class Term:
+    """`factor` times the weighted sum of a kernel's rows, at the coordinates `index`.
+
+    Observation `owners[k]` is row `places[k]`; None stands for all, in order. For a copula,
+    `columns` are the columns that it sees, and `signs` is -1 where they are reflected.
+    """
+
+    kernel: Kernel
+    base: Values
+    index: np.ndarray
+    data: tuple[Values, ...]
+    weights: Values
+    factor: float = 1.0
+    owners: np.ndarray | None = None
+    places: np.ndarray | None = None
+    columns: tuple[int, ...] = ()
+    signs: Values = 1.0
+
+    def where(self, mask: Values) -> "Term":
+        """Only these rows, and none of weight zero."""
+        if is_traced(mask, self.weights):
+            return dataclasses.replace(self, weights=self.weights * mask)
+        keep = mask & (self.weights > 0)
+        if keep.all():
+            return self
+        rows = np.flatnonzero(keep)
+        data, weights = tuple(part[rows] for part in self.data), self.weights[rows]
+        return dataclasses.replace(self, data=data, weights=weights, owners=rows)
+
+    def merged(self) -> "Term":
+        """Equal rows as one, for kernels that are slow and see few distinct points."""
+        if is_traced(self.data, self.weights) or not len(self.weights):
+            return self
+        _, first, places = np.unique(
+            np.column_stack(self.data), axis=0, return_index=True, return_inverse=True
+        )
+        data, weights = tuple(part[first] for part in self.data), np.bincount(places, self.weights)
+        return dataclasses.replace(self, data=data, weights=weights, places=places)
+
+    def thinned(self) -> "Term":
+        """A sample of the rows that fills two blocks at most, with the same total weight."""
+        rows = slice(None, None, -(-len(self.weights) // (2 * self.kernel.block)))
+        weights = self.weights[rows] * (self.weights.sum() / self.weights[rows].sum())
+        return dataclasses.replace(self, data=tuple(p[rows] for p in self.data), weights=weights)
+
+    @functools.cached_property
+    def blocks(self) -> list[tuple[np.ndarray, ...]]:
+        """(weights, *data) as a kernel takes them, the last filled up with rows of no weight."""
+        size, count = self.kernel.block, len(self.weights)
+        arrays = [_in_blocks(part, size) for part in (self.weights, *self.data)]
+        arrays[0][-1, (count - 1) % size + 1 :] = 0
+        return list(zip(*arrays, strict=True))
+
+    def run(self, method: str, z: Values, *first: Values, xp: Any = np, passes: int = 1) -> list:
+        """The results of a method of the kernel for each block, with `passes` such runs to come."""
+        program = program_of(self.kernel, method)
+        point = xp.concatenate([z[self.index], self.base], dtype=float_type())
+        blocks = self.blocks if xp is np else [(self.weights, *(part.T for part in self.data))]
+        return [
+            program(*first, point, *block, repeats=passes * len(blocks) - done)
+            for done, block in enumerate(blocks)
+        ]
+
+    def by_observation(self, blocks: Sequence[Values]) -> tuple[Any, np.ndarray]:
+        """Which observations the term has, and their rows of a result."""
+        rows = np.concatenate(blocks, dtype=float)[: len(self.weights)]
+        owners = slice(None) if self.owners is None else self.owners
+        return owners, self.factor * (rows if self.places is None else rows[self.places])
+
+
+def _in_blocks(array: np.ndarray, size: int) -> np.ndarray:
+    whole, rest = divmod(len(array), size)
+    kind = bool if array.dtype == bool else float_type()
+    blocks = np.empty((whole + (rest > 0), *array.shape[1:], size), kind)
+    by_row = blocks.swapaxes(1, -1)
+    by_row[:whole] = array[: whole * size].reshape(whole, size, *array.shape[1:])
+    if rest:
+        by_row[-1, :rest], by_row[-1, rest:] = array[whole * size :], array[-1]
+    return blocks
+
+
+@dataclasses.dataclass(frozen=True)
+class Likelihood:
+    """The terms of observations that have these `weights`."""
+
+    terms: tuple[Term, ...]
+    weights: Values
+
+    @staticmethod
+    def of(terms: Sequence[Term], weights: Values) -> "Likelihood":
+        return Likelihood(tuple(term for term in terms if len(term.weights)), weights)
+
+    def _arrays(self) -> list[tuple]:
+        return [(term.base, term.data, term.weights) for term in self.terms]
+
+    def namespace(self, chart: Chart) -> Any:
+        return namespace(self._arrays(), self.weights, chart.z, chart.base, chart.box)
+
+    def _total(self, term: Term, method: str, z: Values, xp: Any) -> Values:
+        blocks = term.run(method if len(term.index) else "value", z, xp=xp)
+        sums = (xp.asarray(b[0] if isinstance(b, tuple) else b, float) for b in blocks)
+        return term.factor * sum(sums)
+
+    def value(self, z: Values, xp: Any = np) -> Values:
+        return sum((self._total(term, "value", z, xp)[0] for term in self.terms), xp.zeros(()))
+
+    def derivatives(self, z: Values, xp: Any = np) -> tuple[Values, Values, Values]:
+        """The log-likelihood with its gradient and Hessian."""
+        size = len(z)
+        total = xp.zeros(1 + size + size**2)
+        for term in self.terms:
+            part = self._total(term, "derivatives", z, xp)
+            inner = 1 + size + (size * term.index[:, None] + term.index).ravel()
+            places = np.concatenate([[0], 1 + term.index, inner])
+            if xp is np:
+                total[places] += part
+            else:
+                total = total.at[places].add(part)
+        return total[0], total[1 : 1 + size], total[1 + size :].reshape(size, size)
+
+    def _slope(self, z: np.ndarray) -> np.ndarray:
+        """For one coordinate, the sums of the log-likelihoods, scores and squared scores."""
+        total = np.zeros(3)
+        for term in self.terms:
+            part = self._total(term, "slope", z, np)
+            total[: len(part)] += part
+        return total
+
+    def scores(self, z: np.ndarray) -> np.ndarray:
+        """The gradient of each observation's log-likelihood."""
+        scores = np.zeros((len(z), len(self.weights)))
+        for term in (term for term in self.terms if len(term.index)):
+            blocks = [np.asarray(block[1]).T for block in term.run("derivatives", z)]
+            owners, rows = term.by_observation(blocks)
+            for index, column in zip(term.index, rows.T, strict=True):
+                scores[index, owners] += column
+        return scores.T
+
+    def maximise(self, chart: Chart) -> newton.Peak:
+        """The peak has the total log-likelihood. Under tracing it carries implicit derivatives."""
+        xp = self.namespace(chart)
+        if not len(chart.z):
+            value = self.value(chart.z, xp)
+            return newton.Peak(chart.z, value, xp.isfinite(value))
+        if xp is jnp:
+            known = Likelihood(
+                tuple(
+                    dataclasses.replace(term, base=base, data=data, weights=weights)
+                    for term, (base, data, weights) in zip(
+                        self.terms, lax.stop_gradient(self._arrays()), strict=True
+                    )
+                ),
+                lax.stop_gradient(self.weights),
+            )
+            start, box = lax.stop_gradient(jax.tree.map(jnp.asarray, (chart.z, chart.box)))
+            return self.with_derivatives(chart, known._climb(start, box, jnp))
+        if max((len(term.weights) for term in self.terms), default=0) > 4 * BLOCK:
+            sample = Likelihood(tuple(term.thinned() for term in self.terms), self.weights)
+            rough = sample._climb(chart.z, chart.box, np)
+            if rough.converged and (peak := self._climb(rough.z, chart.box, np)).converged:
+                return peak
+        return self._climb(chart.z, chart.box, np)
+
+    def _climb(self, start: Values, box: newton.Box, xp: Any) -> newton.Peak:
+        count = self.weights.sum()
+
+        def mean(z: Values) -> tuple[Values, Values, Values]:
+            value, gradient, hessian = self.derivatives(z, xp)
+            return value / count, gradient / count, hessian / count
+
+        if xp is np and len(start) == 1 and all(term.columns for term in self.terms):
+            # A copula's second derivative would take twice as long to trace as its first.
+            peak = newton.maximise_by_secants(lambda z: self._slope(z) / count, start, box)
+        else:
+            peak = newton.maximise(mean, start, box, xp)
+        return newton.Peak(peak.z, peak.value * count, peak.converged)
+
+    def with_derivatives(self, chart: Chart, peak: newton.Peak) -> newton.Peak:
+        z = newton.as_implicit(lambda z: self.value(z, jnp), peak.z, chart.box)
+        return newton.Peak(z, self.value(z, jnp), peak.converged)

@@ -1,0 +1,77 @@
+"""The part of a likelihood that is JAX: one family's rows, summed and differentiated."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.fitting.parameters.packing import Layout
+from jaxrisk.numerics.execution.policy import Program
+from jaxrisk.numerics.parameters import is_valid
+
+BLOCK = 2048
+
+
+class Kernel(NamedTuple):
+    """`function(model, *data, *options)` is the log-likelihood of each row of the data.
+
+    The methods take `point`, which is the coordinates followed by the base, then the weights, and
+    then the data with their rows on the last axis.
+    """
+
+    layout: Layout
+    function: Callable[..., Array]
+    options: tuple = ()
+    block: int = BLOCK
+
+    def value(self, point: Array, weights: Array, *data: Array) -> Array:
+        z, rows = self._rows(point, data)
+        return self._sums(point, weights, rows(z))
+
+    def slope(self, point: Array, weights: Array, *data: Array) -> Array:
+        """For one coordinate: the sums of the rows, of their scores, and of the squared scores."""
+        z, rows = self._rows(point, data)
+        values, scores = jax.jvp(rows, (z,), (jnp.ones_like(z),))
+        return self._sums(point, weights, values, scores, scores**2)
+
+    def derivatives(self, point: Array, weights: Array, *data: Array) -> tuple[Array, Array]:
+        """The sum with its gradient and Hessian in one vector, and each row's score."""
+        z, rows = self._rows(point, data)
+        (values, scores), (_, bends) = _forwards(functools.partial(_forwards, rows), z)
+        return self._sums(point, weights, values, scores, bends), scores
+
+    def sensitivity(self, direction: Array, point: Array, weights: Array, *data: Array) -> tuple:
+        """Each row's score in one direction, and the slopes of their sum in z and in the levels."""
+
+        def total(z: Array, shift: Array) -> tuple[Array, Array]:
+            _, rows = self._rows(point, (data[0] + shift, data[1] - shift, *data[2:]))
+            scores = jax.jvp(rows, (z,), (direction,))[1]
+            return (weights * scores).sum(), scores
+
+        slopes = jax.grad(total, (0, 1), has_aux=True)
+        (in_z, in_levels), scores = slopes(point[: len(direction)], jnp.zeros_like(data[0]))
+        return scores, in_z, in_levels.T
+
+    def _rows(self, point: Array, data: tuple) -> tuple[Array, Callable[[Array], Array]]:
+        z, base = jnp.split(point, [self.layout.coordinates])
+        points = [part.T for part in data]
+        return z, lambda z: self.function(self.layout.model(z, base), *points, *self.options)
+
+    def _sums(self, point: Array, weights: Array, *parts: Array) -> Array:
+        sums = [jnp.where(weights != 0, weights * part, 0.0).sum(-1).ravel() for part in parts]
+        valid = is_valid(self.layout.model(*jnp.split(point, [self.layout.coordinates])))
+        return jnp.where(valid, jnp.concatenate(sums), jnp.nan)
+
+
+def _forwards(function: Callable[[Array], Any], z: Array) -> Any:
+    """The value, and the derivative in each coordinate along a new first axis."""
+    axes = jnp.eye(len(z), dtype=z.dtype)
+    return jax.vmap(lambda axis: jax.jvp(function, (z,), (axis,)), out_axes=(None, 0))(axes)
+
+
+@functools.lru_cache(maxsize=1024)
+def program_of(kernel: Kernel, method: str) -> Program:
+    return Program(getattr(kernel, method))

@@ -1,0 +1,1 @@
+"""From a model to the coordinates of a search, and back."""

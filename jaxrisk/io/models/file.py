@@ -1,0 +1,116 @@
+"""Models as TOML files that a person can read and edit."""
+
+import os
+import re
+import tomllib
+import warnings
+from typing import Any, NamedTuple
+
+from jaxrisk.io.atomic import write_atomically
+from jaxrisk.io.messages import DataError, Remarks, quoted
+from jaxrisk.io.models.reading import JOINT_KEYS, as_numbers, as_text, model_of, with_keys
+from jaxrisk.io.models.writing import tables_of
+from jaxrisk.io.source import as_utf8, read_bytes
+from jaxrisk.io.tables.reading import naming_the_file
+from jaxrisk.io.toml_text import as_toml
+
+FORMAT = 1
+_HEADING = "# A jaxrisk model. Read it with `jaxrisk analyze FILE` or jaxrisk.load(FILE).\n"
+
+
+class ModelFile(NamedTuple):
+    """A model, and how the command is to present it unless told otherwise."""
+
+    model: Any
+    levels: tuple[float, ...] = ()
+    unit: str = ""
+    convention: str = ""
+    name: str = ""  # of a single risk, which has no place for one
+
+
+def save(model: Any, path: str | os.PathLike[str]) -> None:
+    """Write a margin, a copula, a `Joint`, or its `Sum`, `Min` or `Max` as TOML.
+
+    Every number is written exactly, and an existing file is replaced whole or not at all. `Custom`
+    families hold code and are refused.
+    """
+    write_model_file(ModelFile(model), path)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """The model in a TOML file, written by `save` or by hand. No code in the file is run.
+
+    Raises:
+        DataError: a ValueError that names the place in the file and what is allowed there.
+        OSError: the file cannot be opened.
+    """
+    return read_model_file(path).model
+
+
+def write_model_file(contents: ModelFile, path: str | os.PathLike[str]) -> None:
+    """`save`, with an [analysis] table for what is set beside the model."""
+    settings = contents._asdict() | {"levels": list(contents.levels)}
+    tables = {"format": FORMAT, **tables_of(settings.pop("model"))}
+    if any(settings.values()):
+        tables["analysis"] = {key: value for key, value in settings.items() if value}
+    write_atomically(path, _HEADING + as_toml(tables))
+
+
+def read_model_file(path: str | os.PathLike[str]) -> ModelFile:
+    """`load`, with the [analysis] table."""
+    with naming_the_file(path):
+        data = read_bytes(os.fspath(path))
+        try:
+            tables = _parsed(data)
+            _check_format(tables)
+            tables = with_keys(tables, ["format", *JOINT_KEYS, "margin", "analysis"])
+            del tables["format"]
+            settings = _settings(tables.pop("analysis", {}))
+            return ModelFile(model_of(tables), *settings)
+        except (ValueError, TypeError, OverflowError) as error:
+            raise DataError(str(error)) from None
+        except RecursionError:
+            raise DataError("its tables or lists are nested too deeply") from None
+
+
+def _parsed(data: bytes) -> dict[str, Any]:
+    if not data.lstrip().startswith(b"[["):  # which would be taken for JSON
+        data = as_utf8(data, None, remarks := Remarks())
+        if remarks.notes:
+            warnings.warn(
+                "The model file is not UTF-8, so its code page was guessed; if names look wrong, "
+                "save it as UTF-8.",
+                stacklevel=4,
+            )
+    lines = re.split(r"\r\n?|\n", data.decode())
+    try:
+        return tomllib.loads("\n".join(lines))
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = lines[int(place[1]) - 1].strip() if place else ""
+        advice = "write numbers like 1234.5, and text in straight quotes"
+        where = f", in {quoted(line)}" if line else ""
+        raise DataError(f"this is not valid TOML: {error}{where}; {advice}") from None
+
+
+def _check_format(tables: dict[str, Any]) -> None:
+    version = next((value for key, value in tables.items() if key.casefold() == "format"), None)
+    if version is None:
+        raise DataError(f"a model file starts with the line format = {FORMAT}, which is missing")
+    if type(version) is not int or version < 1:
+        raise DataError(f"format must be the whole number {FORMAT}, got {version!r}")
+    if version > FORMAT:
+        raise DataError(
+            f"it has format {version}, which is newer than the format {FORMAT} that this version "
+            "reads; upgrade jaxrisk"
+        )
+
+
+def _settings(table: Any) -> tuple[tuple[float, ...], str, str, str]:
+    table = with_keys(table, ["levels", "unit", "convention", "name"])
+    levels = as_numbers("levels", table.get("levels", []))
+    levels = levels if isinstance(levels, list) else [levels]
+    if not all(isinstance(level, float) and 0 < level < 1 for level in levels):
+        raise DataError(f"levels must lie in (0, 1), like [0.99, 0.995], got {levels}")
+    unit, convention, name = (as_text(k, table.get(k, "")) for k in ("unit", "convention", "name"))
+    return tuple(levels), unit, convention, name

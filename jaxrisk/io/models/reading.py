@@ -1,0 +1,185 @@
+"""From the tables of a model file to a model, through the constructors of known families only."""
+
+import contextlib
+import difflib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk.aggregation.joint import Joint
+from jaxrisk.aggregation.methods import QMC, Quadrature
+from jaxrisk.aggregation.sum import Sum
+from jaxrisk.io.messages import DataError, find_name, folded, listed, quoted
+from jaxrisk.io.models.families import arguments_of, find_family
+from jaxrisk.io.models.writing import AGGREGATES
+
+JOINT_KEYS = ("aggregate", "copula", "risks", "method")
+_INNER_MODELS = ("risk", "body", "tail", "copula")
+_METHODS = {"Quadrature": ("nodes",), "QMC": ("points", "key")}
+
+Tables = dict[str, Any]
+
+
+def model_of(tables: Tables) -> Any:
+    """The model in a file's tables, whose keys have passed `with_keys`."""
+    if "margin" in tables:
+        if others := [key for key in tables if key != "margin"]:
+            raise DataError(f"a file with [margin] holds one risk, so it cannot have {others[0]!r}")
+        with _inside("[margin]"):
+            return _family(tables["margin"], "margin")
+    if list(tables) == ["copula"]:
+        with _inside("[copula]"):
+            return _family(tables["copula"], "copula")
+    return _joint_or_aggregate(tables)
+
+
+def with_keys(table: Any, allowed: Sequence[str]) -> Tables:
+    """The table with its keys spelt as in `allowed`; any other key is refused."""
+    spelt = {allowed[find_name(key, allowed, "key")]: v for key, v in _as_table(table).items()}
+    if len(spelt) < len(table):
+        raise DataError(f"a key is given twice among {listed(list(table))}")
+    return spelt
+
+
+def as_text(key: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise DataError(f"{key} must be text in quotes, got {_shown(value)}")
+    return value
+
+
+def as_numbers(key: str, value: Any) -> Any:
+    """A number or nested lists of them, as it is. NumPy would take `true` and "2" for numbers."""
+    if isinstance(value, list):
+        lengths = {len(row) if isinstance(row, list) else None for row in value}
+        if len(lengths) > 1:
+            raise DataError(f"the rows of {key} must all have the same length")
+        return [as_numbers(key, each) for each in value]
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        hint = "; write it like 1234.5, without quotes" if isinstance(value, str) else ""
+        raise DataError(f"{key} must be a number, got {_shown(value)}{hint}")
+    return value
+
+
+def _shown(value: Any) -> str:
+    return quoted(value) if isinstance(value, str) else quoted(str(value))[1:-1]
+
+
+def _as_table(value: Any) -> Tables:
+    if not isinstance(value, dict):
+        raise DataError(f"expected a table of keys and values, got {_shown(value)}")
+    return value
+
+
+@contextlib.contextmanager
+def _inside(place: str) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, TypeError, OverflowError) as error:
+        raise DataError(f"{place}: {error}") from None
+
+
+def _peek(table: Any, key: str) -> Any:
+    return next((v for name, v in _as_table(table).items() if folded(name) == key), None)
+
+
+def _required(table: Tables, key: str, example: str) -> Any:
+    value = _peek(table, key)
+    if value is None:
+        raise DataError(f"{key} is missing; add {example}. The keys given are {listed([*table])}")
+    return value
+
+
+def _family(table: Any, kind: str, dim: int | None = None, beside: Sequence[str] = ()) -> Any:
+    """`dim` is the number of risks, if known, and `beside` are keys that the caller reads."""
+    if kind == "margin" and _peek(table, "aggregate") is not None and _peek(table, "risks"):
+        table = with_keys(table, [*beside, *JOINT_KEYS])
+        return _joint_or_aggregate({k: v for k, v in table.items() if k not in beside})
+    example = 'family = "Gamma"' if kind == "margin" else 'family = "Gumbel"'
+    if _peek(table, "family") is None:
+        for key in difflib.get_close_matches("family", list(table), n=1):
+            raise DataError(f"there is no key {quoted(key)} (did you mean 'family'?)")
+    family = find_family(as_text("family", _required(table, "family", example)), kind)
+    wanted = arguments_of(family)
+    table = with_keys(table, [*beside, "family", *wanted])
+    if missing := [key for key, required in wanted.items() if required and key not in table]:
+        raise DataError(f"{family.__name__} needs {' and '.join(missing)}")
+    arguments = {key: _argument(key, table[key], kind, dim) for key in wanted if key in table}
+    if dim is not None and "dim" in wanted and not isinstance(arguments.get("rho"), list):
+        arguments.setdefault("dim", dim)
+    return family(**arguments)
+
+
+def _argument(key: str, value: Any, kind: str, dim: int | None) -> Any:
+    if key in _INNER_MODELS:
+        with _inside(key):
+            return _family(value, kind, dim)
+    if key != "components":
+        return as_numbers(key, value)
+    parts = []
+    for number, part in enumerate(_array_of_tables(key, value), 1):
+        with _inside(f"component {number}"):
+            parts.append(_family(part, kind, dim))
+    return parts
+
+
+def _array_of_tables(key: str, value: Any) -> list[Tables]:
+    if not isinstance(value, list) or not all(isinstance(each, dict) for each in value):
+        raise DataError(f"each of the {key} needs a table of its own, headed [[{key}]]")
+    return value
+
+
+def _joint_or_aggregate(tables: Tables) -> Any:
+    risks = _array_of_tables("risks", _required(tables, "risks", "a [[risks]] table for each risk"))
+    if len(risks) < 2:
+        raise DataError(f"there must be at least 2 [[risks]], got {len(risks)}; one is a [margin]")
+    names, margins, weights = [], [], []
+    for number, risk in enumerate(risks, 1):
+        name, weight = _peek(risk, "name"), _peek(risk, "weight")
+        with _inside(f"risk {quoted(name) if isinstance(name, str) else number}"):
+            names.append(f"X{number}" if name is None else as_text("name", name))
+            margins.append(_family(risk, "margin", beside=("name", "weight")))
+            weights.append(None if weight is None else as_numbers("weight", weight))
+            if isinstance(weight, list):
+                raise DataError(f"weight must be one number, got {_shown(weight)}")
+    table = _required(tables, "copula", "a [copula] table")
+    with _inside("[copula]"):
+        copula = _family(table, "copula", len(risks))
+        if copula.dim != len(risks):
+            raise DataError(f"it joins {copula.dim} risks, but there are {len(risks)} [[risks]]")
+    return _aggregated(Joint(copula, margins, names), weights, tables)
+
+
+def _aggregated(joint: Joint, weights: list[Any], tables: Tables) -> Any:
+    weighted = any(weight is not None for weight in weights)
+    if not (weighted or "aggregate" in tables or "method" in tables):
+        return joint
+    wanted = as_text("aggregate", tables.get("aggregate", "sum"))
+    family = [*AGGREGATES.values()][find_name(wanted, AGGREGATES, "aggregate")]
+    with _inside("[method]"):
+        method = _method(tables["method"]) if "method" in tables else None
+    if not weighted:
+        return family(joint, method=method)
+    if family is not Sum:
+        raise DataError(f'weights are for aggregate = "sum", not for {quoted(wanted)}')
+    if None in weights:
+        name = joint.names[weights.index(None)]
+        raise DataError(f"risk {quoted(name)} has no weight; give one to every risk or to none")
+    return Sum(joint, weights, method)
+
+
+def _method(table: Any) -> Quadrature | QMC:
+    wanted = as_text("name", _required(table, "name", 'name = "QMC"'))
+    name = [*_METHODS][find_name(wanted, _METHODS, "method")]
+    table = with_keys(table, ["name", *_METHODS[name]])
+    settings = {key: as_numbers(key, value) for key, value in table.items() if key != "name"}
+    if "key" in settings:
+        words = settings["key"]
+        fits = isinstance(words, list) and all(type(w) is int and 0 <= w < 2**32 for w in words)
+        if not fits or len(words) != 2:
+            raise DataError(f"key must be two whole numbers below 2^32, got {_shown(words)}")
+        data = jnp.asarray(np.array(words, np.uint32))
+        settings["key"] = jax.random.wrap_key_data(data, impl="threefry2x32")
+    return QMC(**settings) if name == "QMC" else Quadrature(**settings)

@@ -1,0 +1,1 @@
+"""Data files: from bytes to cells, to a typed table, to losses."""

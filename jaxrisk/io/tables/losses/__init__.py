@@ -1,0 +1,1 @@
+"""From a table of prices, returns or losses to losses."""

@@ -1,0 +1,158 @@
+"""From a column of written dates to datetime64, settling whether day or month comes first."""
+
+import re
+
+import numpy as np
+
+from jaxrisk.io.messages import DataError, Remarks, option, quoted
+from jaxrisk.io.tables.parse.grid import Column
+from jaxrisk.io.tables.parse.shapes import (
+    CLOCK,
+    CLOCK_SHAPE,
+    DATE,
+    MISSING,
+    date_shape,
+    month_number,
+)
+
+NO_DATE = np.datetime64("NaT", "us")
+_ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+_CENTURY_PIVOT = 50
+
+
+def from_parts(year: np.ndarray, month: np.ndarray | int, day: np.ndarray | int) -> np.ndarray:
+    """Dates from whole numbers; NaT where they name no day of the calendar."""
+    months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
+    days = months.astype("M8[D]") + np.asarray(day - 1).astype("m8[D]")
+    valid = (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months)
+    return np.where(valid & (year >= 1500) & (year <= 2500), days.astype("M8[us]"), NO_DATE)
+
+
+def _field(match: re.Match[str], digits: np.ndarray, name: str, default: int = 0) -> np.ndarray:
+    if not match.groupdict().get(name):
+        return np.full(len(digits), default)
+    start, end = match.span(name)
+    end = min(end, start + 6)
+    return digits[:, start:end] @ 10 ** np.arange(end - start - 1, -1, -1)
+
+
+def _time_of_day(match: re.Match[str], digits: np.ndarray) -> np.ndarray:
+    hour, minute, second = (_field(match, digits, name) for name in ("hour", "minute", "second"))
+    valid = (hour <= 24) & (minute < 60) & (second <= 60)
+    if match["half"]:
+        hour = hour % 12 + 12 * (match["half"].lower() == "pm")
+    fraction = _field(match, digits, "fraction") * 10 ** max(0, 6 - len(match["fraction"] or ""))
+    time = ((hour * 3600 + minute * 60 + second) * 10**6 + fraction).astype("m8[us]")
+    return np.where(valid, time, np.timedelta64("NaT", "us"))
+
+
+def _days(match: re.Match[str], digits: np.ndarray, order: str) -> np.ndarray:
+    parts = match.groupdict()
+    year, month, day = (_field(match, digits, name, 1) for name in ("year", "month", "day"))
+    if "first" in parts:
+        first, middle = _field(match, digits, "first"), _field(match, digits, "middle")
+        day, month = (middle, first) if order == "mdy" else (first, middle)
+        if order == "ymd":
+            year, day = day, year
+    elif "name" in parts:
+        month = np.full(len(digits), month_number(parts["name"]))
+    elif "quarter" in parts:
+        month = 3 * _field(match, digits, "quarter") - 2
+    elif "week" in parts:  # ISO week 1 is the one with 4 January
+        monday = np.busday_offset(from_parts(year, 1, 4).astype("M8[D]"), 0, "backward", "Mon")
+        return (monday + (7 * _field(match, digits, "week") - 7).astype("m8[D]")).astype("M8[us]")
+    if len(parts["year"]) == 2:
+        year = year + np.where(year < _CENTURY_PIVOT, 2000, 1900)
+    return from_parts(year, month, day)
+
+
+def _reading(column: Column, order: str) -> np.ndarray:
+    days = np.full(len(column.cells), NO_DATE)
+    times, zones = np.zeros((2, len(days)), "m8[us]")
+    for shape, positions in column.groups(DATE):
+        match, digits = date_shape(shape), column.digits(shape, positions)
+        assert match is not None
+        days[positions] = _days(match, digits, order)
+        if match["hour"]:
+            times[positions] = _time_of_day(match, digits)
+        if match["zone"]:
+            minutes = 60 * _field(match, digits, "zone_hour") + _field(match, digits, "zone_minute")
+            zones[positions] = (-minutes if match["zone"] == "-" else minutes).astype("m8[m]")
+    # Daily closes keep their local day; only times within a day need one clock to be ordered.
+    dated = ~np.isnat(days)
+    if dated.any() and (np.diff(times[dated]) != 0).any() and (np.diff(zones[dated]) != 0).any():
+        times = times - zones
+    return days + times
+
+
+def times_of_day(column: Column) -> np.ndarray:
+    """A column of clock times as offsets from midnight, zero where there is none."""
+    times = np.zeros(len(column.cells), "m8[us]")
+    for shape, positions in column.groups(CLOCK):
+        match = CLOCK_SHAPE.fullmatch(shape)
+        assert match is not None
+        times[positions] = _time_of_day(match, column.digits(shape, positions))
+    return times
+
+
+def mostly_dates(column: Column) -> bool:
+    """Whether the cells are real dates, and not codes like 1234-56 that have the same shape."""
+    needed = 0.5 * column.count(DATE)
+    return any((~np.isnat(_reading(column, order))).sum() > needed for order in _ORDER_NAMES)
+
+
+def _is_ordered(dates: np.ndarray) -> bool:
+    steps = np.diff(dates).astype(np.int64)
+    return bool((steps >= 0).all() or (steps <= 0).all())
+
+
+def _unevenness(dates: np.ndarray) -> float:
+    steps = np.diff(np.unique(dates)).astype(float)
+    return round(steps.max() / np.median(steps), 0) if len(steps) else 1.0
+
+
+def read_dates(column: Column, date_order: str | None, remarks: Remarks) -> np.ndarray:
+    """The column's dates, NaT where one is missing. Any other cell is an error."""
+    matches = [(date_shape(shape), positions[0]) for shape, positions in column.groups(DATE)]
+    numeric = [(m, first) for m, first in matches if m and "first" in m.groupdict()]
+    short_years = any(m and len(m["year"]) == 2 for m, _ in matches)
+    orders = [date_order or "dmy"]
+    if numeric and not date_order:
+        orders = ["dmy", "mdy", "ymd"] if short_years else ["dmy", "mdy"]
+    written = column.kinds > MISSING
+    readings = {order: _reading(column, order) for order in orders}
+    failures = {order: written & np.isnat(dates) for order, dates in readings.items()}
+    valid = {order: readings[order][written] for order in orders if not failures[order].any()}
+    if not valid:
+        order = min(orders, key=lambda order: failures[order].sum())
+        how = f" when read {_ORDER_NAMES[order]}, see {option('date_order')}" if numeric else ""
+        raise DataError(
+            f"{column.where(int(failures[order].argmax()))} is not a date{how}; correct the cell, "
+            f"or ignore the dates with {option('date_column', 'none')}"
+        )
+    # Nearly every 31/01/24 could be a day in 2031, so that reading needs the rows' support.
+    others = [dates for order, dates in valid.items() if order != "ymd"]
+    if "ymd" in valid and others:
+        better = _is_ordered(valid["ymd"]) and not any(map(_is_ordered, others))
+        if not better:
+            del valid["ymd"]
+    order = min(valid, key=lambda order: _unevenness(valid[order]) if len(valid) > 1 else 0)
+    rivals = [other for other in valid if (valid[other] != valid[order]).any()]
+    if rivals:
+        where = column.where(np.flatnonzero(written)[(valid[rivals[0]] != valid[order]).argmax()])
+        ranks = np.argsort(valid[order], kind="stable")
+        if any((np.argsort(valid[other], kind="stable") != ranks).any() for other in rivals):
+            raise DataError(
+                f"{where} can be read {' or '.join(_ORDER_NAMES[o] for o in valid)}, which changes "
+                f"the order of the rows; set {' or '.join(option('date_order', o) for o in valid)}"
+            )
+        remarks.notes.append(
+            f"In {where} was read {_ORDER_NAMES[order]}. The order of the rows is the same either "
+            f"way; {option('date_order')} settles it."
+        )
+    if short_years:
+        remarks.notes.append(
+            f"Two-digit years in column {quoted(column.name)} were read as "
+            f"{1900 + _CENTURY_PIVOT} to {1999 + _CENTURY_PIVOT}."
+        )
+    return readings[order]

@@ -1,0 +1,134 @@
+"""The cells of a file, held by column with their shapes and kinds."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import zip_longest
+
+import numpy as np
+
+from jaxrisk.io import limits
+from jaxrisk.io.messages import DataError, quoted
+from jaxrisk.io.tables.parse.shapes import EMPTY, MISSING, STORED, TO_SHAPE, kind_of
+
+_CELLS_PER_CHUNK = 100_000
+_STRING = np.dtypes.StringDType()
+_INVISIBLE = dict.fromkeys((0x200B, 0x200E, 0x200F, 0x202A, 0x202B, 0x202C, 0xFEFF))
+
+
+@dataclass(frozen=True)
+class Column:
+    """Cells with, for each, its index into `shapes`, its kind and its row in the file."""
+
+    name: str
+    cells: np.ndarray
+    shapes: list[str]
+    codes: np.ndarray
+    kinds: np.ndarray
+    rows: np.ndarray
+
+    def text(self, index: int) -> str:
+        return self.cells[index].removeprefix(STORED)
+
+    def count(self, kind: int) -> int:
+        return int(np.count_nonzero(self.kinds == kind))
+
+    def where(self, index: int) -> str:
+        """A cell, named for a message."""
+        return f"row {self.rows[index]}, column {quoted(self.name)}: {quoted(self.text(index))}"
+
+    def part(self, name: str, keep: np.ndarray, rows: np.ndarray) -> "Column":
+        cells, codes, kinds = self.cells[keep], self.codes[keep], self.kinds[keep]
+        return replace(self, name=name, cells=cells, codes=codes, kinds=kinds, rows=rows)
+
+    def groups(self, kind: int) -> Iterator[tuple[str, np.ndarray]]:
+        """Each shape of this kind, with the positions of its cells."""
+        positions = np.flatnonzero(self.kinds == kind)
+        positions = positions[np.argsort(self.codes[positions], kind="stable")]
+        if len(positions):
+            for group in np.split(positions, np.flatnonzero(np.diff(self.codes[positions])) + 1):
+                yield self.shapes[self.codes[group[0]]], group
+
+    def digits(self, shape: str, positions: np.ndarray) -> np.ndarray:
+        """A row for each of these cells, holding a digit wherever their shape has a 9."""
+        points = self.cells[positions].astype(f"U{len(shape)}").view(np.uint32)
+        return (points.astype(np.uint8) & 0xF).reshape(len(positions), len(shape))
+
+
+@dataclass
+class Grid:
+    """Every row of a file or sheet. `widths` counts the cells that each row was written with."""
+
+    columns: list[Column]
+    rows: np.ndarray
+    widths: np.ndarray
+    separator: str | None = None
+    quoted: bool = False
+    ends_mid_line: bool = False
+
+    def row(self, index: int) -> list[str]:
+        return [column.text(index) for column in self.columns]
+
+
+class _ColumnBuilder:
+    def __init__(self, empty_rows: int) -> None:
+        self.shapes = {"": 0}
+        self.cells: list[np.ndarray] = [np.zeros(empty_rows, _STRING)]
+        self.codes = [np.zeros(empty_rows, np.int32)]
+
+    def extend(self, raw: Sequence[str]) -> None:
+        cells = list(map(str.strip, raw))
+        joined = "\0".join(cells)
+        if not joined.isascii() and any(chr(point) in joined for point in _INVISIBLE):
+            cells = [cell.translate(_INVISIBLE).strip() for cell in cells]
+            joined = "\0".join(cells)
+        shapes = joined.translate(TO_SHAPE).split("\0")
+        for shape in dict.fromkeys(shapes):
+            self.shapes.setdefault(shape, len(self.shapes))
+        self.cells.append(np.array(cells, _STRING))
+        self.codes.append(np.fromiter(map(self.shapes.__getitem__, shapes), np.int32, len(cells)))
+
+    def finish(self, rows: np.ndarray, missing: Sequence[str]) -> Column:
+        cells, codes = np.concatenate(self.cells), np.concatenate(self.codes)
+        self.cells.clear()
+        kinds = np.array([kind_of(shape) for shape in self.shapes], np.int8)[codes]
+        for marker in filter(None, missing):
+            for spelling in (marker, marker + ".0", marker + ".00", STORED + marker):
+                kinds[cells == spelling] = MISSING
+        return Column("", cells, list(self.shapes), codes, kinds, rows)
+
+
+def build_grid(records: Iterable[tuple[int, list[str]]], missing: Sequence[str]) -> Grid:
+    """A grid from (row number, cells) pairs, taken in chunks to bound the Python objects alive."""
+    builders: list[_ColumnBuilder] = []
+    numbers, widths, height = [], [], 0
+    for chunk_numbers, chunk in _chunks(records):
+        chunk_widths = np.fromiter(map(len, chunk), np.int32, len(chunk))
+        width = max(len(builders), int(chunk_widths.max()))
+        limits.check_extent(height + len(chunk), width)
+        builders += [_ColumnBuilder(height) for _ in range(width - len(builders))]
+        transposed = zip_longest(*chunk, fillvalue="")
+        for builder in builders:
+            builder.extend(next(transposed, ("",) * len(chunk)))
+        numbers.append(np.array(chunk_numbers))
+        widths.append(chunk_widths)
+        height += len(chunk)
+    rows = np.concatenate(numbers) if numbers else np.zeros(0, int)
+    columns = [builder.finish(rows, missing) for builder in builders]
+    if all(column.count(EMPTY) == height for column in columns):
+        raise DataError("it is empty")
+    return Grid(columns, rows, np.concatenate(widths))
+
+
+def _chunks(
+    records: Iterable[tuple[int, list[str]]],
+) -> Iterator[tuple[list[int], list[list[str]]]]:
+    numbers, chunk, size = [], [], 0
+    for number, cells in records:
+        numbers.append(number)
+        chunk.append(cells)
+        size += len(cells) + 1
+        if size >= _CELLS_PER_CHUNK:
+            yield numbers, chunk
+            numbers, chunk, size = [], [], 0
+    if chunk:
+        yield numbers, chunk

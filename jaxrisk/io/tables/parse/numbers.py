@@ -1,0 +1,179 @@
+"""From a column of cells to numbers, with the decimal mark that the file shows it uses."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from jaxrisk.io.messages import DataError, Remarks, counted, listed, option, quoted
+from jaxrisk.io.tables.parse.grid import Column
+from jaxrisk.io.tables.parse.shapes import MISSING, NUMBER, TEXT, NumberShape, number_shape
+
+_MARK_NAMES = {".": "point", ",": "comma"}
+
+
+@dataclass(frozen=True)
+class _Group:
+    shape: str
+    form: NumberShape
+    positions: np.ndarray
+
+    @property
+    def separators(self) -> set[str]:
+        return set(self.shape[slice(*self.form.body)]) & set(".,")
+
+    @property
+    def ambiguous(self) -> bool:
+        return len(self.form.marks) == 2 and bool(self.separators)
+
+
+def _groups(column: Column) -> Iterator[_Group]:
+    for shape, positions in column.groups(NUMBER):
+        form = number_shape(shape)
+        assert form is not None
+        group = _Group(shape, form, positions)
+        if group.ambiguous:  # 0,123 is no thousand
+            zero = column.digits(shape, positions)[:, form.body[0]] == 0
+            if zero.any():
+                yield _Group(shape, replace(form, marks=min(group.separators)), positions[zero])
+            if not zero.all():
+                yield _Group(shape, form, positions[~zero])
+        else:
+            yield group
+
+
+def _votes(groups: Sequence[_Group]) -> Counter[str]:
+    votes: Counter[str] = Counter()
+    for group in groups:
+        if len(group.form.marks) == 1 and not group.form.stored:
+            votes[group.form.marks] += len(group.positions)
+    return votes
+
+
+def _values(column: Column, group: _Group, mark: str) -> np.ndarray:
+    shape, form = group.shape, group.form
+    places = [i for i in range(*form.body) if shape[i] in ("9", mark)] + [*range(*form.exponent)]
+    template = "".join(shape[i] for i in places).replace(",", ".")
+    # Shifting the exponent rounds once, where a division would round twice.
+    shifted = form.percent and "e" not in template.lower()
+    template = (template or "0") + ("e-2" if shifted else "")
+    text = np.tile(np.frombuffer(template.encode(), np.uint8), (len(group.positions), 1))
+    slots = [slot for slot, i in enumerate(places) if shape[i] == "9"]
+    digits = column.digits(shape, group.positions)
+    text[:, slots] = digits[:, [places[slot] for slot in slots]] + ord("0")
+    with np.errstate(over="ignore"):
+        values = text.view(f"S{len(template)}")[:, 0].astype(float)
+    if form.percent and not shifted:
+        values /= 100
+    return -values if form.negative else values
+
+
+def plain_numbers(column: Column) -> np.ndarray:
+    """The cells that are bare numbers, like years and serial dates; NaN for the others."""
+    values = np.full(len(column.cells), np.nan)
+    for group in _groups(column):
+        if not (group.form.percent or group.form.currency):
+            values[group.positions] = _values(column, group, group.form.marks[0])
+    return values
+
+
+def has_percent_signs(column: Column) -> bool:
+    """Whether any number in the column was written as a percentage."""
+    return any("%" in shape for shape, _ in column.groups(NUMBER))
+
+
+@dataclass
+class NumberReader:
+    """Reads the columns of one table; they lend each other evidence of the decimal mark."""
+
+    columns: Sequence[Column]
+    separator: str | None
+    decimal: str | None
+    remarks: Remarks
+
+    def read(self, column: Column) -> np.ndarray:
+        """The column's numbers, NaN where one is missing. Any other cell is an error."""
+        bad = np.flatnonzero(column.kinds > NUMBER)
+        if len(bad):
+            more = f" (nor are {counted(len(bad) - 1, 'more cell')})" if len(bad) > 1 else ""
+            raise DataError(
+                f"{column.where(bad[0])} is not a number{more}; correct or empty the cell, declare "
+                f"it with {option('missing')}, or choose other columns with {option('columns')}"
+            )
+        groups = list(_groups(column))
+        mark = self.decimal or self._decimal_mark(column, groups)
+        values = np.full(len(column.cells), np.nan)
+        for group in sorted(groups, key=lambda group: group.positions[0]):
+            if not (group.form.stored or mark in group.form.marks):
+                origin = option("decimal") + " says" if self.decimal else "the column has elsewhere"
+                raise DataError(
+                    f"{column.where(group.positions[0])} is not a number with a decimal "
+                    f"{_MARK_NAMES[mark]}, as {origin}"
+                )
+            values[group.positions] = _values(column, group, "." if group.form.stored else mark)
+        if np.isinf(values).any():
+            raise DataError(f"{column.where(int(np.isinf(values).argmax()))} is too large a number")
+        self._warn_of_mixtures(column, groups, values)
+        return values
+
+    @cached_property
+    def _marks_in_file(self) -> set[str]:
+        numeric = (c for c in self.columns if c.count(NUMBER) > c.count(TEXT))
+        votes = (_votes(list(_groups(column))) for column in numeric)
+        return {vote.most_common(1)[0][0] for vote in votes if vote}
+
+    def _decimal_mark(self, column: Column, groups: list[_Group]) -> str:
+        votes = _votes(groups)
+        mark = votes.most_common(1)[0][0] if votes else None
+        doubtful = [group for group in groups if group.ambiguous]
+        if not doubtful:
+            return mark or "."
+        example = min(doubtful, key=lambda group: group.positions[0])
+        where, written = column.where(example.positions[0]), min(example.separators)
+        only_points = all(group.separators == {"."} for group in doubtful)
+        if mark is None and len(self._marks_in_file) == 1:
+            mark = min(self._marks_in_file)
+        elif mark is not None and mark != written:
+            # One mistyped 1,5 among many like 1.234 must not multiply them all by a thousand.
+            grouped = any(written in g.separators and g.form.marks == mark for g in groups)
+            if not grouped and votes[mark] * 5 < sum(len(g.positions) for g in doubtful):
+                mark = None
+        elif mark is None and only_points and self.separator != ";" and not self._marks_in_file:
+            if self.separator not in (",", " "):
+                self.remarks.warnings.append(
+                    f"In {where} was read with a decimal point; if the point separates "
+                    f"thousands, set {option('decimal', ',')}."
+                )
+            return "."
+        if mark is None:
+            raise DataError(
+                f"{where} is ambiguous, as its {_MARK_NAMES[written]} may mark decimals or "
+                f"thousands; set {option('decimal', '.')} or {option('decimal', ',')}"
+            )
+        if mark != written and not votes:
+            self.remarks.notes.append(
+                f"In {where} was read as thousands, since other columns have a decimal "
+                f"{_MARK_NAMES[mark]}."
+            )
+        return mark
+
+    def _warn_of_mixtures(self, column: Column, groups: list[_Group], values: np.ndarray) -> None:
+        name, warn = quoted(column.name), self.remarks.warnings.append
+        currencies = sorted({group.form.currency for group in groups} - {""})
+        if len(currencies) > 1:
+            warn(f"Column {name} mixes the currencies {listed(currencies)}; none was converted.")
+        if any(group.form.percent for group in groups):
+            bare = [g for g in groups if not g.form.percent and values[g.positions].any()]
+            if bare:
+                warn(
+                    f"In {column.where(bare[0].positions[0])} has no percent sign, unlike other "
+                    "cells of the column, and was not divided by 100."
+                )
+        dashes = sum(len(cells) for shape, cells in column.groups(MISSING) if shape == "-")
+        if dashes:
+            warn(
+                f"Column {name} has a dash in {counted(dashes, 'row')}, read as missing. If a dash "
+                "stands for zero, as in accounting formats, write 0."
+            )

@@ -1,0 +1,185 @@
+"""Which columns tell the time, and the order in which they put the rows."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxrisk.io.messages import DataError, Remarks, find_name, option, quoted
+from jaxrisk.io.tables.options import Options
+from jaxrisk.io.tables.parse.dates import (
+    NO_DATE,
+    from_parts,
+    mostly_dates,
+    read_dates,
+    times_of_day,
+)
+from jaxrisk.io.tables.parse.grid import Column
+from jaxrisk.io.tables.parse.numbers import plain_numbers
+from jaxrisk.io.tables.parse.shapes import CLOCK, DATE, MISSING, NUMBER
+
+_YEAR = "year|yr|yyyy|jahr|année|annee|año|ano|anno|jaar|år"
+_MONTH = "month|mm|monat|mois|mes|mese|maand"
+_DAY = "day|dd|tag|jour|día|dia|giorno|dag"
+_DATE = "date|dates|datum|fecha|dato|datetime|timestamp|yyyymmdd|yyyymm|дата|日付|日期"
+_CALENDAR = f"{_YEAR}|{_MONTH}|{_DAY}|{_DATE}|time|zeit|period|periode|week|weekday|quarter|hour"
+_SERIAL_EPOCH = np.datetime64("1899-12-30", "us")
+
+
+def words(name: str) -> str:
+    """A column name as lower-case words: 'TradeDate' and '<TRADE_DATE>' give 'trade date'."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return " ".join(re.findall(r"[^\W_]+", spaced.lower()))
+
+
+def named_as_date(name: str) -> bool:
+    """Whether a name says that its column holds dates; 'paid to date' does not."""
+    pattern = rf"(?<!to )\b({_DATE})\b|^(as of|{_CALENDAR})$"
+    return bool(re.search(pattern, words(name)))
+
+
+def _whole(column: Column, values: np.ndarray, low: float, high: float) -> bool:
+    """Whether nearly all numbers are whole and in a range; the rest are then bad dates."""
+    fit = (values >= low) & (values <= high) & (values == np.floor(values))
+    return bool(fit.sum() >= 0.9 * column.count(NUMBER))
+
+
+def _numbers_as_dates(column: Column, leading: bool, declared: bool) -> np.ndarray | None:
+    """Dates written as yyyymmdd, yyyymm, years, spreadsheet serials or Unix times."""
+    name = words(column.name)
+    named = declared or named_as_date(column.name) or name in ("data", "dt")
+    yearly = bool(re.search(rf"\b({_YEAR})$|^(ay|uy|uwy|fy)$", name))
+    if not (named or yearly or leading or column.text(len(column.cells) // 2).isdigit()):
+        return None
+    values = plain_numbers(column)
+    known = np.isfinite(values) & (np.abs(values) < 1e15)
+    if not known.any():
+        return None
+    values = np.where(known, values, -1.0)
+    whole = values.astype(np.int64)
+    steps = np.diff(values[known])
+    steady = leading and len(steps) >= 4 and bool((steps > 0).all() or (steps < 0).all())
+    step = np.median(np.abs(steps)) if steady else 0
+    if _whole(column, values, 18000101, 21001231):
+        dates = from_parts(whole // 10000, whole // 100 % 100, whole % 100)
+        convincing = named or (len(steps) >= 4 and len(np.unique(whole % 100)) > 1)
+    elif _whole(column, values, 180001, 210012):
+        dates, convincing = from_parts(whole // 100, whole % 100, 1), named or step in (1, 3)
+    elif _whole(column, values, 1800, 2100):
+        dates, convincing = from_parts(whole, 1, 1), named or yearly or step == 1
+    elif (values[known] >= 3000).all() and (values[known] < 80_000).all():
+        dates = _SERIAL_EPOCH + np.round(values * 86400).astype("m8[s]")
+        calendar = step in (1, 7) or 28 <= step <= 31
+        uneven = len(np.unique(steps)) > 1 or step == 7  # steps of 1 alone are a running index
+        convincing = named or (calendar and uneven and _whole(column, values, 20_000, 60_000))
+    elif named and _whole(column, values, 1e8, 4e12):
+        dates, convincing = whole.astype("M8[ms]" if whole.max() > 4e9 else "M8[s]"), True
+    else:
+        return None
+    dates = np.where(known, dates.astype("M8[us]"), NO_DATE)
+    if not convincing or np.isnat(dates[known]).mean() > (0.1 if named else 0.0):
+        return None
+    return dates
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The rows' dates, if any; the columns that tell the time; one that ought to and does not."""
+
+    dates: np.ndarray | None
+    used: list[int]
+    others: list[int]
+    unreadable: Column | None = None
+
+
+def find_timeline(columns: Sequence[Column], options: Options, remarks: Remarks) -> Timeline:
+    """Recognise the date columns and read the one that orders the rows."""
+    ignored = (options.date_column or "").lower() == "none"
+    declared = None
+    if options.date_column is not None and not ignored:
+        declared = find_name(options.date_column, (c.name for c in columns), "column")
+    found: dict[int, np.ndarray | None] = {}
+    calendar, unreadable = [], None
+    for i, column in enumerate(columns):
+        half = np.count_nonzero(column.kinds > MISSING) / 2
+        if column.count(DATE) > half:
+            if i == declared or named_as_date(column.name) or mostly_dates(column):
+                found[i] = None
+        elif column.count(NUMBER) > half:
+            dates = _numbers_as_dates(column, i == 0 and len(columns) > 1, i == declared)
+            if dates is not None:
+                found[i] = dates
+            elif re.fullmatch(_CALENDAR, words(column.name)):
+                calendar.append(i)
+        elif half and re.search(rf"\b({_DATE})\b", words(column.name)):
+            unreadable = unreadable or column
+    if declared is not None and declared not in found:
+        raise DataError(f"{columns[declared].where(0)} is not a date in any form that is read")
+    if ignored or not found:
+        return Timeline(None, [], [*found, *calendar], None if ignored else unreadable)
+
+    def rank(i: int) -> tuple[bool, ...]:
+        incomplete = bool((columns[i].kinds <= MISSING).mean() > 0.1)
+        return i != declared, incomplete, found[i] is not None, not named_as_date(columns[i].name)
+
+    main = min(found, key=rank)
+    column, dates, used = columns[main], found[main], [main]
+    if declared is None and (column.kinds <= MISSING).mean() > 0.5:
+        return Timeline(None, [], [*found, *calendar], column)
+    if dates is None:
+        dates = read_dates(column, options.date_order, remarks)
+    else:
+        if (bad := (column.kinds > MISSING) & np.isnat(dates)).any():
+            raise DataError(f"{column.where(int(bad.argmax()))} is not a date; correct the cell")
+        first = int(np.isnat(dates).argmin())
+        remarks.notes.append(
+            f"Column {quoted(column.name)} was read as dates ({column.text(first)} is "
+            f"{dates[first].astype('M8[D]')})."
+        )
+        dates = _with_month_and_day(dates, columns, calendar, used)
+    clocks = [i for i, c in enumerate(columns) if c.count(CLOCK) > len(c.cells) / 2]
+    if clocks:
+        dates = dates + times_of_day(columns[clocks[0]])
+        used.append(clocks[0])
+    return Timeline(dates, used, [i for i in [*found, *calendar] if i not in used])
+
+
+def _with_month_and_day(
+    dates: np.ndarray, columns: Sequence[Column], calendar: list[int], used: list[int]
+) -> np.ndarray:
+    """Complete a column of years from columns of months, or quarters, and days."""
+    years = dates.astype("M8[Y]")
+    parts = {}
+    for part, pattern in [("month", _MONTH), ("quarter", "quarter"), ("day", _DAY)]:
+        for i in calendar:
+            if re.fullmatch(pattern, words(columns[i].name)):
+                parts[part] = (i, np.nan_to_num(plain_numbers(columns[i])).clip(0, 99).astype(int))
+    if not ({"month", "quarter"} & set(parts)) or (years != dates)[~np.isnat(dates)].any():
+        return dates
+    month = parts["month"][1] if "month" in parts else 3 * parts["quarter"][1] - 2
+    day = parts["day"][1] if "day" in parts else 1
+    used += [i for i, _ in parts.values()]
+    return from_parts(np.where(np.isnat(dates), 0, years.astype(int) + 1970), month, day)
+
+
+def time_order(
+    dates: np.ndarray | None, height: int, newest_first: bool, remarks: Remarks
+) -> np.ndarray:
+    """The positions of the rows, oldest first. A row without a date stays beside its neighbour."""
+    order = np.arange(height)
+    if dates is None:
+        return order[::-1] if newest_first else order
+    steps = np.diff(dates[~np.isnat(dates)]).astype(np.int64)
+    forward, backward = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+    if backward > forward:
+        order = order[::-1]
+    if forward and backward:
+        remarks.notes.append("The rows were not in order of date, and were sorted.")
+    elif backward:
+        remarks.notes.append("The rows were listed newest first, and were reversed.")
+    elif newest_first and forward:
+        raise DataError(f"{option('newest_first', True)} contradicts the dates, which ascend")
+    keys = dates[order].astype(np.int64)  # NaT is the smallest integer
+    latest = np.maximum.accumulate(np.where(np.isnat(dates[order]), 0, np.arange(height)))
+    return order[np.argsort(keys[latest], kind="stable")]

@@ -1,0 +1,145 @@
+"""A table of numbers, and how to read one from a file."""
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxrisk.io.messages import counted, find_name, listed
+from jaxrisk.io.tables.options import Options
+from jaxrisk.io.tables.reading import Reading, naming_the_file
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Table:
+    """Named columns of numbers, oldest row first, with an account of how they were read.
+
+    `np.asarray(table)` is `values`, float64 of shape (rows, columns), and `table["DAX"]` is one
+    column. `dates` is a datetime64 array or None. `rows_read` counts the file's data rows, of which
+    `rows_dropped` had a missing value. `notes` say what was skipped, dropped or reordered, and
+    `warnings` what may be wrong.
+    """
+
+    names: tuple[str, ...]
+    values: np.ndarray
+    dates: np.ndarray | None = None
+    rows_read: int = 0
+    rows_dropped: int = 0
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for name in ("values", "dates"):
+            if (array := getattr(self, name)) is not None:
+                view = np.asarray(array).view()
+                view.flags.writeable = False
+                object.__setattr__(self, name, view)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of the columns."""
+        return self.names
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(rows, columns)."""
+        return self.values.shape
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __getitem__(self, key: str | Sequence[str]) -> np.ndarray:
+        """One column by its name in any case, or a matrix for a list of names."""
+        if isinstance(key, str):
+            return self.values[:, find_name(key, self.names, "column")]
+        if not isinstance(key, list | tuple) or not all(isinstance(name, str) for name in key):
+            raise TypeError(f"a Table is indexed by column names, got {key!r}; use its .values")
+        return self.values[:, [find_name(name, self.names, "column") for name in key]]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values, dtype=dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        span = ""
+        if self.dates is not None and len(self):
+            span = f", {self.dates[0]} to {self.dates[-1]}"
+        lines = [
+            f"{type(self).__name__}: {counted(len(self), 'row')} of {listed(self.names)}{span}"
+        ]
+        lines += [f"  warning: {warning}" for warning in self.warnings]
+        return "\n".join(lines + [f"  note: {note}" for note in self.notes])
+
+    def to_pandas(self) -> Any:
+        """A copy as a pandas DataFrame, indexed by the dates if there are any."""
+        import pandas as pd
+
+        index = None if self.dates is None else pd.DatetimeIndex(self.dates, name="date")
+        return pd.DataFrame(self.values, index=index, columns=list(self.names), copy=True)
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    columns: str | Sequence[str] | None = None,
+    sheet: str | int | None = None,
+    decimal: str | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    header_row: int | None = None,
+    date_column: str | None = None,
+    date_order: str | None = None,
+    newest_first: bool = False,
+    missing: str | Sequence[str] = (),
+) -> Table:
+    """Read the columns of numbers in a CSV, TSV or .xlsx file, or in standard input for "-".
+
+    Titles, totals and footnotes are skipped, rows are put in order of date, and rows with a missing
+    value are dropped; the table's `notes` and `warnings` say so. The options are needed only where
+    a file is ambiguous, and the error then names the one to set.
+
+    Args:
+        columns: names in any case, as a list or "A,B". By default, every column of numbers.
+        sheet: a workbook's sheet, by name or by number from 1.
+        decimal: "." or ",".
+        separator: one character, "tab", "space", or "none" for a single column.
+        encoding: of a text file, like "cp1250".
+        header_row: the row of the names, counting from 1, or 0 if there is none.
+        date_column: the column that orders the rows, or "none" to keep the file's order.
+        date_order: "dmy", "mdy" or "ymd", for dates like 01/02/2024.
+        newest_first: reverse the rows of a file that has no dates.
+        missing: further cell texts that mean a missing value, like "-99".
+
+    Raises:
+        DataError: a ValueError that names the cause, and a bad cell by row and column.
+        OSError: the file cannot be opened.
+    """
+    options = Options(
+        columns=columns,
+        sheet=sheet,
+        decimal=decimal,
+        separator=separator,
+        encoding=encoding,
+        header_row=header_row,
+        date_column=date_column,
+        date_order=date_order,
+        newest_first=newest_first,
+        missing=missing,
+    )
+    with naming_the_file(path):
+        reading = Reading(path, options)
+        chosen = reading.chosen_columns()
+        rows = reading.complete_rows([reading.numbers.read(column) for column in chosen])
+    return Table(
+        names=tuple(column.name for column in chosen),
+        values=rows.values,
+        dates=rows.dates,
+        rows_read=rows.read,
+        rows_dropped=rows.dropped,
+        notes=tuple(reading.remarks.notes),
+        warnings=tuple(reading.remarks.warnings),
+    )

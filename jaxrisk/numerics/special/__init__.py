@@ -1,0 +1,1 @@
+"""Special functions, accurate in both tails and differentiable in every argument."""

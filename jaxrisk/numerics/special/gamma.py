@@ -1,0 +1,108 @@
+"""The regularised incomplete gamma function and its inverse, for one shape and many points."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrisk.numerics.precision import by_precision, eps, float_type, tiny
+from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.special.distribution_rules import implicit_inverse, with_slope
+from jaxrisk.numerics.special.elementary import log, reciprocal
+from jaxrisk.numerics.special.expansions import SMALL_SHAPE, continued_fraction, tail_and_complement
+from jaxrisk.numerics.special.log_concave import Expansion, refine_quantile
+from jaxrisk.numerics.special.log_gamma import deviance, log_factorial, log_factorial_rest
+from jaxrisk.numerics.special.normal import rough_normal_score
+
+
+def gamma_tails(a: ArrayLike, x: ArrayLike) -> Prob:
+    """(P(X <= x), P(X > x)) for X gamma with the scalar shape `a` and scale one; any real x."""
+    return _tails((jnp.asarray(a, float_type()),), jnp.asarray(x, float_type()))
+
+
+def gamma_quantile(a: ArrayLike, u: Prob) -> Array:
+    """The x with `gamma_tails(a, x) = u`; zero if it underflows."""
+    u = Prob(*jnp.broadcast_arrays(*(jnp.asarray(part, float_type()) for part in u)))
+    return _quantile((jnp.asarray(a, float_type()),), u)
+
+
+@jax.jit
+def gamma_log_kernel(a: Array, x: Array) -> Array:
+    """log(x^a exp(-x) / Gamma(a)), the log of x times the density, for x > 0."""
+    return (jnp.log(a) - log_factorial_rest(a)) - deviance(a, x, x - a)[0]
+
+
+@jax.jit
+def _expand(a: Array, x: Array) -> Expansion:
+    # Above the switch, Legendre's fraction; below it, Perron's for the shape a + 1, or the series.
+    lower, small = x < a + 2, a < SMALL_SHAPE
+
+    def coefficients(m: Array) -> list[Array]:
+        series = (m * (a + m) ** 2, (m + 1) * (a + m + 1), a + m)
+        pairs = zip(series, (m, m + 1, jnp.ones_like(m)), strict=True)
+        return [*(jnp.where(small, one, other) for one, other in pairs), m * (a - m), 2 * m + 1]
+
+    @jax.jit
+    def term(*row: Array) -> tuple[Array, Array]:
+        surplus = jnp.minimum(x - a, a + 1500)  # further out the tail underflows
+        top, bottom = row[0] * x, row[1] - row[2] * jnp.where(small, x, surplus)
+        return jnp.where(x < a + 2, top, row[3]), jnp.where(x < a + 2, bottom, surplus + row[4])
+
+    count = jnp.maximum(14 * jnp.cbrt(a) + 13, 48 - 16 * a)
+    first = jnp.where(lower, jnp.where(small, a, a - x), x - a) + 1
+    inverse = reciprocal(first + continued_fraction(coefficients, term, count, x))
+    by_series, ratio = lower & small, jnp.where(lower, (1 + x * inverse) / a, inverse)
+    spent, log_ratio = deviance(a, x, x - a)
+    log_kernel = (jnp.log(a) - log_factorial_rest(a)) - spent
+    log_leading = a * (log_ratio + 1) - log_factorial_rest(a)
+    tails = tail_and_complement(by_series, log_leading, -a * x * inverse, log_kernel, ratio)
+    return Expansion(tails.flip_if(~lower), lower, ~by_series, ratio, log_kernel, a - x, -x)
+
+
+def _is_edge(x: Array) -> Array:
+    return (x < tiny()) | (x > by_precision(1e200, 1e25))
+
+
+@jax.jit
+def _plain_tails(shapes: tuple[Array, ...], x: Array) -> Prob:
+    return Prob.where(_is_edge(x), Prob.of((x > 1).astype(x.dtype)), _expand(shapes[0], x).tails)
+
+
+def _log_density(a: Array, x: Array) -> Array:
+    return gamma_log_kernel(a, x) - log(x)
+
+
+@jax.jit
+def _slopes(shapes: tuple[Array, ...], x: Array) -> Prob:
+    edge = _is_edge(x)
+    density = jnp.where(edge, 0.0, jnp.exp(_log_density(shapes[0], jnp.where(edge, 1.0, x))))
+    return Prob(density, -density)
+
+
+@jax.jit
+def _run(shapes: tuple[Array, ...], x: Array) -> Array:
+    edge = _is_edge(x) | (x < tiny() / eps())
+    return jnp.where(edge, 0.0, jnp.exp(-_log_density(shapes[0], jnp.where(edge, shapes[0], x))))
+
+
+def _start(a: Array, u: Prob) -> tuple[Array, Array]:
+    """A guess at the quantile, and where it is exact."""
+    log_p, log_tail = u.log(), log(jnp.minimum(u.p, u.q))
+    least = jnp.exp((log_p + log_factorial(a)) / a)
+    most = a + jnp.sqrt(-2 * a * log_tail) - log_tail
+    z = jnp.where(u.p < u.q, -1, 1) * rough_normal_score(log_tail)
+    wilson_hilferty = a * (1 - 1 / (9 * a) + z / (3 * jnp.sqrt(a))) ** 3
+    correction = least / (a + 1)
+    near_zero = least / (1 - jnp.minimum(correction, 0.2))
+    start = jnp.maximum(near_zero, jnp.minimum(wilson_hilferty, most))
+    start = jnp.where(u.q == 0, jnp.inf, jnp.where(correction < 0.1, near_zero, start))
+    return start, (correction < eps()) | (u.q == 0)
+
+
+@jax.jit
+def _solve(shapes: tuple[Array, ...], u: Prob) -> Array:
+    return refine_quantile(_expand, shapes, u, *_start(shapes[0], u), jnp.sqrt(shapes[0]))
+
+
+_tails = with_slope(_plain_tails, _slopes)
+_quantile = implicit_inverse(_solve, _tails, _run)

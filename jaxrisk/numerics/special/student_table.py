@@ -1,0 +1,74 @@
+"""Quantiles of Student's t from a table, for the likelihood of the t copula.
+
+A fit needs every point's quantile, with two derivatives in df, at every step. Through the exact
+inverse that dominates both compiling and running, while log(quantile / normal score) is so smooth
+that polynomials in the score and in log df reproduce it to about 1e-9 or better.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from scipy import special
+
+from jaxrisk.copulas.student import StudentT
+from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.special.normal import normal_quantile
+
+DF_RANGE = (0.5, 1000.0)
+
+# A little wider than DF_RANGE, because the arccosine has no derivative at the ends.
+_LOG_LOW, _LOG_HIGH = math.log(0.45), math.log(1100.0)
+_DF_TERMS, _SCORE_TERMS, _PIECES, _WIDTH = 56, 8, 66, 0.25
+
+
+def _chebyshev_nodes(count: int) -> np.ndarray:
+    return np.cos(np.pi * (np.arange(count) + 0.5) / count)
+
+
+@functools.cache
+def _coefficients() -> np.ndarray:
+    """By power of the position in a piece, piece of the score, and Chebyshev term in log df."""
+    across, along = _chebyshev_nodes(_SCORE_TERMS), _chebyshev_nodes(_DF_TERMS)
+    scores = (_WIDTH * (np.arange(_PIECES) + (1 + across[:, None]) / 2))[..., None]
+    df = np.exp(_LOG_LOW + (_LOG_HIGH - _LOG_LOW) * (1 + along) / 2)
+    values = np.log(-special.stdtrit(df, special.ndtr(-scores)) / scores)
+    to_powers = np.linalg.inv(np.vander(across))
+    to_terms = np.linalg.inv(np.polynomial.chebyshev.chebvander(along, _DF_TERMS - 1))
+    return np.tensordot(to_powers, values @ to_terms.T, 1)
+
+
+def student_from_normal(df: Array, score: Array) -> Array:
+    """The t quantile at the level whose normal quantile is `score`, for df in DF_RANGE."""
+    angle = jnp.arccos((2 * jnp.log(df) - _LOG_LOW - _LOG_HIGH) / (_LOG_HIGH - _LOG_LOW))
+    table = jnp.asarray(_coefficients(), df.dtype) @ jnp.cos(jnp.arange(_DF_TERMS) * angle)
+    place = jnp.abs(score) / _WIDTH
+    piece = jnp.minimum(lax.stop_gradient(place).astype(jnp.int32), _PIECES - 1)
+    within = 2 * (place - piece) - 1
+    total = jnp.zeros_like(score)
+    for row in table:
+        total = total * within + row.at[piece].get(mode="clip", wrap_negative_indices=False)
+    return score * jnp.exp(total)
+
+
+class _TabulatedT(StudentT):
+    def _score(self, u: Prob, order: ArrayLike = 0) -> Array:
+        return student_from_normal(self.df + order, normal_quantile(u.interior()))
+
+
+def tabulated(model: Any) -> Any:
+    """The model with the table in place of each t copula's quantile function."""
+
+    def is_student(node: Any) -> bool:
+        return type(node) is StudentT
+
+    def swap(node: Any) -> Any:
+        family: Any = _TabulatedT  # mypy takes it for a dataclass with a constructor of its own
+        return family(node.rho, node.df, dim=node.dim) if is_student(node) else node
+
+    return jax.tree.map(swap, model, is_leaf=is_student)

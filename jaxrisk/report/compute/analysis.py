@@ -1,0 +1,138 @@
+"""From a model, and any data behind it, to an `Analysis`."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from jaxrisk.aggregation.sum import Sum
+from jaxrisk.cli.subject import Subject
+from jaxrisk.margins.base import Risk
+from jaxrisk.measures.explain import Estimate, allocate, var_and_tvar_with_slopes
+from jaxrisk.measures.tail import value_at_risk
+from jaxrisk.numerics.compiled import AccuracyError
+from jaxrisk.report.compute import history
+from jaxrisk.report.compute.cautions import cautions
+from jaxrisk.report.compute.dependence import dependence_of
+from jaxrisk.report.compute.draws import draws_of
+from jaxrisk.report.compute.figures import (
+    SCRAMBLES,
+    estimated,
+    required,
+    samplers_in,
+)
+from jaxrisk.report.compute.parameters import parts_of, sensitivities_of
+from jaxrisk.report.compute.totals import aggregate_of, model_of, totals_in, weights_of
+from jaxrisk.report.results import MEASURES, Analysis, Data, Figure, Level
+from jaxrisk.report.wording import for_the_command, percent
+
+
+def analyse(
+    subject: Subject, source: str, for_report: bool, progress: Callable[[str], None]
+) -> Analysis:
+    """With `for_report`, also what only the report shows: other dependence, and draws."""
+    analysis = _figures(subject, source, progress)
+    if not for_report:
+        return analysis
+    total, table, first = subject.total, subject.table, analysis.levels[0]
+    dependence = None
+    if np.count_nonzero(weights_of(total)) > 1:
+        progress("Comparing with other dependence")
+        dependence = dependence_of(total, first.level, first.measures, fitted=table is not None)
+    draws = draws_of(total, len(table) if table else 0)
+    return dataclasses.replace(analysis, dependence=dependence, draws=draws)
+
+
+def _figures(subject: Subject, source: str, progress: Callable[[str], None]) -> Analysis:
+    total, table, fit = subject.total, subject.table, subject.fit
+    data = None
+    if table is not None:
+        totals = totals_in(table.values, total)
+        data = Data(table.values, totals, table.dates, table.rows_read, table.rows_dropped)
+        progress("Estimating standard errors")
+    copula, margins = parts_of(model_of(total), subject.names, fit)
+    levels = []
+    for level in subject.levels:
+        progress(f"Computing VaR, TVaR and their gradients at {percent(level)}")
+        levels.append(_level(subject, data, level))
+    analysis = Analysis(
+        source=source,
+        kind=table.kind if table else "model",
+        aggregate=aggregate_of(total),
+        convention=subject.convention,
+        unit=subject.unit,
+        method=_method(total),
+        weights=dict(zip(subject.names, weights_of(total).tolist(), strict=True)),
+        copula=copula,
+        margins=margins,
+        levels=levels,
+        data=data,
+    )
+    notes, warnings = cautions(analysis)
+    if table and fit:
+        notes = [*map(for_the_command, table.notes), *(f"{note}." for note in fit.notes), *notes]
+        warnings = [*map(for_the_command, table.warnings), *warnings]
+    return dataclasses.replace(analysis, notes=notes, warnings=warnings)
+
+
+def _level(subject: Subject, data: Data | None, level: float) -> Level:
+    total, fit = subject.total, subject.fit
+
+    further = (1 + level) / 2
+    found = list(map(Estimate, *estimated(var_and_tvar_with_slopes, total, level)))
+    median = jax.device_get(var_and_tvar_with_slopes(total, further)[0])
+    required(found[0].value[0], level)
+    required(median[0], further)
+    error = estimated(value_at_risk, total, further).error if samplers_in(total) else 0.0
+    found.append(Estimate(median, (error, None)))
+    past = history.historical_measures(data.totals, level) if data else {}
+    measures = {}
+    for name, ((value, slopes), (error, _)) in zip(MEASURES, found, strict=True):
+        stderr = fit.standard_error(model_of(slopes)) if fit else math.nan
+        measures[name] = Figure(float(value), float(error), stderr, past.get(name, math.nan))
+    return Level(
+        level,
+        measures,
+        _allocation(subject, data, level, found[1]),
+        sensitivities_of(total, subject.names, fit, *found[:2]),
+        history.exceedances(data.totals, measures["var"].value, level) if data else None,
+    )
+
+
+def _allocation(
+    subject: Subject, data: Data | None, level: float, tvar: Estimate
+) -> dict[str, Figure]:
+    """`tvar` comes with its slopes. A share is a weight times one of them, and has its error."""
+    total, weights = subject.total, weights_of(subject.total)
+    if aggregate_of(total) != "sum":
+        return {}
+    shares, errors = tvar.value[:1], tvar.error[:1]
+    if isinstance(total, Sum):
+        errors = np.abs(weights) * tvar.error[1].weights
+        try:
+            if np.isfinite(errors).all():
+                shares = np.asarray(allocate(total, level))
+            else:  # an infinite TVaR has no slopes, but may have finite shares
+                shares, errors = estimated(allocate, total, level)
+        except AccuracyError:
+            shares, errors = np.full(len(weights), math.nan), np.zeros(len(weights))
+    past = np.full(len(weights), math.nan)
+    if data:
+        past = weights * (history.tail_weights(data.totals, level) @ data.losses)
+    return {
+        name: Figure(float(share) + 0.0, float(error), historical=float(then) + 0.0)
+        for name, share, error, then in zip(subject.names, shares, errors, past, strict=True)
+    }
+
+
+def _method(total: Risk) -> str:
+    if samplers := samplers_in(total):
+        return (
+            f"importance-sampled quasi-Monte Carlo with {samplers[0].points:,} points. The "
+            f"numerical error is a standard error from {SCRAMBLES} scrambles; --points lowers it."
+        )
+    if isinstance(total, Sum):
+        return "adaptive quadrature, without simulation. The numerical error is negligible."
+    return "the model's distribution function, without simulation."

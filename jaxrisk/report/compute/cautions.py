@@ -1,0 +1,89 @@
+"""What a reader should know before relying on the figures."""
+
+import math
+from collections.abc import Iterator
+
+from jaxrisk.report.compute import history
+from jaxrisk.report.results import FRACTION, MEASURES, Analysis, Data, Level
+from jaxrisk.report.wording import amount, figure, percent
+
+_SIGNIFICANT = 0.01
+_FEW_ROWS = 100
+_THIN_TAIL = 5  # rows
+_FAR_APART = 0.25  # as a share of the larger figure
+_NOISY = 0.02
+
+
+def cautions(analysis: Analysis) -> tuple[list[str], list[str]]:
+    """(notes, warnings)."""
+    notes: list[str] = []
+    warnings: list[str] = []
+    for level in analysis.levels:
+        warnings += _about_figures(level)
+    if (data := analysis.data) is None:
+        return [], list(dict.fromkeys(warnings))
+    for level in analysis.levels:
+        warnings += _about_agreement(data, level, analysis.unit)
+    if len(data.totals) < _FEW_ROWS:
+        warnings.append(f"{len(data.totals)} observations say little about a tail.")
+    weight = sum(analysis.weights.values())
+    if analysis.unit == FRACTION and analysis.aggregate == "sum" and abs(weight - 1) > 1e-3:
+        notes.append(f"The weights add up to {weight:.6g}, not to 1, and were used as given.")
+    if (column := history.sorting_column(data.losses)) is not None:
+        notes.append(
+            f"The rows are sorted by {analysis.names[column]!r}, so they were not tested for "
+            "clustering in time."
+        )
+    elif (p_value := history.clustering_p_value(data.totals)) < _SIGNIFICANT:
+        shown = "< 0.001" if p_value < 0.001 else f"= {p_value:.3f}"
+        warnings.append(
+            f"The data show volatility clustering: large moves follow each other (Ljung-Box p "
+            f"{shown}). The model treats rows as independent, so its figures are long-run ones, "
+            "too low in a turbulent spell, and its intervals are too narrow."
+        )
+    return notes, list(dict.fromkeys(warnings))
+
+
+def _about_figures(level: Level) -> Iterator[str]:
+    at, tvar = f"at {percent(level.level)}", level.measures["tvar"].value
+    if math.isinf(tvar):
+        yield (
+            "TVaR is infinite, because the model's tail is too heavy to have a mean. "
+            "The median of tail is the finite alternative."
+        )
+    elif math.isnan(tvar):
+        yield f"TVaR {at} could not be computed to a trustworthy accuracy."
+    elif any(math.isnan(part.value) for part in level.allocation.values()):
+        yield f"The allocation {at} could not be computed to a trustworthy accuracy."
+    if any(math.isnan(entry.var.value) and entry.step for entry in level.sensitivities):
+        yield f"Some sensitivities {at} do not exist or could not be computed."
+    for name, found in level.measures.items():
+        if found.numerical_error > _NOISY * abs(found.value):
+            yield f"{MEASURES[name]} {at} has a numerical error above 2%; raise --points."
+
+
+def _about_agreement(data: Data, level: Level, unit: str) -> Iterator[str]:
+    at, in_tail = f"at {percent(level.level)}", len(data.totals) * (1 - level.level)
+    if in_tail < _THIN_TAIL - 1e-9:
+        yield (
+            f"Only {in_tail:.2g} observations are expected beyond VaR {at}, so the model "
+            "extrapolates and the historical figures are unreliable."
+        )
+    if (count := level.exceedances) and count.p_value < _SIGNIFICANT:
+        side = "low" if count.observed > count.expected else "high"
+        yield (
+            f"VaR {at} looks too {side}: {count.observed:,} observations exceed it, against "
+            f"{count.expected:,.1f} expected. Try other --margins or another --copula."
+        )
+    tvar = level.measures["tvar"]
+    larger = max(abs(tvar.value), abs(tvar.historical))
+    if in_tail >= _THIN_TAIL and abs(tvar.value - tvar.historical) > _FAR_APART * larger:
+        yield (
+            f"The model's TVaR {at}, {figure(tvar, unit)}, is far from the historical "
+            f"{amount(tvar.historical, unit)}. Check the fit of the tail with --report."
+        )
+    for name, found in level.measures.items():
+        if math.isfinite(found.value) and found.interval is None:
+            yield "Some figures have no interval, as a standard error or a slope is missing."
+        elif found.interval and found.stderr > abs(found.value) / 4 > 0:
+            yield f"{MEASURES[name]} {at} is poorly determined, and its interval is only rough."

@@ -1,0 +1,64 @@
+"""What the data say by themselves, and whether they agree with the model."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from jaxrisk.fitting.copulas.ranks import pseudo_observations
+from jaxrisk.report.results import Exceedances
+
+_LAGS = 10
+_LEAST_ROWS_FOR_LAGS = 50
+
+
+def historical_var(totals: np.ndarray, level: float) -> float:
+    """The least total that `level` of the rows do not exceed; NaN if the tail is under one row."""
+    rank = math.ceil(len(totals) * level - 1e-7)  # 100 * 0.07 is a little above 7
+    if rank >= len(totals):
+        return math.nan
+    return float(np.partition(totals, max(rank - 1, 0))[max(rank - 1, 0)])
+
+
+def tail_weights(totals: np.ndarray, level: float) -> np.ndarray:
+    """Each row's weight in the mean over the worst 1 - level. Ties at VaR share what is left."""
+    var, size = historical_var(totals, level), len(totals) * (1 - level)
+    if math.isnan(var):
+        return np.full(len(totals), math.nan)
+    beyond, on = totals > var, totals == var
+    return (beyond + on * (size - beyond.sum()) / on.sum()) / size
+
+
+def historical_measures(totals: np.ndarray, level: float) -> dict[str, float]:
+    return {
+        "var": historical_var(totals, level),
+        "tvar": float(tail_weights(totals, level) @ totals),
+        "median_of_tail": historical_var(totals, (1 + level) / 2),
+    }
+
+
+def exceedances(totals: np.ndarray, var: float, level: float) -> Exceedances:
+    """A two-sided binomial test. Rows on an atom at VaR count in the model's favour."""
+    count, beyond = len(totals), int((totals > var).sum())
+    at_least = special.bdtrc(beyond - 1, count, 1 - level)
+    p_value = 2 * min(at_least, special.bdtr((totals >= var).sum(), count, 1 - level), 0.5)
+    return Exceedances(beyond, count * (1 - level), float(p_value))
+
+
+def clustering_p_value(totals: np.ndarray) -> float:
+    """Ljung and Box's test on the sizes of the moves, as ranks, so that heavy tails do no harm."""
+    count = len(totals)
+    sizes = np.asarray(pseudo_observations(np.abs(totals - np.median(totals)))) - 0.5
+    if count < _LEAST_ROWS_FOR_LAGS or not sizes.any():
+        return math.nan
+    lags = np.arange(1, _LAGS + 1)
+    correlations = np.array([sizes[lag:] @ sizes[:-lag] for lag in lags]) / (sizes @ sizes)
+    statistic = count * (count + 2) * (correlations**2 / (count - lags)).sum()
+    return float(special.chdtrc(_LAGS, statistic))
+
+
+def sorting_column(losses: np.ndarray) -> int | None:
+    """The column that the rows are sorted by, if any."""
+    steps = np.diff(losses, axis=0)
+    is_sorted = (steps >= 0).all(0) | (steps <= 0).all(0)
+    return int(is_sorted.argmax()) if is_sorted.any() else None

@@ -1,0 +1,89 @@
+"""From a model, weights and the name of an aggregate to the library's risk, and back."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrisk.aggregation.extremes import Max, Min
+from jaxrisk.aggregation.joint import Joint
+from jaxrisk.aggregation.sum import Sum
+from jaxrisk.copulas.base import Copula
+from jaxrisk.io.models.writing import AGGREGATES
+from jaxrisk.margins.base import Affine, Risk
+
+
+class _Weighted(Affine):
+    """A risk times its weight, where the total itself takes none."""
+
+    def __init__(self, risk: Risk, weight: Any) -> None:
+        super().__init__(risk, weight)
+
+
+def total_of(model: Any, weights: np.ndarray, aggregate: str, method: Any = None) -> Risk:
+    """The sum, minimum or maximum of the weighted risks of a `Joint`, or one weighted risk."""
+    if isinstance(model, Joint) and aggregate == "sum":
+        return Sum(model, weights, method)
+    risks = risks_of(model)
+    if (weights != 1).any():
+        risks = [_Weighted(risk, weight) for risk, weight in zip(risks, weights, strict=True)]
+    if not isinstance(model, Joint):
+        return risks[0]
+    return AGGREGATES[aggregate](Joint(model.copula, risks, model.names), method)
+
+
+def aggregate_of(total: Risk) -> str:
+    return type(total).__name__.lower() if isinstance(total, Min | Max) else "sum"
+
+
+def model_of(total: Any) -> Any:
+    """The `Joint` or the single risk, without weights. It takes a gradient of a total too."""
+    model = total.joint if isinstance(total, Sum | Min | Max) else total
+    return _with_weighted(model, lambda weighted: weighted.risk)
+
+
+def risks_of(model: Any) -> list[Any]:
+    return list(model.margins) if isinstance(model, Joint) else [model]
+
+
+def own_weights(total: Any) -> np.ndarray | None:
+    """None if the total has none. Of a gradient, they are the slopes in the weights."""
+    if isinstance(total, Sum):
+        return np.asarray(total.weights, float)
+    risks = risks_of(total.joint if isinstance(total, Min | Max) else total)
+    return np.array([risk.scale for risk in risks], float) if _is_weighted(risks[0]) else None
+
+
+def weights_of(total: Risk) -> np.ndarray:
+    weights = own_weights(total)
+    return np.ones(getattr(model_of(total), "dim", 1)) if weights is None else weights
+
+
+def with_copula(total: Any, copula: Copula) -> Risk:
+    joint = model_of(total)
+    other = Joint(copula, joint.margins, joint.names)
+    return total_of(other, weights_of(total), aggregate_of(total), total.method)
+
+
+def weighted_risks(total: Risk) -> list[Risk]:
+    """Those with a weight other than zero, times that weight."""
+    pairs = zip(risks_of(model_of(total)), weights_of(total), strict=True)
+    return [Affine(risk, weight) for risk, weight in pairs if weight]
+
+
+def totals_in(losses: np.ndarray, total: Risk) -> np.ndarray:
+    """The total of each row of unweighted losses."""
+    return getattr(losses * weights_of(total), aggregate_of(total))(axis=1)
+
+
+def storable(total: Risk) -> Risk:
+    """In the families that a model file knows."""
+    return _with_weighted(total, lambda weighted: Affine(weighted.risk, weighted.scale))
+
+
+def _is_weighted(node: Any) -> bool:
+    return isinstance(node, _Weighted)
+
+
+def _with_weighted(tree: Any, change: Any) -> Any:
+    return jax.tree.map(lambda x: change(x) if _is_weighted(x) else x, tree, is_leaf=_is_weighted)

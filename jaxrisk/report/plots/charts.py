@@ -1,0 +1,97 @@
+"""The report's pictures as SVG, ready to stand inside a page."""
+
+import io
+import itertools
+import re
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+from markupsafe import Markup
+from matplotlib.figure import Figure
+
+from jaxrisk.fitting.copulas.ranks import pseudo_observations
+from jaxrisk.report.plots import drawing
+from jaxrisk.report.render import text
+from jaxrisk.report.results import FRACTION, Analysis, Data, Draws
+
+_WIDTH = 4.5  # inches; narrow, so that the labels can be read on a phone
+_MOST_MARGINS, _ROWS_FOR_RANKING = 8, 20_000
+_STYLE = {
+    "svg.fonttype": "none",  # text stays text, in any script that the browser has
+    "font.size": 10,
+    "axes.edgecolor": drawing.MUTED,
+    "xtick.color": drawing.MUTED,
+    "ytick.color": drawing.MUTED,
+    "xtick.labelcolor": "#1c2530",
+    "ytick.labelcolor": "#1c2530",
+    "agg.path.chunksize": 10_000,
+}
+_NO_METADATA = dict.fromkeys(["Creator", "Date", "Format", "Type"])
+
+
+def charts_of(analysis: Analysis) -> dict[str, Any]:
+    """By name; "qq" lists (margin, picture), and "ranks" (the two names, picture)."""
+    level, unit, data, draws = analysis.levels[0], analysis.unit, analysis.data, analysis.draws
+    assert draws is not None
+    var, tvar = level.measures["var"].value, level.measures["tvar"].value
+    marks = {"VaR": var, "TVaR": tvar}
+    charts: dict[str, Any] = {
+        "tail": _svg(drawing.tail, 3.1, draws.totals, data and data.totals, marks, unit)
+    }
+    if len(level.allocation) > 1:
+        shares = {name: part.value for name, part in level.allocation.items()}
+        charts["allocation"] = _svg(drawing.allocation, _height(len(shares)), shares, unit)
+    if moving := text.influential(level):
+        labels = text.ranked_name(level), "a standard error" if data else "10%"
+        charts["tornado"] = _svg(drawing.tornado, _height(len(moving)) + 0.3, moving, *labels, unit)
+    if (dependence := analysis.dependence) is not None:
+        charts["scenarios"] = _svg(drawing.scenarios, 2.8, dependence.scenarios, unit)
+        charts["tau"] = _svg(drawing.var_against_tau, 2.8, dependence.curve, unit)
+    if data is not None:
+        charts["exceedances"] = _svg(drawing.exceedances, 3.1, data.totals, var, data.dates, unit)
+        charts |= _of_the_fit(analysis, data, draws)
+    return charts
+
+
+def _of_the_fit(analysis: Analysis, data: Data, draws: Draws) -> dict[str, Any]:
+    """The margins that weigh most, and the pairs of them with the most and the least dependence."""
+    names, unit = analysis.names, "" if analysis.kind == "losses" else FRACTION
+    sizes = np.abs([*analysis.weights.values()]) * data.losses.std(0)
+    shown = sorted(np.argsort(-sizes)[:_MOST_MARGINS].tolist())
+    qq = [
+        (analysis.margins[i], _svg(drawing.qq, 2.7, draws.quantiles[:, i], data.losses[:, i], unit))
+        for i in shown
+    ]
+    ranked = np.asarray(pseudo_observations(data.losses[:_ROWS_FOR_RANKING, shown])).T
+    strength = dict(zip(shown, ranked, strict=True))
+    pairs = sorted(
+        map(list, itertools.combinations(shown, 2)),
+        key=lambda pair: -abs(np.corrcoef(strength[pair[0]], strength[pair[1]])[0, 1]),
+    )
+    ranks = [
+        (both, _svg(drawing.ranks, 3.9, data.losses[:, pair], draws.losses[:, pair], both))
+        for pair in pairs[:1] + pairs[1:][-1:]
+        if (both := [names[i] for i in pair])
+    ]
+    return {"qq": qq, "ranks": ranks}
+
+
+def _height(bars: int) -> float:
+    return 0.75 + 0.27 * min(bars, drawing.MOST_BARS + 1)
+
+
+def _svg(draw: Callable[..., Any], height: float, *arguments: Any) -> Markup:
+    style = {**_STYLE, "svg.hashsalt": "jaxrisk"}
+    with matplotlib.style.context(["default", style]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure(figsize=(_WIDTH, height), layout="constrained")
+        draw(figure.subplots(), *arguments)
+        figure.savefig(file := io.StringIO(), format="svg", dpi=160, metadata=_NO_METADATA)
+    svg = file.getvalue()
+    svg = re.sub(r'<g id="[^"]*"', "<g", svg[svg.index("<svg") :])  # they would repeat in a page
+    view = re.search(r'viewBox="[^"]*"', svg)
+    assert view is not None
+    return Markup(f'<svg {view[0]} role="img"{svg[svg.index(">") :]}')

@@ -1,0 +1,164 @@
+"""The report's plots. Each draws on the matplotlib axes `ax`, or on new ones, and returns them."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+from matplotlib.axes import Axes
+
+from jaxrisk.aggregation.joint import Joint
+from jaxrisk.aggregation.sum import Sum
+from jaxrisk.copulas.base import Copula
+from jaxrisk.copulas.tau_path import tau_path
+from jaxrisk.fitting.result import Fit
+from jaxrisk.margins.base import Risk
+from jaxrisk.measures.arguments import as_level, as_risk
+from jaxrisk.measures.explain import Estimate, allocate, var_and_tvar_with_slopes
+from jaxrisk.measures.tail import tvar, value_at_risk
+from jaxrisk.report.compute.dependence import dependence_of, tau_curve
+from jaxrisk.report.compute.figures import or_nan
+from jaxrisk.report.compute.parameters import sensitivities_of
+from jaxrisk.report.compute.totals import model_of, weights_of
+from jaxrisk.report.plots import drawing
+from jaxrisk.report.positions import plotting_positions
+from jaxrisk.report.results import Figure
+
+__all__ = [
+    "allocation",
+    "dependence",
+    "exceedances",
+    "qq",
+    "ranks",
+    "tail",
+    "tornado",
+    "var_against_tau",
+]
+
+_DRAWS = 40_000
+
+
+def allocation(total: Sum, level: float = 0.99, *, ax: Axes | None = None) -> Axes:
+    """Bars of each risk's share of the sum's TVaR."""
+    shares = allocate(total, _one_level("allocation", level)).tolist()
+    return drawing.allocation(_axes(ax), dict(zip(total.joint.names, shares, strict=True)))
+
+
+def tornado(
+    risk: Risk, level: float = 0.99, *, fit: Fit | None = None, ax: Axes | None = None
+) -> Axes:
+    """How far TVaR (VaR, if that is infinite) moves with each parameter, to first order.
+
+    A parameter moves by 10%, or by its standard error if `fit` is the fit of the risk or its joint.
+    """
+    model, level = model_of(as_risk("plot.tornado", risk)), _one_level("tornado", level)
+    if fit is not None and not eqx.tree_equal(fit.model, model):
+        raise ValueError("plot.tornado: fit must be the fit of this risk, or of its Joint")
+    found = jax.device_get(var_and_tvar_with_slopes(risk, level))
+    if np.isnan(found[0][0]):
+        value_at_risk(risk, level)  # a plain call names the cause
+    exact = (Estimate(each, jax.tree.map(np.zeros_like, each)) for each in found)
+    entries = sensitivities_of(
+        risk, model.names if isinstance(model, Joint) else ("loss",), fit, *exact
+    )
+    measure = "TVaR" if np.isfinite(found[1][0]) else "VaR"
+    return drawing.tornado(_axes(ax), entries, measure, "a standard error" if fit else "10%")
+
+
+def dependence(total: Risk, level: float = 0.99, *, ax: Axes | None = None) -> Axes:
+    """Bars of the VaR of a `Sum`, `Min` or `Max`: best, independent, own, comonotone and worst."""
+    total, level = _of_several("dependence", total), _one_level("dependence", level)
+    own = {
+        "var": Figure(float(value_at_risk(total, level))),
+        "tvar": Figure(or_nan(tvar, total, level)),
+    }
+    found = dependence_of(total, level, own, fitted=False)
+    return drawing.scenarios(_axes(ax), found.scenarios)
+
+
+def var_against_tau(total: Risk, level: float = 0.99, *, ax: Axes | None = None) -> Axes:
+    """VaR of a `Sum`, `Min` or `Max` as Kendall's tau runs through its copula's family.
+
+    Where tau does not pick a member of that family, the Gaussian one is drawn.
+    """
+    total, level = _of_several("var_against_tau", total), _one_level("var_against_tau", level)
+    own = float(value_at_risk(total, level))
+    curve = tau_curve(total, level, own, tau_path(model_of(total).copula))
+    return drawing.var_against_tau(_axes(ax), curve)
+
+
+def qq(risk: Risk, losses: ArrayLike, *, ax: Axes | None = None) -> Axes:
+    """Observed losses against the risk's quantiles; a good fit lies along the diagonal."""
+    values = _observations("qq", losses)
+    quantiles = as_risk("plot.qq", risk).ppf(plotting_positions(len(values))[1])
+    return drawing.qq(_axes(ax), np.asarray(quantiles), values)
+
+
+def ranks(
+    model: Joint | Copula,
+    data: Any = None,
+    pair: tuple[int, int] = (0, 1),
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """The ranks of two columns of `data`, by position, over as many draws from the model."""
+    if not isinstance(model, Joint | Copula):
+        raise TypeError(f"plot.ranks needs a Joint or a copula, got {type(model).__name__}")
+    if len(pair) != 2 or not set(pair) <= set(range(model.dim)):
+        raise ValueError(f"plot.ranks: pair must be two positions below {model.dim}, got {pair!r}")
+    names = model.names if isinstance(model, Joint) else [f"X{i + 1}" for i in range(model.dim)]
+    observed = None if data is None else _observations("ranks", data, model.dim)[:, list(pair)]
+    draws = np.asarray(model.sample(jax.random.key(0), 2500))[:, list(pair)]
+    return drawing.ranks(_axes(ax), observed, draws, [names[index] for index in pair])
+
+
+def tail(risk: Risk, losses: ArrayLike | None = None, *, ax: Axes | None = None) -> Axes:
+    """The chance of exceeding each loss, from 40,000 draws of the risk and from observed losses."""
+    observed = None if losses is None else _observations("tail", losses)
+    draws = np.asarray(as_risk("plot.tail", risk).sample(jax.random.key(0), _DRAWS))
+    return drawing.tail(_axes(ax), draws, observed, {})
+
+
+def exceedances(
+    losses: ArrayLike, var: float, dates: Any = None, *, ax: Axes | None = None
+) -> Axes:
+    """Losses in their order, with those beyond `var` marked."""
+    values = _observations("exceedances", losses)
+    if dates is not None and len(dates) != len(values):
+        raise ValueError(
+            f"plot.exceedances: {len(values)} losses need as many dates, got {len(dates)}"
+        )
+    return drawing.exceedances(_axes(ax), values, float(var), dates)
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot  # picks a backend, which given axes do not need
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _one_level(owner: str, level: Any) -> float:
+    if as_level(f"plot.{owner}", level).p.ndim:
+        raise ValueError(f"plot.{owner}: level must be one number, got {level!r}")
+    return float(level)
+
+
+def _of_several(owner: str, total: Any) -> Risk:
+    total = as_risk(f"plot.{owner}", Sum(total) if isinstance(total, Joint) else total)
+    if np.count_nonzero(weights_of(total)) < 2:
+        raise ValueError(f"plot.{owner} needs a Sum, Min or Max of at least 2 weighted risks")
+    return total
+
+
+def _observations(owner: str, data: Any, columns: int | None = None) -> np.ndarray:
+    values = np.asarray(data, float)
+    wanted = () if columns is None else (columns,)
+    if not (values.ndim and values.shape[1:] == wanted and len(values) > 1):
+        shape = "(rows,)" if columns is None else f"(rows, {columns})"
+        raise ValueError(f"plot.{owner}: the data must have shape {shape}, got {values.shape}")
+    if not np.isfinite(values).all():
+        raise ValueError(f"plot.{owner}: the data must be finite, got NaN or infinity")
+    return values

@@ -1,0 +1,120 @@
+"""An analysis as one self-contained HTML page."""
+
+import math
+from importlib import resources
+
+import jinja2
+import numpy as np
+
+from jaxrisk import __version__
+from jaxrisk.report import wording
+from jaxrisk.report.plots.charts import charts_of
+from jaxrisk.report.render import text
+from jaxrisk.report.results import FRACTION, MEASURES, Analysis, Figure, Part
+
+_DAYS = {"day": 1, "week": 7, "month": 30.4, "quarter": 91.3, "year": 365.25}
+
+
+def as_html(analysis: Analysis) -> str:
+    """The page needs no network and has no script. All text from a file is escaped."""
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["printable"] = wording.printable
+    files = resources.files("jaxrisk.report.render")
+    return environment.from_string((files / "page.html").read_text("utf-8")).render(
+        analysis=analysis,
+        first=analysis.levels[0],
+        answer=_answer(analysis),
+        findings=_findings(analysis),
+        charts=charts_of(analysis),
+        style=(files / "page.css").read_text("utf-8"),
+        candidates_table=_candidates_table,
+        measures=MEASURES,
+        fraction=FRACTION,
+        text=text,
+        wording=wording,
+        version=__version__,
+    )
+
+
+def _in_words(analysis: Analysis, figure: Figure) -> str:
+    shown = wording.amount(figure.value, analysis.unit, figure.numerical_error, digits=3)
+    is_named = analysis.unit not in (FRACTION, "money") and not analysis.unit.startswith("that of")
+    return f"{shown} {text.unit_of(analysis)}" if is_named else shown
+
+
+def _of_value(analysis: Analysis) -> str:
+    return " of value" if analysis.unit == FRACTION else ""
+
+
+def _row_noun(analysis: Analysis) -> str:
+    """What one row is: a claim may share its date with another, but a return has a horizon."""
+    if analysis.data is None or analysis.kind == "losses":
+        return "case"
+    if analysis.data.dates is None:
+        return "period"
+    days = np.median(np.diff(analysis.data.dates.astype("datetime64[s]")).astype(float)) / 86_400
+    return next((noun for noun, usual in _DAYS.items() if abs(days / usual - 1) < 0.1), "period")
+
+
+def _answer(analysis: Analysis) -> str:
+    level = analysis.levels[0]
+    var, tvar = level.measures["var"], level.measures["tvar"]
+    noun = _row_noun(analysis)
+    odds = 1 / (1 - level.level)
+    how_often = (
+        f"in 1 {noun} out of {odds:,.0f}"
+        if abs(odds - round(odds)) < 1e-6 * odds
+        else f"in {wording.percent(round(1 - level.level, 14))} of {noun}s"
+    )
+    assert analysis.draws is not None
+    if np.isclose(analysis.draws.totals, var.value, rtol=1e-12, atol=0).sum() > 1:  # an atom
+        rarely = how_often.replace("in ", "in at most ", 1)
+        return (
+            f"Expect a loss above {_in_words(analysis, var)}{_of_value(analysis)} {rarely}. "
+            f"TVaR is {_in_words(analysis, tvar)}."
+        )
+    first = f"Expect a loss above {_in_words(analysis, var)}{_of_value(analysis)} {how_often}."
+    if math.isfinite(tvar.value):
+        return f"{first} In those {noun}s it averages {_in_words(analysis, tvar)}."
+    median = _in_words(analysis, level.measures["median_of_tail"])
+    why = "is infinite" if math.isinf(tvar.value) else "could not be computed"
+    return f"{first} Half of those losses exceed {median}, and their average {why}."
+
+
+def _findings(analysis: Analysis) -> list[str]:
+    level, found = analysis.levels[0], []
+    tvar = level.measures["tvar"]
+    if len(level.allocation) > 1 and 0 < tvar.value < math.inf:
+        name, part = max(level.allocation.items(), key=lambda item: item[1].value)
+        if math.isfinite(part.value):
+            found.append(f"{name} contributes most: {part.value / tvar.value:.0%} of TVaR.")
+    for top in text.influential(level)[:1]:
+        effect = abs(top.step * getattr(top, text.ranked_by(level)).value)
+        found.append(
+            f"The assumption that matters most is {top.label}: moving it by "
+            f"{text.step_meaning(analysis)} moves {text.ranked_name(level)} by about "
+            f"{wording.amount(effect, analysis.unit, digits=2)}{_of_value(analysis)}."
+        )
+    if analysis.dependence is not None:
+        _, independent, _, together, _ = analysis.dependence.scenarios
+        found.append(
+            f"VaR would be {_in_words(analysis, independent.var)} if the risks were independent, "
+            f"and {_in_words(analysis, together.var)} if they moved in lockstep."
+        )
+    return found
+
+
+def _candidates_table(part: Part) -> text.Table:
+    chosen = part.candidates[0].aic
+    rows = [
+        [
+            row.name + (f" ({row.remark})" if row.remark else ""),
+            str(row.parameters) if math.isfinite(row.aic) else "",
+            f"{row.aic - chosen:+,.1f}" if math.isfinite(row.aic) else "",
+        ]
+        for row in part.candidates
+    ]
+    rows[0][2] = "chosen"
+    return text.Table(["Family", "Parameters", "AIC"], rows)

@@ -1,0 +1,64 @@
+"""An analysis as plain text."""
+
+import textwrap
+
+from rich.cells import cell_len
+
+from jaxrisk.report.render import text
+from jaxrisk.report.results import Analysis
+from jaxrisk.report.wording import percent, printable
+
+_WIDTH = 96
+
+
+def as_text(analysis: Analysis) -> str:
+    """The model, the figures at each level, and then the notes and warnings."""
+    lines = [
+        *_wrapped(f"{analysis.source}: {text.data_line(analysis)}"),
+        *_wrapped(analysis.convention),
+        f"Unit: {text.unit_of(analysis)}.",
+        "",
+        "Model" + (" (standard errors in brackets)" if analysis.data else ""),
+    ]
+    for part in filter(None, [analysis.copula, *analysis.margins]):
+        details = f"; {line}" if (line := text.parameters_line(part)) else ""
+        lines += _wrapped(f"  {part.name}: {part.family}{details}")
+    for level in analysis.levels:
+        lines += ["", *_aligned(text.measures_table(analysis, level))]
+        lines += _wrapped(text.exceedances_line(level))
+        if level.allocation:
+            lines += ["", f"Allocation of TVaR at {percent(level.level)}"]
+            lines += _aligned(text.allocation_table(analysis, level))
+    first = analysis.levels[0]
+    if (table := text.sensitivities_table(analysis, first)).rows:
+        step = text.step_meaning(analysis)
+        lines += ["", f"Largest sensitivities at {percent(first.level)} (a step is {step})"]
+        lines += _aligned(table)
+    if analysis.dependence is not None:
+        lines += ["", f"The same margins under other dependence, at {percent(first.level)}"]
+        lines += _aligned(text.dependence_table(analysis))
+    lines += ["", *_wrapped(f"Method: {analysis.method}")]
+    for label, remarks in (("Note", analysis.notes), ("Warning", analysis.warnings)):
+        for remark in remarks:
+            lines += _wrapped(f"{label}: {remark}")
+    return "\n".join(lines)
+
+
+def _wrapped(line: str) -> list[str]:
+    # Lines break neither inside "name = value (error)" nor inside a flag.
+    glued = printable(line).replace(" = ", "\0=\0").replace(" (", "\0(")
+    rows = textwrap.wrap(
+        glued, _WIDTH, subsequent_indent="    ", break_on_hyphens=False, break_long_words=False
+    )
+    return [row.replace("\0", " ") for row in rows]
+
+
+def _aligned(table: text.Table) -> list[str]:
+    rows = [table.header, *table.rows]
+    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for row in rows:
+        gaps = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
+        numbers = [gap + cell for gap, cell in zip(gaps[1:], row[1:], strict=True)]
+        lines.append("   ".join(["  " + row[0] + gaps[0], *numbers]))
+    return lines
