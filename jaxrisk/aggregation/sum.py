@@ -14,7 +14,7 @@ from jaxrisk.aggregation.aggregate import Aggregate
 from jaxrisk.aggregation.edgeless import without_absent_edges
 from jaxrisk.aggregation.joint import Joint
 from jaxrisk.aggregation.methods import QMC, Quadrature
-from jaxrisk.aggregation.quadrature.engine import PairEngine, level_noise
+from jaxrisk.aggregation.quadrature.engine import PairIntegrals, level_noise
 from jaxrisk.aggregation.sampling.engine import SampledEngine
 from jaxrisk.margins.base import Risk
 from jaxrisk.numerics.autodiff import split_moving
@@ -68,9 +68,9 @@ class Sum(Aggregate):
             return SampledEngine(self.joint, self.weights, self.method, "sum")
         return None
 
-    def _pair(self) -> PairEngine:
+    def _pair(self) -> PairIntegrals:
         assert isinstance(self.method, Quadrature)
-        return PairEngine.of(self.joint, self.weights, self.method.nodes)
+        return PairIntegrals.of(self.joint, self.weights, self.method.nodes)
 
     def _combine(self, losses: Array) -> Array:
         return losses @ self.weights

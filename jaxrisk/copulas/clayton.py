@@ -90,18 +90,18 @@ class Clayton(Ordered, Archimedean):
         return Prob.where(pair.inside, decay((1 + self.theta) * excess), Prob.of(0.0))
 
     def _inverse_given(self, known: Prob, level: Prob) -> Prob:
-        theta, depth = self.theta, -known.log()
+        theta, neg_log = self.theta, -known.log()
         excess = -level.log() / jnp.where(theta > -1, 1 + theta, by_precision(1e-100, 1e-18))
         linear = excess * exprel(theta * excess)
         # The power overflows only where one plus it is the power itself.
-        size = lax.stop_gradient(theta * depth + log(jnp.abs(theta * linear)))
+        size = lax.stop_gradient(theta * neg_log + log(jnp.abs(theta * linear)))
         shift = at_least(size - by_precision(40.0, 17.0), 0.0)
-        linear *= jnp.exp(theta * depth - shift)
+        linear *= jnp.exp(theta * neg_log - shift)
         falling = jnp.where(theta < 0, theta, 0.0)
-        rest = jnp.exp(falling * (depth + excess)) - expm1(falling * depth)
+        rest = jnp.exp(falling * (neg_log + excess)) - expm1(falling * neg_log)
         power = theta * linear
-        depth = linear * logrel(power, jnp.where(power < -0.5, rest, 1 + power))
-        return decay(depth + shift / jnp.where(shift > 0, theta, 1.0))
+        neg_log = linear * logrel(power, jnp.where(power < -0.5, rest, 1 + power))
+        return decay(neg_log + shift / jnp.where(shift > 0, theta, 1.0))
 
     def _three_quadrants(self, small: Prob, large: Prob) -> tuple[Array, Array, Array]:
         pair = self._pair(small, large)
@@ -134,29 +134,31 @@ class Clayton(Ordered, Archimedean):
     # psi(t) = (1 + theta t)^(-1 / theta), so that the frailty is gamma with mean one.
 
     def _log_time(self, u: Prob) -> Array:
-        depth = -u.log()
-        return self.theta * depth + log(depth * exprel(-self.theta * depth))
+        neg_log = -u.log()
+        return self.theta * neg_log + log(neg_log * exprel(-self.theta * neg_log))
 
-    def _depth(self, log_time: Array) -> Array:
+    def _neg_log_psi(self, log_time: Array) -> Array:
         return log1p_over(self.theta, jnp.ones_like(self.theta), log_time)
 
     def _at_time(self, log_time: Array) -> Prob:
-        return decay(self._depth(log_time))
+        return decay(self._neg_log_psi(log_time))
 
     def _coefficients(self) -> Array:
         factors = log1p(self.theta * jnp.maximum(jnp.arange(self.dim + 2) - 1, 0))
         return factors.cumsum()[:, None]
 
     def _log_derivative(self, order: ArrayLike, row: Array, log_time: Array) -> Array:
-        return row[0] - (1 + order * self.theta) * self._depth(log_time)
+        return row[0] - (1 + order * self.theta) * self._neg_log_psi(log_time)
 
     def _hazard(self, order: Array, rows: Array, log_total: Array, log_own: Array) -> Array:
-        return (1 + order * self.theta) * self._depth(log_own - self.theta * self._depth(log_total))
+        return (1 + order * self.theta) * self._neg_log_psi(
+            log_own - self.theta * self._neg_log_psi(log_total)
+        )
 
     def _wait(self, order: Array, rows: Array, log_total: Array, hazard: Array) -> Array:
-        depth = hazard / (1 + order * self.theta)
-        return self.theta * (self._depth(log_total) + depth) + log(
-            depth * exprel(-self.theta * depth)
+        neg_log = hazard / (1 + order * self.theta)
+        return self.theta * (self._neg_log_psi(log_total) + neg_log) + log(
+            neg_log * exprel(-self.theta * neg_log)
         )
 
     def _log_frailty(self, w: Prob) -> tuple[Array, Array]:

@@ -135,11 +135,11 @@ class HuslerReiss(PairOnly, ExtremeValue):
         low, high = -large.log(), -small.log()
         first, second = self._scores(low, high)
         # Below zero, both terms have the factor exp(-first^2 / 2), which underflows.
-        depth, height = jnp.where(first < 0, -first, 0.0), jnp.where(first < 0, 0.0, first)
-        slope = jnp.where(first < 0, _scaled_tail(depth), normal_tails(height).p)
+        neg_log, height = jnp.where(first < 0, -first, 0.0), jnp.where(first < 0, 0.0, first)
+        slope = jnp.where(first < 0, _scaled_tail(neg_log), normal_tails(height).p)
         bend = self.theta / (2 * high) * jnp.exp(-height * height / 2 - LOG_SQRT_2PI)
         scaled = slope * normal_tails(second).p + bend
-        return self._exponents(low, high)[1] - depth * depth / 2 + log(scaled)
+        return self._exponents(low, high)[1] - neg_log * neg_log / 2 + log(scaled)
 
 
 def _scaled_tail(z: Array) -> Array:

@@ -80,13 +80,15 @@ class Gumbel(ExtremeValue, Archimedean):
 
     def _inverse_given(self, known: Prob, level: Prob) -> Prob:
         def residual(params: Any, log_norm: Array) -> Array:
-            surplus, depth, hazard = params
-            return log((depth * expm1(log_norm) + surplus * log_norm) / hazard)
+            surplus, neg_log, hazard = params
+            return log((neg_log * expm1(log_norm) + surplus * log_norm) / hazard)
 
-        surplus, depth, hazard = self.theta - 1, -known.log(), -level.log()
-        bound = at_most(log1p(hazard / depth), hazard / (depth + surplus))
-        root = find_root(residual, (surplus, depth, hazard), 0.0, 2 * bound, bound, slope=1 / bound)
-        return decay(depth * jnp.exp(root + log(-expm1(-self.theta * root)) / self.theta))
+        surplus, neg_log, hazard = self.theta - 1, -known.log(), -level.log()
+        bound = at_most(log1p(hazard / neg_log), hazard / (neg_log + surplus))
+        root = find_root(
+            residual, (surplus, neg_log, hazard), 0.0, 2 * bound, bound, slope=1 / bound
+        )
+        return decay(neg_log * jnp.exp(root + log(-expm1(-self.theta * root)) / self.theta))
 
     def _sample(self, key: Array, n: int) -> Prob:
         return self._through_frailty(uniform_probs(key, (n, self._frailty_dim + self.dim)))[0]

@@ -101,8 +101,8 @@ class StudentT(Elliptical):
         if self.dim > 2:
             return super()._sample(key, n)
         w = uniform_probs(key, (2, n))
-        depth, turn = -Prob(w.p[0], w.q[0]).log() / self.df, Prob(w.p[1], w.q[1])
-        radius = jnp.exp(depth) * jnp.sqrt(-self.df * expm1(-2 * depth))
+        neg_log, turn = -Prob(w.p[0], w.q[0]).log() / self.df, Prob(w.p[1], w.q[1])
+        radius = jnp.exp(neg_log) * jnp.sqrt(-self.df * expm1(-2 * neg_log))
         sine, cosine = sin_pi(turn), sin_pi(Prob.of(jnp.abs(turn.p - 0.5)))
         across = 2 * sine * cosine * jnp.where(turn.p < 0.5, 1, -1)
         along = (cosine - sine) * (cosine + sine)
@@ -130,9 +130,9 @@ class _InterpolatedT(StudentT):
     def __init__(self, copula: StudentT) -> None:
         def exact_score(rough: Array) -> Array:
             # Far out the tail is a power of t, which itself may overflow.
-            depth = rough**2 / copula.df
-            beyond = at_least(depth - by_precision(46.0, 20.0), 0.0)
-            t = jnp.sqrt(copula.df * (depth - beyond) * exprel(depth - beyond))
+            neg_log = rough**2 / copula.df
+            beyond = at_least(neg_log - by_precision(46.0, 20.0), 0.0)
+            t = jnp.sqrt(copula.df * (neg_log - beyond) * exprel(neg_log - beyond))
             tail = copula._tails(t).q * jnp.exp(-copula.df * beyond / 2)
             return jnp.sign(rough) * normal_quantile(Prob.of(tail).flip())
 

@@ -129,14 +129,14 @@ class BB7(PairOnly, Ordered):
         low, high, inner, excess = self._point(small, large)
         value = decay(inner.high + inner.excess)
         weak = value.p < 0.5
-        depth = jnp.where(weak, -log1p(-jnp.where(weak, value.p, 0.0)) / self.theta, low - excess)
+        neg_log = jnp.where(weak, -log1p(-jnp.where(weak, value.p, 0.0)) / self.theta, low - excess)
         first, second = jnp.exp(-self.theta * low), jnp.exp(-self.theta * high)
         overlap = first * second - value.p * expm1(-inner.lift())
         # Powers this small mean a theta well above one, and then the overlap does not count.
         counts = first > by_precision(1e-90, 1e-12)
         overlap = jnp.where(counts, overlap / jnp.where(counts, first + second, 1.0), 0.0)
         above = both_above(small, Norm.of(self.theta, low - high), overlap)
-        return -expm1(-depth), small.q * expm1(excess), above
+        return -expm1(-neg_log), small.q * expm1(excess), above
 
     def _corners(self) -> Corners:
         return Gumbel(self.theta)._corners()._replace(low_low=2 ** (-1 / self.delta))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxrisk.aggregation.joint import Joint
 from jaxrisk.fitting import selection
 from jaxrisk.fitting.copulas.fit import TIES, Sample, fit_sample, sample_of
-from jaxrisk.fitting.copulas.ranks import Levels
+from jaxrisk.fitting.copulas.ranks import PseudoObservations
 from jaxrisk.fitting.copulas.terms import copula_likelihood
 from jaxrisk.fitting.data import (
     Values,
@@ -23,8 +23,8 @@ from jaxrisk.fitting.data import (
 from jaxrisk.fitting.inference import uncertainty
 from jaxrisk.fitting.joint_terms import full_likelihood, margin_correction, margin_levels
 from jaxrisk.fitting.margins.fit import checked_losses, fit_losses, needs_zero_mass
-from jaxrisk.fitting.margins.terms import Losses
-from jaxrisk.fitting.parameters.parameterisation import Chart
+from jaxrisk.fitting.margins.terms import Observations
+from jaxrisk.fitting.parameters.parameterisation import Parameterisation
 from jaxrisk.fitting.result import Fit, Source, warn_unless_converged
 from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.parameters import is_traced
@@ -140,7 +140,7 @@ def _fixed_by_part(fixed: Any, names: tuple[str, ...]) -> list[dict[str, Any]]:
     return parts
 
 
-def _checked_method(method: str | None, columns: Sequence[Losses]) -> str:
+def _checked_method(method: str | None, columns: Sequence[Observations]) -> str:
     truncated = any(column.truncation is not None for column in columns)
     incomplete = truncated or any(column.censored is not None for column in columns)
     if method is None:
@@ -156,16 +156,18 @@ def _checked_method(method: str | None, columns: Sequence[Losses]) -> str:
     return method
 
 
-def _is_complete(columns: Sequence[Losses]) -> bool:
+def _is_complete(columns: Sequence[Observations]) -> bool:
     return all(column.censored is None and column.truncation is None for column in columns)
 
 
-def _matrix(columns: Sequence[Losses]) -> Values:
+def _matrix(columns: Sequence[Observations]) -> Values:
     x = [column.x for column in columns]
     return namespace(x).stack(x, -1)
 
 
-def _with_data(columns: Sequence[Losses], data: Values, weights: Values) -> list[Losses]:
+def _with_data(
+    columns: Sequence[Observations], data: Values, weights: Values
+) -> list[Observations]:
     return [c._replace(x=x, weights=weights) for c, x in zip(columns, data.T, strict=True)]
 
 
@@ -173,7 +175,7 @@ def _refit_margins(fits: Sequence[Fit], data: Values, weights: Values) -> list[F
     return [f._known_source().refit(x, weights) for f, x in zip(fits, data.T, strict=True)]
 
 
-def _sample_after(fits: Sequence[Fit], columns: Sequence[Losses]) -> Sample:
+def _sample_after(fits: Sequence[Fit], columns: Sequence[Observations]) -> Sample:
     data, levels = _matrix(columns), margin_levels([fit.model for fit in fits], columns)
 
     def again(data: Values, weights: Values) -> Sample:
@@ -189,7 +191,9 @@ def _sample_after(fits: Sequence[Fit], columns: Sequence[Losses]) -> Sample:
     )
 
 
-def _assemble(dependence: Fit, fits: Sequence[Fit], columns: Sequence[Losses], method: str) -> Fit:
+def _assemble(
+    dependence: Fit, fits: Sequence[Fit], columns: Sequence[Observations], method: str
+) -> Fit:
     names, weights, parts = dependence.names, columns[0].weights, (dependence, *fits)
     model = Joint(dependence.model, [fit.model for fit in fits], names)
     converged: Values = np.True_
@@ -204,16 +208,16 @@ def _assemble(dependence: Fit, fits: Sequence[Fit], columns: Sequence[Losses], m
     def loglik() -> Values:
         of_copula = dependence.loglik
         if method != "two-stage":
-            chart, levels = dependence._chart, margin_levels([f.model for f in fits], columns)
-            likelihood = copula_likelihood(chart, levels, weights)
-            of_copula = likelihood.value(chart.z, likelihood.namespace(chart))
+            params, levels = dependence._params, margin_levels([f.model for f in fits], columns)
+            likelihood = copula_likelihood(params, levels, weights)
+            of_copula = likelihood.value(params.z, likelihood.namespace(params))
         total = of_copula + sum(fit.loglik for fit in fits)
         return total if is_traced(total) else float(total)
 
-    def spread() -> uncertainty.Spread:
-        return uncertainty.side_by_side([part._spread for part in parts])
+    def covariance() -> uncertainty.Covariance:
+        return uncertainty.side_by_side([part._covariance for part in parts])
 
-    source = Source(weights, _matrix(columns), refit, spread, _is_complete(columns))
+    source = Source(weights, _matrix(columns), refit, covariance, _is_complete(columns))
     labels = zip(("copula", *names), parts, strict=True)
     notes = tuple(f"{label}: {note}" for label, part in labels for note in part._notes)
     count, families = sum(part.parameters for part in parts), [fit.family for fit in fits]
@@ -231,7 +235,9 @@ def _assemble(dependence: Fit, fits: Sequence[Fit], columns: Sequence[Losses], m
     return _fit_fully(fit, parts, columns, source) if method == "full" else fit
 
 
-def _fit_fully(start: Fit, parts: Sequence[Fit], columns: Sequence[Losses], source: Source) -> Fit:
+def _fit_fully(
+    start: Fit, parts: Sequence[Fit], columns: Sequence[Observations], source: Source
+) -> Fit:
     if start.parameters > _MOST_FULL_PARAMETERS or not isinstance(start.model.margins, tuple):
         raise ValueError(
             f'{_OWNER}: method="full" takes up to {_MOST_FULL_PARAMETERS} parameters and 16 '
@@ -239,18 +245,20 @@ def _fit_fully(start: Fit, parts: Sequence[Fit], columns: Sequence[Losses], sour
         )
     levels = margin_levels(start.model.margins, columns)
     _check_atoms(levels, start, columns)
-    charts = [part._chart for part in parts]
-    chart = Chart.join(start.model, [*zip(("copula", *start.names), charts, strict=True)])
-    likelihood = full_likelihood(chart, charts, columns, levels)
-    peak = likelihood.maximise(chart)
-    chart = chart.at(peak.z)
-    source = source._replace(spread=lambda: uncertainty.from_hessian(likelihood, chart))
-    fit = selection.as_fit(chart, peak, "full maximum likelihood", start.names, source)
+    parts_params = [part._params for part in parts]
+    params = Parameterisation.join(
+        start.model, [*zip(("copula", *start.names), parts_params, strict=True)]
+    )
+    likelihood = full_likelihood(params, parts_params, columns, levels)
+    maximum = likelihood.maximise(params)
+    params = params.at(maximum.z)
+    source = source._replace(covariance=lambda: uncertainty.from_hessian(likelihood, params))
+    fit = selection.as_fit(params, maximum, "full maximum likelihood", start.names, source)
     kept = {name: getattr(start, name) for name in ("family", "parameters", "margins", "copula")}
     return dataclasses.replace(fit, **kept)
 
 
-def _check_atoms(levels: Levels, start: Fit, columns: Sequence[Losses]) -> None:
+def _check_atoms(levels: PseudoObservations, start: Fit, columns: Sequence[Observations]) -> None:
     if levels.sides is not None and len(columns) > 2:
         raise ValueError(
             f'{_OWNER}: with atoms or censoring method="full" takes 2 columns, got {len(columns)}; '

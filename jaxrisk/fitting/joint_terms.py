@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.aggregation.joint import Joint
-from jaxrisk.fitting.copulas.ranks import Levels
+from jaxrisk.fitting.copulas.ranks import PseudoObservations
 from jaxrisk.fitting.copulas.terms import Pattern, fits_table, log_mean_density, patterns
 from jaxrisk.fitting.data import Values, namespace
 from jaxrisk.fitting.inference.uncertainty import Correction
-from jaxrisk.fitting.margins.terms import Losses, margin_likelihood
+from jaxrisk.fitting.margins.terms import Observations, margin_likelihood
 from jaxrisk.fitting.optimise.likelihood import Likelihood, Term
-from jaxrisk.fitting.optimise.rows import BLOCK, Kernel
-from jaxrisk.fitting.parameters.parameterisation import Chart
+from jaxrisk.fitting.optimise.rows import BLOCK, RowLikelihood
+from jaxrisk.fitting.parameters.parameterisation import Parameterisation
 from jaxrisk.fitting.result import Fit
 from jaxrisk.margins.base import Risk
 from jaxrisk.numerics.execution.policy import Program
@@ -39,7 +39,7 @@ def _around(margin: Risk, x: Array) -> tuple[Prob, Prob]:
     return _tails_before(margin, x) if margin._has_atoms else after, after
 
 
-def margin_levels(margins: Sequence[Risk], columns: Sequence[Losses]) -> Levels:
+def margin_levels(margins: Sequence[Risk], columns: Sequence[Observations]) -> PseudoObservations:
     """An atom at an end of the support is censored, and one inside it gets its middle level."""
     xp = namespace(margins, [column[1:] for column in columns])
     ends = [_around(margin, column.x) for margin, column in zip(margins, columns, strict=True)]
@@ -61,7 +61,7 @@ def margin_levels(margins: Sequence[Risk], columns: Sequence[Losses]) -> Levels:
     )
     sides = above.astype(int) - below
     middle = xp.where(above, (1 + p) / 2, centre[0])
-    return Levels(p, q, middle, sides if sides.any() else None)
+    return PseudoObservations(p, q, middle, sides if sides.any() else None)
 
 
 @Program
@@ -76,12 +76,14 @@ def _level_slopes(margin: Risk, x: Array, above: Array, below: Array) -> Array:
     return jnp.concatenate([block.reshape(len(x), -1) for block in blocks], 1)
 
 
-def margin_correction(fits: Sequence[Fit], data: np.ndarray, levels: Levels) -> Correction:
+def margin_correction(
+    fits: Sequence[Fit], data: np.ndarray, levels: PseudoObservations
+) -> Correction:
     """An observation moves the margins' parameters, and through them every level."""
     sides = np.zeros(data.shape) if levels.sides is None else levels.sides
     parts = []
     for fit, x, side in zip(fits, data.T, sides.T, strict=True):
-        root = fit._spread.root
+        root = fit._covariance.root
         slopes = np.asarray(_level_slopes(fit.model, x, side > 0, side < 0))
         parts.append((root[:, root.any(0)], slopes[:, root.any(0)]))
 
@@ -99,9 +101,12 @@ def _joint_rows(joint: Joint, x: Array, above: Array, use_table: bool, pattern: 
 
 
 def full_likelihood(
-    chart: Chart, parts: Sequence[Chart], columns: Sequence[Losses], levels: Levels
+    params: Parameterisation,
+    parts: Sequence[Parameterisation],
+    columns: Sequence[Observations],
+    levels: PseudoObservations,
 ) -> Likelihood:
-    """The margins' own terms and the copula's. `parts` are the copula's chart and the margins'."""
+    """The margins' own terms and the copula's. `parts` are the copula's params and the margins'."""
     weights, firsts = columns[0].weights, np.cumsum([len(part.z) for part in parts])
     terms = [
         term
@@ -111,9 +116,11 @@ def full_likelihood(
 
     def copula_term(pattern: Pattern, points: list[Values], above: Values, factor: float) -> Term:
         block = 32 if pattern and all(pattern) else BLOCK // 4
-        kernel = Kernel(chart.layout, _joint_rows, (fits_table(parts[0]), pattern), block)
+        row_likelihood = RowLikelihood(
+            params.packing, _joint_rows, (fits_table(parts[0]), pattern), block
+        )
         data = (namespace(points).stack(points, -1), above)
-        return Term(kernel, chart.base, np.arange(len(chart.z)), data, weights, factor)
+        return Term(row_likelihood, params.base, np.arange(len(params.z)), data, weights, factor)
 
     x, everywhere = [column.x for column in columns], np.ones(levels.p.shape, bool)
     if levels.sides is None:

@@ -14,7 +14,7 @@ from scipy import special
 
 from jaxrisk.fitting.data import Values, check_choice, namespace
 from jaxrisk.fitting.inference.resampling import bootstrap_figures
-from jaxrisk.fitting.inference.uncertainty import Spread
+from jaxrisk.fitting.inference.uncertainty import Covariance
 from jaxrisk.fitting.parameters.packing import flatten
 from jaxrisk.fitting.text import format_table
 from jaxrisk.measures.naming import named_parameters
@@ -61,7 +61,7 @@ class Source(NamedTuple):
     weights: np.ndarray
     data: np.ndarray
     refit: Callable[[Values, Values], "Fit"]
-    spread: Callable[[], Spread]
+    covariance: Callable[[], Covariance]
     # Whether the rows are independent draws from the model, as they are.
     is_plain: bool = True
     # For a copula: the fit to the ranks of other data, however this one was made.
@@ -92,7 +92,7 @@ class Fit:
     names: tuple[str, ...]
     _notes: tuple[str, ...] = ()
     _source: Source | None = None
-    _chart: Any = None
+    _params: Any = None
     _tried: Sequence[Candidate] = ()
     margins: tuple["Fit", ...] = ()
     copula: "Fit | None" = None
@@ -123,13 +123,13 @@ class Fit:
     @property
     def notes(self) -> tuple[str, ...]:
         """Boundaries, failures and choices. Those about the Hessian appear once it is used."""
-        spread = self.__dict__.get("_spread")
-        return tuple(dict.fromkeys(self._notes + (spread.reasons if spread else ())))
+        covariance = self.__dict__.get("_covariance")
+        return tuple(dict.fromkeys(self._notes + (covariance.reasons if covariance else ())))
 
     @functools.cached_property
     def stderr(self) -> Any:
         """Standard errors, shaped like the model: 0 if held fixed, NaN if invalid (see `notes`)."""
-        return jax.tree.map(as_float, self._shaped(self._spread.standard_errors()))
+        return jax.tree.map(as_float, self._shaped(self._covariance.standard_errors()))
 
     def standard_error(self, gradient: Any) -> float:
         """The delta-method standard error of a figure, given its gradient shaped like the model.
@@ -142,7 +142,7 @@ class Fit:
                 "standard_error: gradient must be shaped like the fitted "
                 f"{type(self.model).__name__}, got {type(gradient).__name__}"
             )
-        return self._spread.of_slopes(flatten(jax.tree.leaves(self._parts(gradient)), np))
+        return self._covariance.of_slopes(flatten(jax.tree.leaves(self._parts(gradient)), np))
 
     def interval(
         self,
@@ -223,8 +223,8 @@ class Fit:
         return self._source
 
     @functools.cached_property
-    def _spread(self) -> Spread:
-        return self._known_source().spread()
+    def _covariance(self) -> Covariance:
+        return self._known_source().covariance()
 
     def _parts(self, tree: Any) -> Any:
         """A joint's margins one by one, which is not how it stores many of them."""

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.fitting.inference import uncertainty
-from jaxrisk.fitting.optimise.newton import Peak
-from jaxrisk.fitting.parameters.parameterisation import Chart, Fixed, matches
+from jaxrisk.fitting.optimise.newton import Maximum
+from jaxrisk.fitting.parameters.parameterisation import Fixed, Parameterisation, matches
 from jaxrisk.fitting.result import Candidate, Fit, Source
 from jaxrisk.fitting.text import family_name
 from jaxrisk.numerics.compiled import nan_unless
@@ -19,47 +19,54 @@ CRITERIA = ("aic", "bic")
 
 
 def as_fit(
-    chart: Chart,
-    peak: Peak,
+    params: Parameterisation,
+    maximum: Maximum,
     method: str,
     names: tuple[str, ...],
     source: Source,
     notes: Sequence[str] = (),
     advice: str = "",
 ) -> Fit:
-    """`chart` is at the peak, and `advice` is what to try if the search failed."""
-    model, count = chart.model, source.weights.sum()
-    labels = (len(chart.z), family_name(model), method, names)
-    if is_traced(peak, model):
-        model, loglik = nan_unless(jnp.asarray(peak.converged), (model, peak.value))
-        return Fit(model, peak.converged, count, loglik, *labels, _chart=chart)
-    if peak.converged:
-        notes = (*_boundary_notes(chart), *notes)
+    """`params` is at the maximum, and `advice` is what to try if the search failed."""
+    model, count = params.model, source.weights.sum()
+    labels = (len(params.z), family_name(model), method, names)
+    if is_traced(maximum, model):
+        model, loglik = nan_unless(jnp.asarray(maximum.converged), (model, maximum.value))
+        return Fit(model, maximum.converged, count, loglik, *labels, _params=params)
+    if maximum.converged:
+        notes = (*_boundary_notes(params), *notes)
     else:
-        notes = (_failure(chart) + (f"; {advice}" if advice else ""), *notes)
+        notes = (_failure(params) + (f"; {advice}" if advice else ""), *notes)
         reason = "a fit that did not converge has no standard errors"
         source = source._replace(
-            spread=lambda: uncertainty.unavailable(chart, len(source.weights), reason)
+            covariance=lambda: uncertainty.unavailable(params, len(source.weights), reason)
         )
     return Fit(
-        model, bool(peak.converged), float(count), float(peak.value), *labels, notes, source, chart
+        model,
+        bool(maximum.converged),
+        float(count),
+        float(maximum.value),
+        *labels,
+        notes,
+        source,
+        params,
     )
 
 
-def _at_limits(chart: Chart) -> dict[str, tuple[str, bool, bool]]:
+def _at_limits(params: Parameterisation) -> dict[str, tuple[str, bool, bool]]:
     """For each parameter on a limit: which one, whether it is soft, and whether the data set it."""
-    box, found = chart.box, {}
-    for index in np.flatnonzero(uncertainty.on_boundary(chart)):
-        is_low = chart.z[index] <= box.low[index]
-        soft = (box.soft_low if is_low else box.soft_high)[index]
-        name = chart.coordinate_names[index]
-        found[name] = ("lower" if is_low else "upper", soft, chart.edge[index])
+    bounds, found = params.bounds, {}
+    for index in np.flatnonzero(uncertainty.on_boundary(params)):
+        is_low = params.z[index] <= bounds.low[index]
+        soft = (bounds.soft_low if is_low else bounds.soft_high)[index]
+        name = params.coordinate_names[index]
+        found[name] = ("lower" if is_low else "upper", soft, params.edge[index])
     return found
 
 
-def _boundary_notes(chart: Chart) -> list[str]:
+def _boundary_notes(params: Parameterisation) -> list[str]:
     notes = []
-    for name, (side, soft, edge) in _at_limits(chart).items():
+    for name, (side, soft, edge) in _at_limits(params).items():
         place = f"on the {side} boundary of its range"
         if edge:
             place = "on the boundary that the most extreme observation sets"
@@ -69,8 +76,8 @@ def _boundary_notes(chart: Chart) -> list[str]:
     return notes
 
 
-def _failure(chart: Chart) -> str:
-    for name, (side, soft, _) in _at_limits(chart).items():
+def _failure(params: Parameterisation) -> str:
+    for name, (side, soft, _) in _at_limits(params).items():
         if soft:
             return f"did not converge: {name} ran to the {side} limit of the search"
     return "did not converge: the search found no smooth maximum"

@@ -83,7 +83,7 @@ def solve_quantile(
         return find_root(residual, (law, u), low, high, guess, slope=bracket.slope)
 
     knots = knots[jnp.argsort(lax.stop_gradient(knots))]
-    first, past = _stations_at_level(tails, law, u, knots, noise)
+    first, past = _breakpoints_at_level(tails, law, u, knots, noise)
     index = first // 2
     knot = knots[jnp.minimum(index, knots.size - 1)]
     on_knot = (first % 2 == 1) | (past - first > 2)
@@ -95,10 +95,10 @@ def solve_quantile(
     return jnp.where(past < 0, jnp.nan, jnp.where(on_knot, knot, root))
 
 
-def _stations_at_level(
+def _breakpoints_at_level(
     tails: Tails, law: Any, u: Prob, knots: Array, noise: float
 ) -> tuple[Array, Array]:
-    """Search the stations (just before knot 0, at knot 0, just before knot 1, ...).
+    """Search the breakpoints (just before knot 0, at knot 0, just before knot 1, ...).
 
     Returns the first whose CDF reaches the level and the first that is clearly past it, the latter
     negative if the CDF failed.

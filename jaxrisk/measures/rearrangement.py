@@ -79,7 +79,7 @@ def _columns(
     return np.concatenate(blocks, axis=1, dtype=float)
 
 
-def _level_out(columns: np.ndarray, figure: Callable[[np.ndarray], float]) -> float:
+def _rearrange(columns: np.ndarray, figure: Callable[[np.ndarray], float]) -> float:
     """Order each column against the sum of the others until the figure of the row sums settles."""
     descending = np.sort(columns)[:, ::-1]
     columns = np.random.default_rng(0).permuted(columns, axis=1)
@@ -111,7 +111,7 @@ def rearranged(
         cells *= 4
     while True:
         columns = _columns(margins, start, stop, cells, over_gaps)
-        previous, value = value, tighten(_level_out(columns, figure))
+        previous, value = value, tighten(_rearrange(columns, figure))
         size = max(
             abs(value), float(np.diff(np.quantile(columns, [0.25, 0.75], axis=1), axis=0).sum())
         )

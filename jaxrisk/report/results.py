@@ -61,7 +61,7 @@ class Level:
 
 
 @dataclass(frozen=True)
-class Candidate:
+class CandidateRow:
     """A family that was tried."""
 
     name: str
@@ -78,11 +78,11 @@ class Part:
     family: str
     parameters: dict[str, tuple[float, float]]
     labels: dict[str, str]  # of the parameters that a reader needs
-    candidates: list[Candidate]
+    candidates: list[CandidateRow]
 
 
 @dataclass(frozen=True)
-class Scenario:
+class DependenceCase:
     """VaR and TVaR of the same margins under another dependence."""
 
     name: str
@@ -104,7 +104,7 @@ class TauCurve:
 class Dependence:
     """How much the copula matters at one level."""
 
-    scenarios: list[Scenario]
+    scenarios: list[DependenceCase]
     curve: TauCurve
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import jaxrisk as rk
 from jaxrisk import margins
-from jaxrisk.cli import process as runtime
+from jaxrisk.cli import process
 
 
 def test_the_command_runs_from_a_cache_that_was_damaged(tmp_path):
@@ -31,9 +31,9 @@ def test_the_command_runs_from_a_cache_that_was_damaged(tmp_path):
 def test_a_folder_that_cannot_be_made_or_is_open_to_others_is_not_used(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("JAXRISK_CACHE", str(tmp_path / "file"))
-    assert runtime.cache_folder() is None
+    assert process.cache_folder() is None
     monkeypatch.setenv("JAXRISK_CACHE", str(tmp_path))
-    assert runtime.cache_folder() == tmp_path / "compiled"
+    assert process.cache_folder() == tmp_path / "compiled"
     if os.name == "posix":
         (tmp_path / "compiled").chmod(0o777)
-        assert runtime.cache_folder() is None
+        assert process.cache_folder() is None

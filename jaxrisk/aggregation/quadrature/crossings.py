@@ -5,45 +5,45 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.aggregation.quadrature.pair import Leg, Pair, each, join, rung_logits
+from jaxrisk.aggregation.quadrature.pair import Leg, Pair, each, grid_logits, join
 from jaxrisk.copulas.curves import Curve
 from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.precision import by_precision, eps
 from jaxrisk.numerics.probability import Prob, deepest_tail
 from jaxrisk.numerics.roots import find_root
 
-_MOST_TURNS = 6  # between two gaps of the margins
+_MOST_STATIONARY = 6  # between two gaps of the margins
 _ZOOM_POINTS = 16
 _ZOOMS = 10
 
 
-class Route(NamedTuple):
-    """A curve cut into stretches on which the sum is continuous and monotone."""
+class Segments(NamedTuple):
+    """A curve cut into segments on which the sum is continuous and monotone."""
 
     curve: Curve
-    logits: Array  # of u at the ends of the stretches: (pieces, turns + 2)
+    logits: Array  # of u at the ends of the segments: (pieces, stationary + 2)
     totals: Array  # the sum there
     noise: Array  # the rounding in `totals`
 
 
-def routes_of(pair: Pair) -> list[Route]:
-    return [_route(pair.legs, curve, pair.bulk_size()) for curve in pair.curves()]
+def monotone_segments(pair: Pair) -> list[Segments]:
+    return [_segments_of(pair.summands, curve, pair.bulk_size()) for curve in pair.curves()]
 
 
-def _parts_at(legs: tuple[Leg, Leg], curve: Curve, logit: Array) -> tuple[Array, Array]:
+def _parts_at(summands: tuple[Leg, Leg], curve: Curve, logit: Array) -> tuple[Array, Array]:
     u = Prob.from_logit(logit)
-    x, y = each(Leg.quantile, legs, [u, curve.v_at(u).interior()])
+    x, y = each(Leg.quantile, summands, [u, curve.v_at(u).interior()])
     return x, y
 
 
-def _continuous_pieces(legs: tuple[Leg, Leg], curve: Curve) -> tuple[Array, Array]:
+def _continuous_pieces(summands: tuple[Leg, Leg], curve: Curve) -> tuple[Array, Array]:
     """Logits just inside each part of the curve on which neither quantile jumps."""
     start, stop = (end.interior().logit() for end in curve.span())
     breaks = [start[None], stop[None]]
-    if legs[0].risk._has_gaps:
-        breaks.append(legs[0].stations().interior().logit())
-    if legs[1].risk._has_gaps:
-        breaks.append(curve.u_at(legs[1].stations().interior()).interior().logit())
+    if summands[0].risk._has_gaps:
+        breaks.append(summands[0].breakpoints().interior().logit())
+    if summands[1].risk._has_gaps:
+        breaks.append(curve.u_at(summands[1].breakpoints().interior()).interior().logit())
     ends = jnp.concatenate(breaks)
     if len(breaks) > 2:
         ends = jnp.where(ends <= start, start, jnp.where(ends >= stop, stop, ends))
@@ -54,42 +54,44 @@ def _continuous_pieces(legs: tuple[Leg, Leg], curve: Curve) -> tuple[Array, Arra
     return low, jnp.where(high > low, high, low)
 
 
-def _route(legs: tuple[Leg, Leg], curve: Curve, bulk: Array) -> Route:
-    low, high = _continuous_pieces(legs, curve)
-    inner, totals, noise, complete = _find_turns(*lax.stop_gradient((legs, curve, low, high, bulk)))
+def _segments_of(summands: tuple[Leg, Leg], curve: Curve, bulk: Array) -> Segments:
+    low, high = _continuous_pieces(summands, curve)
+    inner, totals, noise, complete = _stationary_points(
+        *lax.stop_gradient((summands, curve, low, high, bulk))
+    )
     logits = jnp.concatenate([low[:, None], inner, high[:, None]], 1)
-    return Route(curve, logits, nan_unless(complete, totals), noise)
+    return Segments(curve, logits, nan_unless(complete, totals), noise)
 
 
-def _find_turns(
-    legs: tuple[Leg, Leg], curve: Curve, low: Array, high: Array, bulk: Array
+def _stationary_points(
+    summands: tuple[Leg, Leg], curve: Curve, low: Array, high: Array, bulk: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """Scan each piece for the turning points of the sum, then zoom in on them.
+    """Scan each piece for the stationary points of the sum, then zoom in on them.
 
     The scan and the zooms share one loop, so the margins' quantiles are compiled once, and a curve
     that is absent for these parameters costs nothing.
     """
-    shape = (low.size, _MOST_TURNS, _ZOOM_POINTS)
-    size = _MOST_TURNS * _ZOOM_POINTS
+    shape = (low.size, _MOST_STATIONARY, _ZOOM_POINTS)
+    size = _MOST_STATIONARY * _ZOOM_POINTS
     scan = 2 * jnp.sinh(jnp.linspace(jnp.arcsinh(low / 2), jnp.arcsinh(high / 2), size, axis=1))
     scan = jnp.clip(scan, low[:, None], high[:, None])
 
     def look(state: tuple) -> tuple:
         count, grid, kinds, _, ends, complete = state
-        x, y = _parts_at(legs, curve, grid)
+        x, y = _parts_at(summands, curve, grid)
         seen = jnp.stack([grid, x + y, 16 * eps() * (jnp.abs(x) + jnp.abs(y) + bulk)])
-        found, before, after, fits = _turns_on_grid(seen[1], seen[2])
+        found, before, after, fits = _stationary_on_grid(seen[1], seen[2])
         first = count == 0
         kinds, complete = jnp.where(first, found, kinds), jnp.where(first, fits, complete)
         ends = jnp.where(first, seen[:, :, jnp.array([0, -1])], ends)
         best = jnp.argmax(seen[1].reshape(shape) * kinds[..., None], -1)
-        offset = jnp.arange(_MOST_TURNS) * _ZOOM_POINTS
+        offset = jnp.arange(_MOST_STATIONARY) * _ZOOM_POINTS
         before = jnp.where(first, before, offset + jnp.maximum(best - 1, 0))
         after = jnp.where(first, after, offset + jnp.minimum(best + 1, _ZOOM_POINTS - 1))
         left, right = (jnp.take_along_axis(grid, index, 1) for index in (before, after))
         grid = jnp.linspace(left, right, _ZOOM_POINTS, axis=-1).reshape(grid.shape)
-        turns = jnp.take_along_axis(seen, (offset + best)[None], 2)
-        return count + 1, grid, kinds, turns, ends, complete
+        stationary = jnp.take_along_axis(seen, (offset + best)[None], 2)
+        return count + 1, grid, kinds, stationary, ends, complete
 
     def unfinished(state: tuple) -> Array:
         count, _, kinds = state[:3]
@@ -104,13 +106,13 @@ def _find_turns(
         jnp.zeros((3, low.size, 2)),
         jnp.array(True),
     )
-    _, _, kinds, turns, ends, complete = lax.while_loop(unfinished, look, start)
-    turns = jnp.where(kinds != 0, turns, ends[..., 1:])
-    _, totals, noise = jnp.concatenate([ends[..., :1], turns, ends[..., 1:]], -1)
-    return jnp.where(kinds != 0, turns[0], high[:, None]), totals, noise, complete
+    _, _, kinds, stationary, ends, complete = lax.while_loop(unfinished, look, start)
+    stationary = jnp.where(kinds != 0, stationary, ends[..., 1:])
+    _, totals, noise = jnp.concatenate([ends[..., :1], stationary, ends[..., 1:]], -1)
+    return jnp.where(kinds != 0, stationary[0], high[:, None]), totals, noise, complete
 
 
-def _turns_on_grid(totals: Array, noise: Array) -> tuple[Array, Array, Array, Array]:
+def _stationary_on_grid(totals: Array, noise: Array) -> tuple[Array, Array, Array, Array]:
     """Kinds (1 a peak, -1 a trough, 0 none), the grid points around each, and whether all fit."""
     rise = jnp.diff(totals)
     trend = jnp.where(jnp.abs(rise) > noise[:, 1:] + noise[:, :-1], jnp.sign(rise), 0.0)
@@ -118,29 +120,29 @@ def _turns_on_grid(totals: Array, noise: Array) -> tuple[Array, Array, Array, Ar
     last_moving = lax.cummax(jnp.where(trend != 0, cells, 0), axis=1)[:, :-1]
     earlier = jnp.take_along_axis(trend, last_moving, 1)
     counts = jnp.cumsum(earlier * trend[:, 1:] < 0, 1)
-    ranks = jnp.arange(_MOST_TURNS)
+    ranks = jnp.arange(_MOST_STATIONARY)
     cell = jnp.minimum((counts[:, None, :] <= ranks[:, None]).sum(-1), counts.shape[1] - 1)
     kinds = jnp.where(ranks < counts[:, -1:], jnp.take_along_axis(earlier, cell, 1), 0.0)
     before = jnp.take_along_axis(last_moving, cell, 1)
-    return kinds, before, cell + 2, (counts[:, -1] <= _MOST_TURNS).all()
+    return kinds, before, cell + 2, (counts[:, -1] <= _MOST_STATIONARY).all()
 
 
-def crossings(legs: tuple[Leg, Leg], route: Route, s: Array) -> tuple[Prob, Prob]:
+def crossings(summands: tuple[Leg, Leg], segments: Segments, s: Array) -> tuple[Prob, Prob]:
     """The levels (u, v) at which the sum passes s, one per stretch; zero where it does not."""
-    surplus = route.totals - lax.stop_gradient(s)
-    direction = jnp.sign(jnp.diff(route.totals))
-    moves = jnp.abs(jnp.diff(route.totals)) > 2 * jnp.minimum(
-        route.noise[:, 1:], route.noise[:, :-1]
+    surplus = segments.totals - lax.stop_gradient(s)
+    direction = jnp.sign(jnp.diff(segments.totals))
+    moves = jnp.abs(jnp.diff(segments.totals)) > 2 * jnp.minimum(
+        segments.noise[:, 1:], segments.noise[:, :-1]
     )
     active = moves & (surplus[:, :-1] * direction < 0) & (surplus[:, 1:] * direction > 0)
 
     def residual(params: tuple, logit: Array) -> Array:
-        legs, curve, s, direction = params
-        x, y = _parts_at(legs, curve, logit)
+        summands, curve, s, direction = params
+        x, y = _parts_at(summands, curve, logit)
         return direction * (x + y - s)
 
-    low, high = route.logits[:, :-1], route.logits[:, 1:]
-    params = (legs, route.curve, s, direction)
+    low, high = segments.logits[:, :-1], segments.logits[:, 1:]
+    params = (summands, segments.curve, s, direction)
     logit = find_root(
         residual,
         params,
@@ -151,27 +153,31 @@ def crossings(legs: tuple[Leg, Leg], route: Route, s: Array) -> tuple[Prob, Prob
         tolerance=by_precision(4, 1) * eps() * jnp.abs(s),
     )
     u = Prob.from_logit(logit)
-    nowhere = nan_unless(~jnp.isnan(route.totals).any(), Prob.of(0.0))
-    return tuple(join([Prob.where(active, level, nowhere)]) for level in (u, route.curve.v_at(u)))  # type: ignore[return-value]
+    nowhere = nan_unless(~jnp.isnan(segments.totals).any(), Prob.of(0.0))
+    return tuple(
+        join([Prob.where(active, level, nowhere)]) for level in (u, segments.curve.v_at(u))
+    )  # type: ignore[return-value]
 
 
-def breaks(route: Route) -> tuple[Prob, Prob]:
+def breaks(segments: Segments) -> tuple[Prob, Prob]:
     """The levels (u, v) at which the curve ends or its sum jumps; zero in place of 0 or 1."""
-    logits = jnp.append(route.logits[:, 0], route.logits[-1, -1])
+    logits = jnp.append(segments.logits[:, 0], segments.logits[-1, -1])
     u = Prob.from_logit(logits)
-    return _if_interior(u), _if_interior(route.curve.v_at(u))
+    return _if_interior(u), _if_interior(segments.curve.v_at(u))
 
 
 def _if_interior(level: Prob) -> Prob:
     return Prob.where(jnp.minimum(*level) < deepest_tail() ** 0.5, Prob.of(0.0), level)
 
 
-def landmark_totals(legs: tuple[Leg, Leg], route: Route) -> Array:
+def candidate_atoms(summands: tuple[Leg, Leg], segments: Segments) -> Array:
     """Every sum at which mass on this curve may make an atom or the end of a gap."""
-    centre = lax.stop_gradient(jnp.clip(0.0, route.logits[:, :1], route.logits[:, -1:]))
-    reach = rung_logits()[-1] / 2
-    logits = jnp.concatenate([route.logits, centre], 1).ravel()
+    centre = lax.stop_gradient(jnp.clip(0.0, segments.logits[:, :1], segments.logits[:, -1:]))
+    reach = grid_logits()[-1] / 2
+    logits = jnp.concatenate([segments.logits, centre], 1).ravel()
     x, y = _parts_at(
-        legs, route.curve, jnp.where(jnp.abs(logits) < reach, logits, jnp.sign(logits) * reach)
+        summands,
+        segments.curve,
+        jnp.where(jnp.abs(logits) < reach, logits, jnp.sign(logits) * reach),
     )
     return x + y

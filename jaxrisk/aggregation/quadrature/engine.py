@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrisk.aggregation.joint import Joint
-from jaxrisk.aggregation.quadrature.crossings import Route, landmark_totals, routes_of
+from jaxrisk.aggregation.quadrature.crossings import Segments, candidate_atoms, monotone_segments
 from jaxrisk.aggregation.quadrature.moments import Moments, sum_moments
 from jaxrisk.aggregation.quadrature.pair import Pair
 from jaxrisk.aggregation.quadrature.tails import sum_tails
@@ -25,32 +25,32 @@ def level_noise() -> float:
     return by_precision(1e-10, 1e-5)
 
 
-class PairEngine(eqx.Module):
+class PairIntegrals(eqx.Module):
     """What every evaluation of one sum shares, worked out once.
 
     `jit` marks the pieces that several measures and their derivatives need, to trace them once.
     """
 
     pair: Pair
-    routes: list[Route]
+    curves: list[Segments]
     weights: Array
     nodes: int = eqx.field(static=True)
 
     @staticmethod
     @functools.partial(jax.jit, static_argnums=2)
-    def of(joint: Joint, weights: Array, nodes: int) -> "PairEngine":
+    def of(joint: Joint, weights: Array, nodes: int) -> "PairIntegrals":
         pair = Pair.of(joint, weights)
-        return PairEngine(pair, routes_of(pair), weights, nodes)
+        return PairIntegrals(pair, monotone_segments(pair), weights, nodes)
 
     def tails(self, x: Array, before: ArrayLike = False) -> Prob:
         def one(s: Array, before: Array) -> Prob:
-            return sum_tails(self.pair, self.routes, s, before, self.nodes)
+            return sum_tails(self.pair, self.curves, s, before, self.nodes)
 
         return elementwise(one, x, jnp.asarray(before))
 
     def knots(self) -> Array:
         first, second = (
-            self.weights[i] * leg.risk._knots() for i, leg in enumerate(self.pair.legs)
+            self.weights[i] * summand.risk._knots() for i, summand in enumerate(self.pair.summands)
         )
         if first.size * second.size > _MOST_KNOTS:
             raise ValueError(
@@ -59,7 +59,7 @@ class PairEngine(eqx.Module):
             )
         knots = [(first[:, None] + second).ravel()]
         if self.pair.copula._is_singular:
-            knots += [landmark_totals(self.pair.legs, route) for route in self.routes]
+            knots += [candidate_atoms(self.pair.summands, segments) for segments in self.curves]
         return jnp.concatenate(knots)
 
     def bracket(self, u: Prob) -> Bracket:
@@ -75,11 +75,11 @@ class PairEngine(eqx.Module):
     @functools.partial(jax.jit, static_argnums=2)
     def quantile(self, u: Prob, has_gaps: bool) -> Array:
         knots = self.knots() if has_gaps else None
-        return solve_quantile(PairEngine.tails, self, u, self.bracket(u), knots, level_noise())
+        return solve_quantile(PairIntegrals.tails, self, u, self.bracket(u), knots, level_noise())
 
     def moments(self, s: Array, inclusive: ArrayLike = False, apart: bool = True) -> Moments:
-        """At one threshold. A leg of weight zero has no infinite mean."""
-        pivots, excesses = sum_moments(self.pair, self.routes, s, inclusive, self.nodes, apart)
+        """At one threshold. A summand of weight zero has no infinite mean."""
+        pivots, excesses = sum_moments(self.pair, self.curves, s, inclusive, self.nodes, apart)
         return Moments(
             pivots, jnp.where((self.weights == 0) & ~jnp.isfinite(excesses), 0.0, excesses)
         )
@@ -88,7 +88,9 @@ class PairEngine(eqx.Module):
         """E[(S - x)+], or E[(x - S)+]."""
         if not upward:
             pair = self.pair.mirrored_if(jnp.array(True))
-            return PairEngine(pair, routes_of(pair), -self.weights, self.nodes).excess(-x)
+            return PairIntegrals(pair, monotone_segments(pair), -self.weights, self.nodes).excess(
+                -x
+            )
 
         def one(s: Array) -> Array:
             excesses = self.moments(s, apart=False).excesses
@@ -113,5 +115,5 @@ class PairEngine(eqx.Module):
         else:
             pivots, excesses = self.moments(var)
             mass, shares = jnp.zeros(()), (pivots + excesses / u.q, pivots)
-        lifted = jnp.stack([leg.weight for leg in self.pair.legs])
+        lifted = jnp.stack([summand.weight for summand in self.pair.summands])
         return shares[0] * (self.weights / lifted), mass, shares[1] * (self.weights / lifted)

@@ -1,6 +1,6 @@
 """The line x + y = s, and the pieces into which an integral along it is cut.
 
-Integrals run over the depth z = -log(1 - level) of the risk conditioned on.
+Integrals run over the cumulative hazard z = -log(1 - level) of the risk conditioned on.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrisk.aggregation.quadrature.crossings import Route, breaks, crossings
+from jaxrisk.aggregation.quadrature.crossings import Segments, breaks, crossings
 from jaxrisk.aggregation.quadrature.pair import Leg, Pair, Split, each, join, stack, unstack
 from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.precision import by_precision, eps
@@ -18,7 +18,7 @@ from jaxrisk.numerics.probability import Prob, deepest_tail
 from jaxrisk.numerics.special.elementary import log1p
 from jaxrisk.numerics.special.exponentials import decay
 
-# Below this share in a rise of s, a leg is so much the smaller that only it is conditioned on.
+# Below this share in a rise of s, a summand is so much the smaller that only it is conditioned on.
 MINOR_SHARE = 1e-3
 
 
@@ -28,14 +28,14 @@ class Line(NamedTuple):
     pair: Pair
     s: Array
     inclusive: Array
-    crossed: tuple[list[Prob], list[Prob]]  # each leg's levels where a curve meets the line
+    crossed: tuple[list[Prob], list[Prob]]  # each summand's levels where a curve meets the line
 
     @staticmethod
-    def of(pair: Pair, routes: list[Route], s: Array, inclusive: ArrayLike) -> "Line":
+    def of(pair: Pair, curves: list[Segments], s: Array, inclusive: ArrayLike) -> "Line":
         line = Line(pair, s, jnp.asarray(inclusive), ([], []))
-        found = [crossings(pair.legs, route, s) for route in routes]
+        found = [crossings(pair.summands, segments, s) for segments in curves]
         if pair.copula._is_singular:
-            found += map(breaks, routes)
+            found += map(breaks, curves)
         return line._replace(crossed=([u for u, _ in found], [v for _, v in found]))
 
     def mirrored_if(self, condition: Array) -> "Line":
@@ -47,82 +47,84 @@ class Line(NamedTuple):
         )
 
     def given(self, levels: Prob) -> tuple[Array, Prob]:
-        """Each leg at its row of levels, and P(not the event), P(the event) given that."""
+        """Each summand at its row of levels, and P(not the event), P(the event) given that."""
         pair = self.pair
-        x = stack(each(Leg.quantile, pair.legs, unstack(levels)))
+        x = stack(each(Leg.quantile, pair.summands, unstack(levels)))
         rest = self.s - x
-        if pair.copula._is_singular or any(leg.risk._has_atoms for leg in pair.legs):
+        if pair.copula._is_singular or any(summand.risk._has_atoms for summand in pair.summands):
             # Rounding must not carry s across an atom of the sum.
             size = jnp.abs(self.s) + jnp.abs(x)
             size = 16 * (size + pair.bulk_size()) if pair.copula._is_singular else size
             rest += lax.stop_gradient(
                 jnp.where(self.inclusive, -1, 1) * (4 * eps() * size + pair.blur)
             )
-        others = each(lambda leg, y: leg.tails(y, self.inclusive), pair.legs[::-1], list(rest))
+        others = each(
+            lambda summand, y: summand.tails(y, self.inclusive), pair.summands[::-1], list(rest)
+        )
         return x, pair.conditionals(levels, stack(others))
 
 
 class Pieces(NamedTuple):
-    """For each leg, the intervals of depth on which its integrand is smooth, empty ones last."""
+    """For each summand, the intervals of hazard on which its integrand is smooth, empty ones last."""
 
     low: Array
     high: Array
     counts: Array
-    stretch: Array  # the power that draws nodes towards depth 0
+    stretch: Array  # the power that draws nodes towards hazard 0
 
     def nodes(self, piece: Array, position: Prob) -> tuple[Prob, Array]:
-        """A row per leg: the levels at these positions, and the mass per unit of position."""
+        """A row per summand: the levels at these positions, and the mass per unit of position."""
         present, stretch = (piece < self.counts)[:, None], self.stretch[:, None]
         low = jnp.where(present, self.low[:, piece, None], 0.0)
         high = jnp.where(present, self.high[:, piece, None], 1.0)
         anchored = low > 0
         span = log1p((high - low) / jnp.where(anchored, low, 1.0))
-        depth = high * jnp.exp(jnp.where(anchored, -span * position.q, stretch * position.log()))
-        level = decay(depth).flip()
+        hazard = high * jnp.exp(jnp.where(anchored, -span * position.q, stretch * position.log()))
+        level = decay(hazard).flip()
         rate = jnp.where(anchored, span, stretch / position.p)
-        return level.interior(), jnp.where(present, level.q * depth * rate, 0.0)
+        return level.interior(), jnp.where(present, level.q * hazard * rate, 0.0)
 
 
 class Cuts(NamedTuple):
-    """Depths of each leg (rows) along the line."""
+    """Hazards of each summand (rows) along the line."""
 
     level: Prob  # at the dividing point
-    divide: Array  # the same as a depth
+    divide: Array  # the same as a hazard
     start: Array  # below which the event is impossible
-    steps: Array  # where the other leg is at the values asked for
+    steps: Array  # where the other summand is at the values asked for
     bends: Array  # where the integrand is not smooth
 
 
-def _depth(level: Prob) -> Array:
+def _hazard(level: Prob) -> Array:
     return jnp.where(level.p < deepest_tail(), 0.0, -level.interior().flip().log())
 
 
 def cuts_on_line(line: Line, point: Array, steps: Array) -> Cuts:
-    """`point` is on the line; `steps` has a row of values of the other leg for each leg."""
+    """`point` is on the line; `steps` has a row of values of the other summand for each summand."""
 
-    def levels(leg: Leg, other: Leg, point: Array, steps: Array, crossed: list[Prob]) -> Prob:
+    def levels(summand: Leg, other: Leg, point: Array, steps: Array, crossed: list[Prob]) -> Prob:
         top, bounded = other.top()
         x = [jnp.stack([point, line.s - top]), line.s - steps, line.s - other.knots()]
-        if leg.risk._has_atoms:
-            crossed, bounded = [*crossed, leg.stations()], jnp.array(False)
+        if summand.risk._has_atoms:
+            crossed, bounded = [*crossed, summand.breakpoints()], jnp.array(False)
         else:
-            x.append(leg.knots())  # in the same call, since each one is compiled anew
-        found = leg.tails(jnp.concatenate(x))
+            x.append(summand.knots())  # in the same call, since each one is compiled anew
+        found = summand.tails(jnp.concatenate(x))
         unbounded = (np.arange(found.p.size) == 1) & ~bounded
         return join([Prob.where(unbounded, Prob.of(0.0), found), *crossed])
 
-    legs = line.pair.legs
-    rows = each(levels, legs, legs[::-1], list(point), list(steps), line.crossed)
+    summands = line.pair.summands
+    rows = each(levels, summands, summands[::-1], list(point), list(steps), line.crossed)
     width = max(row.p.size for row in rows)
     both = stack([join([row, Prob.of(jnp.zeros(width - row.p.size))]) for row in rows])
-    depths, bends = _depth(both), 2 + steps.shape[1]
-    return Cuts(both.take(0), depths[:, 0], depths[:, 1], depths[:, 2:bends], depths[:, bends:])
+    hazards, bends = _hazard(both), 2 + steps.shape[1]
+    return Cuts(both.take(0), hazards[:, 0], hazards[:, 1], hazards[:, 2:bends], hazards[:, bends:])
 
 
-def cut_into_pieces(depths: Array, start: Array, stop: Array, stretch: Array) -> Pieces:
+def cut_into_pieces(hazards: Array, start: Array, stop: Array, stretch: Array) -> Pieces:
     start, stop = jnp.where(start < stop, start, stop)[:, None], stop[:, None]
-    depths = jnp.where(depths <= start, start, jnp.where(depths >= stop, stop, depths))
-    edges = jnp.concatenate([start, depths, stop], 1)
+    hazards = jnp.where(hazards <= start, start, jnp.where(hazards >= stop, stop, hazards))
+    edges = jnp.concatenate([start, hazards, stop], 1)
     edges = jnp.take_along_axis(edges, jnp.argsort(lax.stop_gradient(edges)), 1)
     present, failed = edges[:, 1:] > edges[:, :-1], jnp.isnan(edges).any()
     order = jnp.argsort(~present)
@@ -133,7 +135,7 @@ def cut_into_pieces(depths: Array, start: Array, stop: Array, stretch: Array) ->
 
 
 def stretch_for(split: Split, least: ArrayLike) -> Array:
-    """Far out, a tail can come from the opposite tail of a leg, which sits near depth 0."""
+    """Far out, a tail can come from the opposite tail of a summand, which sits near hazard 0."""
     return jnp.maximum(least, jnp.abs(split.logit) / 7)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrisk.aggregation.quadrature.crossings import Route
+from jaxrisk.aggregation.quadrature.crossings import Segments
 from jaxrisk.aggregation.quadrature.line import (
     MINOR_SHARE,
     Line,
@@ -24,7 +24,7 @@ from jaxrisk.aggregation.quadrature.line import (
     stretch_for,
     tolerance_at,
 )
-from jaxrisk.aggregation.quadrature.pair import Leg, Pair, Split, each, rung_logits, stack
+from jaxrisk.aggregation.quadrature.pair import Leg, Pair, Split, each, grid_logits, stack
 from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.precision import by_precision, eps
 from jaxrisk.numerics.probability import Prob, deepest_tail
@@ -41,36 +41,36 @@ class Moments(NamedTuple):
 
 
 class _FarEnd(NamedTuple):
-    """The part of a leg's lower tail that the integral leaves out."""
+    """The part of a summand's lower tail that the integral leaves out."""
 
     point: Array
     mass: Array
-    ruled_out: Array  # the other leg cannot make up for it, whatever the copula
+    ruled_out: Array  # the other summand cannot make up for it, whatever the copula
     heavy: Array  # it lies beyond the deepest level, and still matters
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5))
 def sum_moments(
-    pair: Pair, routes: list[Route], s: Array, inclusive: ArrayLike, nodes: int, apart: bool
+    pair: Pair, curves: list[Segments], s: Array, inclusive: ArrayLike, nodes: int, apart: bool
 ) -> Moments:
-    """Each leg's first moment on the event S > s, or S >= s.
+    """Each summand's first moment on the event S > s, or S >= s.
 
     Unless they are wanted `apart`, only their sum has the right derivative, at half the cost.
     """
-    line, split = Line.of(pair, routes, s, inclusive), pair.split(s)
+    line, split = Line.of(pair, curves, s, inclusive), pair.split(s)
     pieces, ends = jax.vmap(lambda mirror: _below_pivots(line.mirrored_if(mirror)))(_MIRRORS)
     integrals, error, limits = _integrate(line, split, pieces, nodes, apart)
 
-    # Arrays have a row for each mirror image and a column for each leg.
+    # Arrays have a row for each mirror image and a column for each summand.
     points = jnp.where(_MIRRORS[:, None], -ends.point, ends.point)
-    beyond = stack(each(_mean_beyond, pair.legs, list(points.T))).T
+    beyond = stack(each(_mean_beyond, pair.summands, list(points.T))).T
     infinite = jnp.isinf(beyond)
     offsets = jnp.where(infinite, 0.0, beyond) + (points - split.point) * ends.mass
     # Beyond the deepest level, the conditional probability is taken to have reached its limit.
     chance = jnp.where(ends.ruled_out, _MIRRORS[:, None], jnp.where(ends.heavy, limits, 0.0))
     excess = integrals + (chance * offsets).sum(0)
     diverges = infinite & (chance > 1e-6)
-    # An infinite mean that the other leg cancels leaves nothing that can be computed.
+    # An infinite mean that the other summand cancels leaves nothing that can be computed.
     excess = jnp.where(infinite[1], jnp.nan, jnp.where(diverges[0], -jnp.inf, excess))
     excess = jnp.where(diverges[1], jnp.inf, excess)
     size = jnp.abs(excess).sum() + jnp.abs(integrals).sum() + _negligible(split)
@@ -78,11 +78,13 @@ def sum_moments(
     return Moments(split.point, nan_unless(accurate, excess))
 
 
-def _mean_beyond(leg: Leg, points: Array) -> Array:
-    """-E[(first point - leg)+] and E[(leg - second point)+]."""
-    x = points / leg.weight
-    means = jnp.where(_MIRRORS ^ leg.reversed, leg.risk._excess(x), leg.risk._shortfall(x))
-    scaled = jnp.abs(leg.weight) * jnp.where(jnp.isinf(means), 0.0, means)
+def _mean_beyond(summand: Leg, points: Array) -> Array:
+    """-E[(first point - summand)+] and E[(summand - second point)+]."""
+    x = points / summand.weight
+    means = jnp.where(
+        _MIRRORS ^ summand.reversed, summand.risk._excess(x), summand.risk._shortfall(x)
+    )
+    scaled = jnp.abs(summand.weight) * jnp.where(jnp.isinf(means), 0.0, means)
     return jnp.where(jnp.isinf(means), jnp.inf, jnp.where(_MIRRORS, scaled, -scaled))
 
 
@@ -93,7 +95,7 @@ def _negligible(split: Split) -> Array:
 def _integrate(
     line: Line, split: Split, pieces: Pieces, nodes: int, apart: bool
 ) -> tuple[Array, Array, Array]:
-    """Each leg's integral, their error, and P(event | a leg at its lowest, or its highest)."""
+    """Each summand's integral, their error, and P(event | a summand at its lowest, or its highest)."""
     counts = jnp.maximum(pieces.counts.max(1), 1)
 
     def integrand(params: tuple, piece: Array, position: Prob) -> tuple[Array, Array]:
@@ -124,29 +126,29 @@ def _integrate(
 
 def _below_pivots(line: Line) -> tuple[Pieces, _FarEnd]:
     pair = line.pair
-    split, logits = pair.split(line.s), rung_logits()
+    split, logits = pair.split(line.s), grid_logits()
 
     def matters_beyond(level: float) -> Array:
-        rung = int(np.argmin(np.abs(logits - np.log(level))))
-        neglected = jnp.abs(pair.ladder[:, rung] - split.point) * np.exp(logits[rung])
+        node = int(np.argmin(np.abs(logits - np.log(level))))
+        neglected = jnp.abs(pair.grid[:, node] - split.point) * np.exp(logits[node])
         usual = split.spread * jax.nn.sigmoid(-jnp.abs(split.logit))
         return lax.stop_gradient(neglected > tolerance_at(split) * usual / 100)
 
-    # Nodes come within the rounding unit of depth 0, or its square when stretched.
+    # Nodes come within the rounding unit of hazard 0, or its square when stretched.
     stretch = stretch_for(split, jnp.where(matters_beyond(eps()), 2.0, 1.0))
     heavy = matters_beyond(eps() ** 2)
     flanks = np.flatnonzero(np.abs(logits) < by_precision(25, 12))[[0, -1]]
 
-    cuts = cuts_on_line(line, split.point, pair.ladder[::-1, flanks])
-    # Beside a much smaller leg the integrand is a narrow step, which gets a piece of its own.
+    cuts = cuts_on_line(line, split.point, pair.grid[::-1, flanks])
+    # Beside a much smaller summand the integrand is a narrow step, which gets a piece of its own.
     steps = jnp.where(split.shares[::-1, None] < MINOR_SHARE, cuts.steps, 0.0)
 
     ruled_out = cuts.start > 0
     heavy &= ~ruled_out
-    tops = jnp.stack([leg.top()[0] for leg in pair.legs[::-1]])
+    tops = jnp.stack([summand.top()[0] for summand in pair.summands[::-1]])
     start = jnp.where(heavy, deepest_tail(), cuts.start)
     short = (ruled_out | heavy) & (start < cuts.divide)
-    point = jnp.where(short, jnp.where(ruled_out, line.s - tops, pair.ladder[:, 0]), split.point)
+    point = jnp.where(short, jnp.where(ruled_out, line.s - tops, pair.grid[:, 0]), split.point)
     mass = -jnp.expm1(-jnp.where(short, start, cuts.divide))
     pieces = cut_into_pieces(jnp.concatenate([cuts.bends, steps], 1), start, cuts.divide, stretch)
     return pieces, _FarEnd(point, mass, ruled_out, heavy)

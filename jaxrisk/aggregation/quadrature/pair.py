@@ -20,7 +20,7 @@ from jaxrisk.numerics.precision import by_precision, eps, float_type
 from jaxrisk.numerics.probability import Prob, deepest_tail
 from jaxrisk.numerics.quadrature import DEFAULT_NODES
 
-_RUNGS = DEFAULT_NODES  # equal shapes let XLA reuse the kernels of the quantile functions
+_GRID_NODES = DEFAULT_NODES  # equal shapes let XLA reuse the kernels of the quantile functions
 
 
 class Leg(eqx.Module):
@@ -48,7 +48,7 @@ class Leg(eqx.Module):
         end = jnp.where(self.reversed, *self.risk._support())
         return self.weight * jnp.where(jnp.isfinite(end), end, 0.0), jnp.isfinite(end)
 
-    def stations(self) -> Prob:
+    def breakpoints(self) -> Prob:
         """The levels at which the quantile function is not smooth, ends of the support apart."""
         knots = self.risk._knots()
         levels = self.risk._tails(knots)
@@ -82,51 +82,52 @@ def unstack(tree: Any) -> list[Any]:
     return [jax.tree.map(operator.itemgetter(side), tree) for side in (0, 1)]
 
 
-def rung_logits() -> np.ndarray:
+def grid_logits() -> np.ndarray:
     """Logits of the levels at which both margins are tabulated, symmetric about zero."""
     reach = np.arcsinh(-np.log(deepest_tail()) / 2)
-    return (2 * np.sinh(np.linspace(-reach, reach, _RUNGS))).astype(float_type())
+    return (2 * np.sinh(np.linspace(-reach, reach, _GRID_NODES))).astype(float_type())
 
 
 class Split(NamedTuple):
     """Where the line x + y = s crosses equal levels, roughly: the place to divide an integral."""
 
     point: Array  # (x, y), adding up to s
-    shares: Array  # of each leg in a rise of s
+    shares: Array  # of each summand in a rise of s
     logit: Array
     spread: Array  # the rise of s per unit of logit
 
 
 class Pair(eqx.Module):
     copula: Copula
-    legs: tuple[Leg, Leg]
-    ladder: Array  # weighted quantiles (2, rungs), constant under differentiation
+    summands: tuple[Leg, Leg]
+    grid: Array  # weighted quantiles (2, nodes), constant under differentiation
     blur: Array  # how far lifting a negligible weight can move the sum
 
     @staticmethod
     def of(joint: Joint, weights: Array) -> "Pair":
-        levels = Prob.from_logit(jnp.asarray(rung_logits()))
+        levels = Prob.from_logit(jnp.asarray(grid_logits()))
         largest = by_precision(1e150, 1e18)
-        ladder = jnp.stack(
+        grid = jnp.stack(
             each(lambda risk: risk._reach(levels), lax.stop_gradient(list(joint.margins)))
         )
-        ladder = jnp.clip(ladder, -largest, largest)
-        weights, blur = _lift_negligible(weights, ladder)
-        ladder = jnp.where(weights[:, None] < 0, ladder[:, ::-1], ladder) * weights[:, None]
-        legs = (Leg(joint.margins[0], weights[0]), Leg(joint.margins[1], weights[1]))
-        return Pair(joint.copula, legs, lax.stop_gradient(ladder), blur)
+        grid = jnp.clip(grid, -largest, largest)
+        weights, blur = _lift_negligible(weights, grid)
+        grid = jnp.where(weights[:, None] < 0, grid[:, ::-1], grid) * weights[:, None]
+        summands = (Leg(joint.margins[0], weights[0]), Leg(joint.margins[1], weights[1]))
+        return Pair(joint.copula, summands, lax.stop_gradient(grid), blur)
 
     def mirrored_if(self, condition: Array) -> "Pair":
         """The pair whose sum is minus this one's."""
         first, second = (
-            Leg(leg.risk, jnp.where(condition, -1, 1) * leg.weight) for leg in self.legs
+            Leg(summand.risk, jnp.where(condition, -1, 1) * summand.weight)
+            for summand in self.summands
         )
-        ladder = jnp.where(condition, -self.ladder[:, ::-1], self.ladder)
-        return Pair(self.copula, (first, second), ladder, self.blur)
+        grid = jnp.where(condition, -self.grid[:, ::-1], self.grid)
+        return Pair(self.copula, (first, second), grid, self.blur)
 
     def conditionals(self, own: Prob, other: Prob) -> Prob:
-        """Row by row, the tails of the other leg at `other`, given that leg `row` is at `own`."""
-        flips = jnp.stack([leg.reversed for leg in self.legs])[:, None]
+        """Row by row, the tails of the other summand at `other`, given that summand `row` is at `own`."""
+        flips = jnp.stack([summand.reversed for summand in self.summands])[:, None]
         known, sought = own.interior().flip_if(flips), other.interior().flip_if(flips[::-1])
         if isinstance(self.copula, Symmetric):
             tails = self.copula._conditional(known, sought, 0)
@@ -139,47 +140,47 @@ class Pair(eqx.Module):
         return Prob.where(certain, lax.stop_gradient(other), tails.flip_if(flips[::-1]))
 
     def both_above(self, first: Prob, second: Prob) -> Array:
-        flips = [leg.reversed for leg in self.legs]
+        flips = [summand.reversed for summand in self.summands]
         u, v = first.interior().flip_if(flips[0]), second.interior().flip_if(flips[1])
         mass = self.copula._quadrant(u, v, ~flips[0], ~flips[1])
         return jnp.where((first.q == 0) | (second.q == 0), 0.0, mass)
 
     def curves(self) -> list[Curve]:
-        flips = [leg.reversed for leg in self.legs]
+        flips = [summand.reversed for summand in self.summands]
         return [Reflected(curve, *flips) for curve in self.copula._curves()]
 
     def bulk_size(self) -> Array:
         """The magnitude of typical weighted losses."""
-        middle = _RUNGS // 2
-        return jnp.abs(self.ladder[:, middle - 5 : middle + 6]).max()
+        middle = _GRID_NODES // 2
+        return jnp.abs(self.grid[:, middle - 5 : middle + 6]).max()
 
     def split(self, s: Array) -> Split:
-        totals, logits, level = self.ladder.sum(0), jnp.asarray(rung_logits()), lax.stop_gradient(s)
-        rung = jnp.clip((totals <= level).sum() - 1, 0, _RUNGS - 2)
-        rises = jnp.maximum(self.ladder[:, rung + 1] - self.ladder[:, rung], 0)
-        rise, step = rises.sum(), logits[rung + 1] - logits[rung]
+        totals, logits, level = self.grid.sum(0), jnp.asarray(grid_logits()), lax.stop_gradient(s)
+        node = jnp.clip((totals <= level).sum() - 1, 0, _GRID_NODES - 2)
+        rises = jnp.maximum(self.grid[:, node + 1] - self.grid[:, node], 0)
+        rise, step = rises.sum(), logits[node + 1] - logits[node]
         shares = jnp.where(rise > 0, rises / jnp.where(rise > 0, rise, 1), 0.5)
-        # Start from the rung nearer to zero; the other may be so large that it swallows s.
-        base = rung + (jnp.abs(totals[rung + 1]) < jnp.abs(totals[rung]))
-        point = self.ladder[:, base] + shares * (s - totals[base])
-        progress = jnp.clip((level - totals[rung]) / jnp.where(rise > 0, rise, 1), 0, 1)
-        return Split(point, shares, logits[rung] + progress * step, rise / step)
+        # Start from the node nearer to zero; the other may be so large that it swallows s.
+        base = node + (jnp.abs(totals[node + 1]) < jnp.abs(totals[node]))
+        point = self.grid[:, base] + shares * (s - totals[base])
+        progress = jnp.clip((level - totals[node]) / jnp.where(rise > 0, rise, 1), 0, 1)
+        return Split(point, shares, logits[node] + progress * step, rise / step)
 
     def comonotone(self, logit: Array) -> tuple[Array, Array, Array]:
-        """Bounds on the sum of the legs' quantiles at a logit, and an estimate between them."""
-        totals, logits = self.ladder.sum(0), jnp.asarray(rung_logits())
-        rung = (logits <= logit[..., None]).sum(-1)
+        """Bounds on the sum of the summands' quantiles at a logit, and an estimate between them."""
+        totals, logits = self.grid.sum(0), jnp.asarray(grid_logits())
+        node = (logits <= logit[..., None]).sum(-1)
         padded = jnp.concatenate([-jnp.full(1, jnp.inf), totals, jnp.full(1, jnp.inf)])
-        return padded[rung], padded[rung + 1], jnp.interp(logit, logits, totals)
+        return padded[node], padded[node + 1], jnp.interp(logit, logits, totals)
 
 
-def _lift_negligible(weights: Array, ladder: Array) -> tuple[Array, Array]:
+def _lift_negligible(weights: Array, grid: Array) -> tuple[Array, Array]:
     """Raise a weight that is lost in rounding to where it is only just seen, keeping its slope.
 
     A weight of zero would otherwise be divided by.
     """
-    sizes = jnp.abs(ladder[:, np.abs(rung_logits()) < 15]).max(1)
-    typical = jnp.abs(ladder[:, np.abs(rung_logits()) < 2]).max(1) * jnp.abs(weights)
+    sizes = jnp.abs(grid[:, np.abs(grid_logits()) < 15]).max(1)
+    typical = jnp.abs(grid[:, np.abs(grid_logits()) < 2]).max(1) * jnp.abs(weights)
     least = by_precision(2e4, 1) * eps() * typical[::-1] / jnp.where(sizes > 0, sizes, 1)
     least = jnp.maximum(least, by_precision(1e-50, 1e-12) * jnp.abs(weights).max())
     lifted = jnp.where(jnp.abs(weights) < least, jnp.where(weights < 0, -least, least), weights)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.aggregation.quadrature.crossings import Route
+from jaxrisk.aggregation.quadrature.crossings import Segments
 from jaxrisk.aggregation.quadrature.line import (
     MINOR_SHARE,
     Line,
@@ -34,10 +34,10 @@ from jaxrisk.numerics.quadrature import integrate_terms
 
 
 @functools.partial(jax.jit, static_argnums=4)
-def sum_tails(pair: Pair, routes: list[Route], s: Array, before: ArrayLike, nodes: int) -> Prob:
+def sum_tails(pair: Pair, curves: list[Segments], s: Array, before: ArrayLike, nodes: int) -> Prob:
     """(P(S <= s), P(S > s)), or with `before` (P(S < s), P(S >= s)); NaN if not accurate."""
     lower = pair.split(s).logit < 0
-    line = Line.of(pair, routes, s, before).mirrored_if(lower)
+    line = Line.of(pair, curves, s, before).mirrored_if(lower)
     return Prob.of(_event_probability(line, nodes)).flip_if(~lower)
 
 
@@ -46,7 +46,7 @@ def _event_probability(line: Line, nodes: int) -> Array:
     split = pair.split(line.s)
     minor = jnp.argmin(split.shares)
     # A dividing point could fall on an atom, a gap or a singular curve, so those have none.
-    undivided = pair.copula._is_singular or any(leg.risk._has_gaps for leg in pair.legs)
+    undivided = pair.copula._is_singular or any(summand.risk._has_gaps for summand in pair.summands)
     one_sided = undivided | (split.shares[minor] < MINOR_SHARE)
     far = -np.log(deepest_tail())
     far = jnp.minimum(jnp.abs(split.logit) + by_precision(45.0, 18.0), far)

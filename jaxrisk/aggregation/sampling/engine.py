@@ -12,8 +12,15 @@ from jax.sharding import PartitionSpec
 
 from jaxrisk.aggregation.joint import Joint
 from jaxrisk.aggregation.methods import QMC
-from jaxrisk.aggregation.sampling.proposal import CHUNK, Aim, Geometry, Tuning, draw_chunk, tune
-from jaxrisk.aggregation.sampling.sampler import Scenarios
+from jaxrisk.aggregation.sampling.proposal import (
+    CHUNK,
+    Geometry,
+    Pilot,
+    Target,
+    draw_chunk,
+    run_pilot,
+)
+from jaxrisk.aggregation.sampling.sampler import Sampler
 from jaxrisk.aggregation.sampling.weighted_sample import WeightedSample
 from jaxrisk.aggregation.stack import MarginStack
 from jaxrisk.copulas.base import Copula
@@ -30,15 +37,15 @@ _MOST_VALUES_KEPT = 2**20  # beyond this a second pass draws each chunk again
 _POINTS_AXIS = "points"
 # Tail probabilities that bound the bands of a distortion measure, and where each band is aimed.
 _BAND_EDGES = (1.0, 1e-1, 1e-3, 1e-5, 1e-8, 1e-11, 1e-14)
-_BAND_AIMS = (0.9, 2e-2, 2e-4, 1e-6, 1e-9, 1e-12)
+_BAND_TARGETS = (0.9, 2e-2, 2e-4, 1e-6, 1e-9, 1e-12)
 
 
 class _Plan(NamedTuple):
     """What the pilot run decides."""
 
-    model: Scenarios
+    sampler: Sampler
     geometry: Geometry
-    tuning: Tuning
+    pilot: Pilot
     seeds: Array
     caps: Array | None  # beyond which the margins' closed forms correct an excess
 
@@ -55,11 +62,11 @@ class _Draws(NamedTuple):
 
 class _Run(NamedTuple):
     sample: WeightedSample
-    tuning: Tuning
+    pilot: Pilot
     far_tails: Array  # what the margins' closed forms add to the sample's expected excess
 
     def quantile(self, tail: Array) -> Array:
-        return self.sample.quantile(tail, self.tuning.threshold, self.tuning.tail_scale)
+        return self.sample.quantile(tail, self.pilot.threshold, self.pilot.tail_scale)
 
     def excess(self, x: Array) -> Array:
         total = self.sample.excess(x) + self.far_tails
@@ -74,9 +81,9 @@ class SampledEngine(eqx.Module):
 
     def tails(self, x: Array, before: Any) -> Prob:
         def one(x: Array, before: Array) -> Prob:
-            run = self._run(1.0, Aim(x, is_tail=False, either_side=True))
-            lower = run.tuning.sign < 0
-            tail = run.sample.tail(run.tuning.sign * x, before ^ lower)
+            run = self._run(1.0, Target(x, is_tail=False, either_side=True))
+            lower = run.pilot.sign < 0
+            tail = run.sample.tail(run.pilot.sign * x, before ^ lower)
             return Prob.of(clamp(tail, 0, 1)).flip_if(~lower)
 
         return elementwise(one, x, jnp.asarray(before), batch=1)
@@ -84,7 +91,7 @@ class SampledEngine(eqx.Module):
     def quantile(self, u: Prob) -> Array:
         def one(u: Prob) -> Array:
             sign, tail = _nearer_tail(u)
-            return sign * self._run(sign, Aim(tail, is_tail=True)).quantile(tail)
+            return sign * self._run(sign, Target(tail, is_tail=True)).quantile(tail)
 
         return elementwise(one, u, batch=1)
 
@@ -92,14 +99,14 @@ class SampledEngine(eqx.Module):
         """E[(total - x)+], or E[(x - total)+]."""
         sign = 1.0 if upward else -1.0
         return elementwise(
-            lambda x: self._run(sign, Aim(x, is_tail=False), far_tails=upward).excess(sign * x),
+            lambda x: self._run(sign, Target(x, is_tail=False), far_tails=upward).excess(sign * x),
             x,
             batch=1,
         )
 
     def quantile_and_excess(self, u: Prob) -> tuple[Array, Array]:
         def one(tail: Array) -> tuple[Array, Array]:
-            run = self._run(1.0, Aim(tail, is_tail=True), far_tails=True)
+            run = self._run(1.0, Target(tail, is_tail=True), far_tails=True)
             quantile = run.quantile(tail)
             return quantile, run.excess(quantile)
 
@@ -107,16 +114,16 @@ class SampledEngine(eqx.Module):
 
     def distorted_mean(self, distortion: Distortion) -> Array:
         """Band by band from the body into the tail; the rest continues the last two bands."""
-        bands = by_precision(len(_BAND_AIMS), 3)
-        edges, aims = jnp.array(_BAND_EDGES[: bands + 1]), jnp.array(_BAND_AIMS[:bands])
+        bands = by_precision(len(_BAND_TARGETS), 3)
+        edges, targets = jnp.array(_BAND_EDGES[: bands + 1]), jnp.array(_BAND_TARGETS[:bands])
         centre = lax.stop_gradient(self.quantile(Prob.of(0.5)))
 
-        def band(aim: Array, top: Array, bottom: Array) -> Array:
-            return self._run(1.0, Aim(aim, is_tail=True)).sample.distorted_band(
+        def band(target: Array, top: Array, bottom: Array) -> Array:
+            return self._run(1.0, Target(target, is_tail=True)).sample.distorted_band(
                 distortion, top, bottom, centre
             )
 
-        parts = elementwise(band, aims, edges[:-1], edges[1:], batch=1)
+        parts = elementwise(band, targets, edges[:-1], edges[1:], batch=1)
         ratio = jnp.where(parts[-2] > 0, parts[-1] / jnp.where(parts[-2] > 0, parts[-2], 1), 0)
         converges = ratio < 0.95
         rest = parts[-1] * ratio / jnp.where(converges, 1 - ratio, 1)
@@ -129,7 +136,7 @@ class SampledEngine(eqx.Module):
         """
         sign, tail = (1.0, u.q) if of_tail else _nearer_tail(u)
         far_tails = True if of_tail else None
-        plan = self._plan(sign, Aim(tail, is_tail=True), far_tails)
+        plan = self._plan(sign, Target(tail, is_tail=True), far_tails)
         draws = self._draw(plan)
 
         def figure(weights: Array, totals: Array) -> Array:
@@ -150,65 +157,67 @@ class SampledEngine(eqx.Module):
 
     def _lacks_mean(self, plan: _Plan) -> Array:
         """For each risk, whether its weighted upper tail has an infinite mean."""
-        means = plan.model.margins.map(_mean_beyond, plan.caps, plan.model.directions)
+        means = plan.sampler.margins.map(_mean_beyond, plan.caps, plan.sampler.directions)
         return jnp.isinf(means) & (self.weights != 0)
 
-    def _model(self, sign: Any) -> Scenarios:
+    def _sampler(self, sign: Any) -> Sampler:
         if self.joint.copula._latent_dim > MOST_DIMENSIONS:
             raise ValueError(f"QMC takes at most {MOST_DIMENSIONS - 3} risks, got {self.joint.dim}")
         sign = jnp.asarray(sign, self.weights.dtype)
         copula, margins = _for_sampling(self.joint)
-        return Scenarios(copula, margins, self.weights, sign, self.kind)
+        return Sampler(copula, margins, self.weights, sign, self.kind)
 
-    def _run(self, sign: Any, aim: Aim, far_tails: bool | None = None) -> _Run:
+    def _run(self, sign: Any, target: Target, far_tails: bool | None = None) -> _Run:
         """Tune and sample. `far_tails` asks for an excess: True upward, False downward."""
-        plan = self._plan(sign, aim, far_tails)
+        plan = self._plan(sign, target, far_tails)
         return self._smoothed(plan, self._draw(plan), far_tails)
 
-    def _plan(self, sign: Any, aim: Aim, far_tails: bool | None) -> _Plan:
-        model = self._model(sign)
+    def _plan(self, sign: Any, target: Target, far_tails: bool | None) -> _Plan:
+        sampler = self._sampler(sign)
         pilot_key, key = jax.random.split(self.method.key)
-        frozen = lax.stop_gradient(model)
+        frozen = lax.stop_gradient(sampler)
         geometry = Geometry.of(frozen)
-        tuning = tune(frozen, geometry, pilot_key, lax.stop_gradient(aim))
-        model = eqx.tree_at(lambda model: model.sign, model, tuning.sign)
+        pilot = run_pilot(frozen, geometry, pilot_key, lax.stop_gradient(target))
+        sampler = eqx.tree_at(lambda sampler: sampler.sign, sampler, pilot.sign)
         unit = self._unit(geometry)
         driven_by_one = far_tails is not None and self.kind != ("min" if far_tails else "max")
         caps = None
         if driven_by_one:
-            reach = _in_steps(2 * (tuning.threshold - tuning.centre), unit, least=1.0)
+            reach = _in_steps(2 * (pilot.threshold - pilot.centre), unit, least=1.0)
             reach = lax.stop_gradient(reach / jnp.maximum(jnp.abs(self.weights), tiny() ** 0.25))
-            base = geometry.medians if self.kind == "sum" else tuning.sign * tuning.centre
-            caps = base + model.directions * reach
-        return _Plan(model, geometry, tuning, scramble_seeds(key, model.copula._latent_dim), caps)
+            base = geometry.medians if self.kind == "sum" else pilot.sign * pilot.centre
+            caps = base + sampler.directions * reach
+        return _Plan(
+            sampler, geometry, pilot, scramble_seeds(key, sampler.copula._latent_dim), caps
+        )
 
     def _unit(self, geometry: Geometry) -> Array:
         """Lengths are multiples of it, so that scaling the weights scales every result."""
         return jnp.abs(self.weights) @ geometry.spreads
 
     def _smoothed(self, plan: _Plan, draws: _Draws, far_tails: bool | None) -> _Run:
-        tuning, unit = plan.tuning, self._unit(plan.geometry)
+        pilot, unit = plan.pilot, self._unit(plan.geometry)
         # Many risks make the sample noisier, so they can bear a wider kernel.
         width = 0.27 * min(self.joint.dim, 100) ** 0.15 * (self.method.points / 2**16) ** -0.125
-        bandwidth = _in_steps(width * tuning.tail_scale, unit, least=1e3 * eps())
+        bandwidth = _in_steps(width * pilot.tail_scale, unit, least=1e3 * eps())
         bandwidth *= lax.stop_gradient(self.method._smoothing)
-        rounding = lax.stop_gradient(16 * eps() * (jnp.abs(tuning.threshold) + unit))
-        atoms = draws.atomic.ravel() if plan.model.has_atoms else None
+        rounding = lax.stop_gradient(16 * eps() * (jnp.abs(pilot.threshold) + unit))
+        atoms = draws.atomic.ravel() if plan.sampler.has_atoms else None
         points = draws.totals.ravel(), draws.weights.ravel()
         sample = WeightedSample(*points, atoms, bandwidth + rounding, rounding)
         rest = jnp.zeros(()) if far_tails is None else self._far_tails(plan, draws.beyond.sum(0))
-        return _Run(sample, tuning, rest)
+        return _Run(sample, pilot, rest)
 
     def _far_tails(self, plan: _Plan, sampled: Array) -> Array:
         """The margins' exact mean excess over far caps, less the sample's estimate of it.
 
         This control variate gives a heavy tail a finite variance, and an infinite mean `inf`.
         """
-        model = plan.model
+        sampler = plan.sampler
         if plan.caps is None:  # an extreme of risks that all lack a mean may or may not have one
-            means = model.margins.map(_mean_beyond, plan.geometry.medians, model.directions)
+            means = sampler.margins.map(_mean_beyond, plan.geometry.medians, sampler.directions)
             return jnp.where(jnp.isinf(means).all(), jnp.nan, 0.0)
-        means = model.margins.map(_mean_beyond, plan.caps, model.directions)
+        means = sampler.margins.map(_mean_beyond, plan.caps, sampler.directions)
         finite = jnp.abs(self.weights) @ (jnp.where(jnp.isinf(means), 0.0, means) - sampled)
         return finite + jnp.where(self._lacks_mean(plan).any(), jnp.inf, 0)
 
@@ -228,14 +237,14 @@ class SampledEngine(eqx.Module):
         return self._by_chunk(chunk)
 
     def _chunk(self, plan: _Plan, index: Array) -> _Draws:
-        model, points = plan.model, self.method.points
+        sampler, points = plan.sampler, self.method.points
         uniforms = _spread_over_devices(sobol_chunk(plan.seeds, index, CHUNK, points))
-        _, parts, losses, log_weights = draw_chunk(model, plan.tuning.proposal, uniforms)
+        _, parts, losses, log_weights = draw_chunk(sampler, plan.pilot.proposal, uniforms)
         weights = jnp.exp(log_weights) / (parts.sum(1) * points)
         beyond = jnp.zeros(())
         if plan.caps is not None:
-            beyond = weights @ positive_part(model.directions * (losses - plan.caps))
-        return _Draws(model.total(losses), weights, model.on_atom(losses), beyond, losses)
+            beyond = weights @ positive_part(sampler.directions * (losses - plan.caps))
+        return _Draws(sampler.total(losses), weights, sampler.on_atom(losses), beyond, losses)
 
 
 @jax.jit

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.aggregation.sampling.sampler import Scenarios
+from jaxrisk.aggregation.sampling.sampler import Sampler
 from jaxrisk.numerics.execution.policy import part
 from jaxrisk.numerics.precision import by_precision, tiny
 from jaxrisk.numerics.probability import Prob
@@ -26,7 +26,9 @@ _ELITE = _PILOT_POINTS // 8
 _MOST_ROUNDS = 24
 _PROBES = (0.0, -2.5, 2.5, -4.0, 4.0)  # normal scores at which the margins are measured
 _SHIFT_STEP = 1 / 4
-_RUNGS = _SHIFT_STEP * (np.arange(48) + 0.5)  # the scores at which a rounded shift takes a step
+_GRID_SCORES = _SHIFT_STEP * (
+    np.arange(48) + 0.5
+)  # the scores at which a rounded shift takes a step
 _UNSHIFTED_SHARE = 1 / 16
 # Only the joint shift runs along the best-stratified coordinate, so it wins a close contest.
 _ALONE_DISCOUNT = 1 / 6
@@ -37,24 +39,24 @@ class Geometry(NamedTuple):
 
     medians: Array
     spreads: Array
-    ladders: Array  # (2, rungs, dim): the quantiles at minus and at plus each rung
+    grids: Array  # (2, nodes, dim): the quantiles at minus and at plus each node
     lead: Array  # of the risks' own normals, along which the total rises fastest
     rays: Array  # (dim, latent) along which each risk rises fastest
 
     @staticmethod
     @jax.jit
-    def of(model: Scenarios) -> "Geometry":
-        copula, count = model.copula, len(model.margins)
+    def of(sampler: Sampler) -> "Geometry":
+        copula, count = sampler.copula, len(sampler.margins)
         own = min(count, copula._latent_dim)
         # Hidden from XLA, which would simplify the special functions of constants at great length.
         common, origin, probes = lax.optimization_barrier(
             (
                 jnp.zeros(copula._latent_dim - own),
                 jnp.full(own, 0.01),
-                jnp.array([*_PROBES, *-_RUNGS, *_RUNGS]),
+                jnp.array([*_PROBES, *-_GRID_SCORES, *_GRID_SCORES]),
             )
         )
-        x = model.margins.map(lambda margin: margin._from_normal(probes))
+        x = sampler.margins.map(lambda margin: margin._from_normal(probes))
         spreads = (x[2] - x[1]) / 5
         spreads = jnp.where(spreads > 0, spreads, (x[4] - x[3]) / 8) + tiny() ** 0.25
 
@@ -65,10 +67,10 @@ class Geometry(NamedTuple):
             return normal_quantile(copula._from_normals(z)[0])
 
         slopes = jnp.nan_to_num(jax.jacfwd(scores)(origin))
-        pull = model.weights * spreads if model.kind == "sum" else jnp.ones(count)
+        pull = sampler.weights * spreads if sampler.kind == "sum" else jnp.ones(count)
         rays = jnp.pad(_unit(slopes), ((0, 0), (common.size, 0)))
-        ladders = x[len(_PROBES) :].reshape(2, -1, count)
-        return Geometry(x[0], spreads, ladders, _unit(_unit(pull) @ slopes), rays)
+        grids = x[len(_PROBES) :].reshape(2, -1, count)
+        return Geometry(x[0], spreads, grids, _unit(_unit(pull) @ slopes), rays)
 
 
 def _unit(vectors: Array) -> Array:
@@ -119,17 +121,17 @@ class Chunk(NamedTuple):
     z: Array
     parts: Array  # as from `Proposal.draw`
     losses: Array
-    log_weights: Array  # as from `Scenarios.losses`
+    log_weights: Array  # as from `Sampler.losses`
 
 
 @part
-def draw_chunk(model: Scenarios, proposal: Proposal, points: Prob) -> Chunk:
+def draw_chunk(sampler: Sampler, proposal: Proposal, points: Prob) -> Chunk:
     """Nearly all the work of sampling, in one shape for the pilot and for every measure."""
     z, parts = proposal.draw(points)
-    return Chunk(z, parts, *model.losses(z))
+    return Chunk(z, parts, *sampler.losses(z))
 
 
-class Tuning(NamedTuple):
+class Pilot(NamedTuple):
     proposal: Proposal
     sign: Array
     centre: Array  # the median of the signed total
@@ -137,31 +139,31 @@ class Tuning(NamedTuple):
     tail_scale: Array  # the distance over which the tail falls by a factor e, near the threshold
 
 
-class Aim(eqx.Module):
+class Target(eqx.Module):
     """A tail probability of the signed total, or a value of the total to be passed."""
 
-    target: Array
+    value: Array
     is_tail: bool = eqx.field(static=True)
     # Choose the sign so that the value lies in the upper tail.
     either_side: bool = eqx.field(static=True, default=False)
 
 
 @jax.jit
-def tune(model: Scenarios, geometry: Geometry, key: Array, aim: Aim) -> Tuning:
-    """Move towards the aim in rounds, each an EM step on the pilot's highest totals."""
-    target = aim.target
+def run_pilot(sampler: Sampler, geometry: Geometry, key: Array, target: Target) -> Pilot:
+    """Move towards the target in rounds, each an EM step on the pilot's highest totals."""
+    wanted = target.value
     count, latent = geometry.rays.shape
     common = latent - geometry.lead.size
     points = sobol_chunk(scramble_seeds(key, latent), 0, _PILOT_POINTS, _PILOT_POINTS)
 
-    def improve(state: tuple[Array, Array, Tuning]) -> tuple[Array, Array, Tuning]:
-        rounds, arrivals, tuning = state
-        z, parts, losses, _ = draw_chunk(model, tuning.proposal, points)
-        totals = model.total(losses) * model.sign
-        sign = tuning.sign
-        if aim.either_side:
+    def improve(state: tuple[Array, Array, Pilot]) -> tuple[Array, Array, Pilot]:
+        rounds, arrivals, pilot = state
+        z, parts, losses, _ = draw_chunk(sampler, pilot.proposal, points)
+        totals = sampler.total(losses) * sampler.sign
+        sign = pilot.sign
+        if target.either_side:
             sign = jnp.where(
-                rounds == 0, jnp.where((totals > target).mean() > 0.5, -1.0, 1.0), sign
+                rounds == 0, jnp.where((totals > wanted).mean() > 0.5, -1.0, 1.0), sign
             )
         weights = 1 / (parts.sum(1) * _PILOT_POINTS)
         descending, ordered = lax.sort_key_val(-sign * totals, weights)
@@ -170,21 +172,21 @@ def tune(model: Scenarios, geometry: Geometry, key: Array, aim: Aim) -> Tuning:
         def quantile(tail: Array) -> Array:
             return ranked[jnp.minimum((mass < tail).sum(), _PILOT_POINTS - 1)]
 
-        goal = quantile(target) if aim.is_tail else sign * target
-        aimed = target if aim.is_tail else jnp.maximum(weights @ (totals >= goal), mass[0])
+        goal = quantile(wanted) if target.is_tail else sign * wanted
+        aimed = wanted if target.is_tail else jnp.maximum(weights @ (totals >= goal), mass[0])
         floor = jnp.minimum(goal, ranked[_ELITE])
         elite = jnp.where((totals > floor).sum() >= 8, totals > floor, totals >= floor) * weights
-        centre = jnp.where(rounds == 0, ranked[_PILOT_POINTS // 2], tuning.centre)
+        centre = jnp.where(rounds == 0, ranked[_PILOT_POINTS // 2], pilot.centre)
 
         parts = parts.at[:, 2:].multiply(_ALONE_DISCOUNT)
         credit = (elite / elite.sum() / parts.sum(1))[:, None] * parts
         mean = credit[:, 1] @ z / jnp.maximum(credit[:, 1].sum(), tiny())
         together = jnp.append(mean[:common], mean[common:] @ geometry.lead)
         alone_share = jnp.clip(_rounded(credit[:, 2:].sum(), 1 / 16), 1 / 32, 13 / 16)
-        signed = eqx.tree_at(lambda model: model.sign, model, sign)
+        signed = eqx.tree_at(lambda sampler: sampler.sign, sampler, sign)
         alone, odds = _single_risk_shifts(signed, geometry, floor, centre, elite.sum())
         shares = jnp.stack([_UNSHIFTED_SHARE, 1 - _UNSHIFTED_SHARE - alone_share])
-        proposal = tuning.proposal._replace(
+        proposal = pilot.proposal._replace(
             together=_rounded(together, _SHIFT_STEP),
             alone=alone,
             shares=jnp.concatenate([shares, alone_share * odds]),
@@ -193,37 +195,37 @@ def tune(model: Scenarios, geometry: Geometry, key: Array, aim: Aim) -> Tuning:
         steps = jnp.stack([quantile(aimed / 2) - middle, middle - quantile(2 * aimed)])
         tail_scale = jnp.maximum(steps.min(), steps.max() / 100) / jnp.log(2.0)
         arrived = ranked[_ELITE] >= goal
-        return rounds + 1, arrivals + arrived, Tuning(proposal, sign, centre, goal, tail_scale)
+        return rounds + 1, arrivals + arrived, Pilot(proposal, sign, centre, goal, tail_scale)
 
     shares = jnp.concatenate([jnp.array([1, 7]) / 16, jnp.full(count, 0.5 / count)])
     start = Proposal(geometry.lead, geometry.rays, jnp.zeros(common + 1), jnp.zeros(count), shares)
     zero = jnp.zeros(())
-    state = (zero, zero, Tuning(start, model.sign, zero, zero, zero))
+    state = (zero, zero, Pilot(start, sampler.sign, zero, zero, zero))
     return lax.while_loop(lambda state: (state[0] < _MOST_ROUNDS) & (state[1] < 2), improve, state)[
         2
     ]
 
 
 def _single_risk_shifts(
-    model: Scenarios, geometry: Geometry, threshold: Array, centre: Array, tail: Array
+    sampler: Sampler, geometry: Geometry, threshold: Array, centre: Array, tail: Array
 ) -> tuple[Array, Array]:
     """How far each risk must go to reach the threshold alone, and its chance of being that one."""
-    if model.kind == "sum":
+    if sampler.kind == "sum":
         reach = jnp.maximum(threshold - centre, 0) / jnp.maximum(
-            jnp.abs(model.weights), tiny() ** 0.25
+            jnp.abs(sampler.weights), tiny() ** 0.25
         )
-        needed = geometry.medians + model.directions * reach
+        needed = geometry.medians + sampler.directions * reach
     else:
-        needed = jnp.full_like(geometry.medians, model.sign * threshold)
-    lower, upper = geometry.ladders
-    scores = _SHIFT_STEP * jnp.where(model.directions > 0, upper <= needed, lower > needed).sum(0)
+        needed = jnp.full_like(geometry.medians, sampler.sign * threshold)
+    lower, upper = geometry.grids
+    scores = _SHIFT_STEP * jnp.where(sampler.directions > 0, upper <= needed, lower > needed).sum(0)
     # Under dependence the others rise too, so no risk need go beyond its part of the tail.
     furthest = _rounded(
         -normal_quantile(Prob.of(jnp.clip(tail / scores.size, tiny(), 0.5))), _SHIFT_STEP
     )
-    odds = normal_tails(scores).q * (model.weights != 0) + tiny()
+    odds = normal_tails(scores).q * (sampler.weights != 0) + tiny()
     odds = 0.9 * odds / odds.sum() + 0.1 / scores.size
-    return model.directions * jnp.minimum(scores, furthest + 0.5), odds
+    return sampler.directions * jnp.minimum(scores, furthest + 0.5), odds
 
 
 def _rounded(value: Array, step: float) -> Array:

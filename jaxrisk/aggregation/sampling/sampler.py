@@ -13,7 +13,7 @@ from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.special.elementary import log
 
 
-class Scenarios(eqx.Module):
+class Sampler(eqx.Module):
     """The total `sign * combine(weights * losses)` as a function of the copula's latent normals."""
 
     copula: Copula
@@ -80,11 +80,11 @@ def _keep_between_jumps(margin: Risk, u: Prob) -> tuple[Prob, Array]:
         return u, jnp.zeros_like(u.p)
     knots = margin._knots()
     ends = Prob.of(jnp.array([0.0, 1.0]))
-    stations = join([ends, margin._tails(knots), margin._tails_before(knots)])
-    logits = lax.stop_gradient(stations).logit()
+    breakpoints = join([ends, margin._tails(knots), margin._tails_before(knots)])
+    logits = lax.stop_gradient(breakpoints).logit()
     order = jnp.argsort(logits)
     place = jnp.clip(jnp.searchsorted(logits[order], u.logit()), 1, order.size - 1)
-    low, high = stations.take(order[place - 1]), stations.take(order[place])
+    low, high = breakpoints.take(order[place - 1]), breakpoints.take(order[place])
     width = high.minus(low)
     below, above = lax.stop_gradient((u.minus(low) / width, high.minus(u) / width))
     return Prob(low.p + below * width, high.q + above * width).interior(), log(width)

@@ -16,8 +16,8 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxrisk.fitting.data import namespace
 from jaxrisk.fitting.optimise.likelihood import Likelihood
-from jaxrisk.fitting.optimise.newton import Peak
-from jaxrisk.fitting.parameters.parameterisation import Chart
+from jaxrisk.fitting.optimise.newton import Maximum
+from jaxrisk.fitting.parameters.parameterisation import Parameterisation
 from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.precision import by_precision, eps
 from jaxrisk.numerics.probability import Prob
@@ -38,24 +38,24 @@ class _State(NamedTuple):
     memory: Any
 
 
-def climb_matrix(likelihood: Likelihood, chart: Chart) -> Peak:
+def maximise_matrix(likelihood: Likelihood, params: Parameterisation) -> Maximum:
     """For a likelihood of one term, whose model has a matrix and perhaps a df."""
     (term,) = likelihood.terms
-    rho, *df = chart.layout.leaves(chart.z, chart.base, namespace(chart.z, chart.base))
-    df_is_free = len(chart.z) > math.comb(len(rho), 2)
+    rho, *df = params.packing.leaves(params.z, params.base, namespace(params.z, params.base))
+    df_is_free = len(params.z) > math.comb(len(rho), 2)
     limits = DF_RANGE if df_is_free or not df else (df[0], df[0])
     arguments = (Prob(*term.data), term.weights, rho, df[0] if df else None, limits)
-    xp = likelihood.namespace(chart)
+    xp = likelihood.namespace(params)
     found = _search(*(lax.stop_gradient(arguments) if xp is jnp else arguments))
     rho, log_df, value, converged = (xp.asarray(part) for part in found)
     z = xp.arctanh(rho[np.triu_indices(len(rho), 1)].astype(float))
     if df_is_free:
-        low, high = chart.box.low[-1], chart.box.high[-1]
+        low, high = params.bounds.low[-1], params.bounds.high[-1]
         near = 100 * eps() * high
         z = xp.append(z, xp.where(log_df > high - near, high, xp.maximum(log_df, low)))
         converged = converged & (log_df > low + near)
-    peak = Peak(z, value * term.weights.sum(), converged)
-    return likelihood.with_derivatives(chart, peak) if xp is jnp else peak
+    maximum = Maximum(z, value * term.weights.sum(), converged)
+    return likelihood.with_derivatives(params, maximum) if xp is jnp else maximum
 
 
 def _mean_loglik(factor: Array, df: Array | None, normal: Array, shares: Array) -> Array:

@@ -11,15 +11,15 @@ import numpy as np
 from jaxrisk import copulas
 from jaxrisk.copulas.base import Copula
 from jaxrisk.fitting import selection
-from jaxrisk.fitting.copulas.correlation_matrix import climb_matrix
+from jaxrisk.fitting.copulas.correlation_matrix import maximise_matrix
 from jaxrisk.fitting.copulas.matrix_scores import pair_sensitivities
-from jaxrisk.fitting.copulas.ranks import Levels, rank_correction, ranked
+from jaxrisk.fitting.copulas.ranks import PseudoObservations, rank_correction, ranked
 from jaxrisk.fitting.copulas.starts import (
     ASYMMETRIC,
     POSITIVE_ONLY,
     mean_of_pairs,
     rank_correlations,
-    start_chart,
+    starting_params,
 )
 from jaxrisk.fitting.copulas.tau import TauInversion, repaired
 from jaxrisk.fitting.copulas.terms import copula_likelihood, fits_table
@@ -52,7 +52,7 @@ _DEFAULTS = (
 TIES = ("censor", "average")
 
 
-class Recipe(NamedTuple):
+class CopulaCandidate(NamedTuple):
     family: Any
     degrees: int
     fixed: Fixed
@@ -60,13 +60,13 @@ class Recipe(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Sample:
-    """Levels to fit a copula to. `again(data, weights)` makes them for other data."""
+    """PseudoObservations to fit a copula to. `again(data, weights)` makes them for other data."""
 
     owner: str
     names: tuple[str, ...]
     data: Values
     weights: Values
-    levels: Levels
+    levels: PseudoObservations
     method: str
     again: Callable[[Values, Values], "Sample"]
     correction: Callable[[], uncertainty.Correction | None]
@@ -141,9 +141,9 @@ def sample_of(
         levels = ranked(data, weights, censor_atoms=ties == "censor")
     elif is_traced(data):
         inside = jnp.where((data > 0) & (data < 1), data, jnp.nan)
-        levels = Levels(inside, 1 - inside, inside)
+        levels = PseudoObservations(inside, 1 - inside, inside)
     elif data.min() > 0 and data.max() < 1:
-        levels = Levels(data, 1 - data, data)
+        levels = PseudoObservations(data, 1 - data, data)
     else:
         outside = data[(data <= 0) | (data >= 1)][0]
         raise ValueError(f"{owner}: with ranks=False data must lie in (0, 1), got {outside:g}")
@@ -169,19 +169,19 @@ def fit_sample(family: Any, sample: Sample, fixed: Any, rotations: Any, criterio
     shares = selection.share_out(
         owner, selection.as_fixed(owner, fixed), [*map(names_in, families)]
     )
-    recipes = [
-        Recipe(each, degrees, share)
+    candidates = [
+        CopulaCandidate(each, degrees, share)
         for each, share in zip(families, shares, strict=True)
         for degrees in _angles(owner, each, rotations, spearman)
     ]
-    if len(recipes) == 1:
-        return _fit_one(recipes[0], sample, spearman)
+    if len(candidates) == 1:
+        return _fit_one(candidates[0], sample, spearman)
     results = [
         selection.attempt(
-            rotated_name(family_name(recipe.family), recipe.degrees),
-            lambda recipe=recipe: _fit_one(recipe, sample, spearman),  # type: ignore[misc]
+            rotated_name(family_name(candidate.family), candidate.degrees),
+            lambda candidate=candidate: _fit_one(candidate, sample, spearman),  # type: ignore[misc]
         )
-        for recipe in recipes
+        for candidate in candidates
     ]
     return selection.choose(owner, results, criterion)
 
@@ -202,57 +202,57 @@ def _angles(owner: str, family: Any, rotations: Any, spearman: Values) -> list[i
     return [int(angle) for angle in angles]
 
 
-def _fit_one(recipe: Recipe, sample: Sample, spearman: Values) -> Fit:
+def _fit_one(candidate: CopulaCandidate, sample: Sample, spearman: Values) -> Fit:
     levels, weights, dim = sample.levels, sample.weights, len(sample.names)
-    family, degrees, fixed = recipe
+    family, degrees, fixed = candidate
     if not is_traced(spearman):
-        _check_sign(recipe, sample, spearman)
+        _check_sign(candidate, sample, spearman)
     inversion, notes = None, []
     if sample.by_tau and family is not copulas.Independence:
-        inversion = _invert_tau(recipe, sample)
+        inversion = _invert_tau(candidate, sample)
         fixed, notes = {**fixed, inversion.name: inversion.value}, [*inversion.notes]
-    chart = start_chart(family, degrees, spearman, fixed)
-    likelihood = copula_likelihood(chart, levels, weights)
-    has_matrix = any(slot.kind == "pairs" for slot in chart.layout.slots[:1])
+    params = starting_params(family, degrees, spearman, fixed)
+    likelihood = copula_likelihood(params, levels, weights)
+    has_matrix = any(bijector.kind == "pairs" for bijector in params.packing.bijectors[:1])
     if has_matrix:
         check_rows(sample.owner, len(weights), dim + 2, f"a matrix of {dim} columns")
     is_elliptical = (
-        has_matrix and levels.sides is None and chart.plan.names[0] == "rho" and fits_table(chart)
+        has_matrix and levels.sides is None and params.spec.names[0] == "rho" and fits_table(params)
     )
-    peak = climb_matrix(likelihood, chart) if is_elliptical else likelihood.maximise(chart)
-    chart = chart.at(peak.z)
-    if inversion is not None and not len(chart.z):
-        peak = peak._replace(converged=True)  # even if some point lies outside its support
-    elif not is_traced(peak) and not np.isfinite(peak.value):
+    maximum = maximise_matrix(likelihood, params) if is_elliptical else likelihood.maximise(params)
+    params = params.at(maximum.z)
+    if inversion is not None and not len(params.z):
+        maximum = maximum._replace(converged=True)  # even if some point lies outside its support
+    elif not is_traced(maximum) and not np.isfinite(maximum.value):
         raise ValueError(
-            f"{sample.owner}: the likelihood of the start, {chart.model!r}, is not finite: its "
+            f"{sample.owner}: the likelihood of the start, {params.model!r}, is not finite: its "
             "parameters must be valid, and every point must lie in its support"
         )
 
     def refit(data: Values, weights: Values) -> Fit:
         other = sample.again(data, weights)
-        return _fit_one(recipe, other, other.rank_correlations())
+        return _fit_one(candidate, other, other.rank_correlations())
 
     def on_ranks(data: np.ndarray) -> Fit:
         ones = np.ones(len(data))
         other = sample_of(sample.owner, sample.names, data, ones, True, sample.ties, sample.by_tau)
-        return _fit_one(recipe, other, other.rank_correlations())
+        return _fit_one(candidate, other, other.rank_correlations())
 
-    def spread() -> uncertainty.Spread:
+    def covariance() -> uncertainty.Covariance:
         if inversion is not None:
-            return inversion.spread(chart)
-        known = pair_sensitivities(likelihood, chart) if is_elliptical else ()
-        return uncertainty.of_copula(likelihood, chart, sample.correction(), dim, known)
+            return inversion.covariance(params)
+        known = pair_sensitivities(likelihood, params) if is_elliptical else ()
+        return uncertainty.of_copula(likelihood, params, sample.correction(), dim, known)
 
     method = sample.method
     if levels.sides is not None:
         hidden = [name for name, s in zip(sample.names, levels.sides.T, strict=True) if s.any()]
         notes.append(f"the atoms or limits of {', '.join(hidden)} count as censored levels")
         method += ", pair by pair" * (dim > 2)
-    source = Source(weights, sample.data, refit, spread, sample.is_plain, on_ranks)
+    source = Source(weights, sample.data, refit, covariance, sample.is_plain, on_ranks)
     advice = 'below theta = -1/2 its likelihood has no bound, so try method="tau" or rotations=True'
     fit = selection.as_fit(
-        chart, peak, method, sample.names, source, notes, advice * (family is copulas.Clayton)
+        params, maximum, method, sample.names, source, notes, advice * (family is copulas.Clayton)
     )
     if inversion is not None:
         added = len(inversion.taus) if inversion.name == "rho" else 1
@@ -260,9 +260,9 @@ def _fit_one(recipe: Recipe, sample: Sample, spearman: Values) -> Fit:
     return _with_valid_matrix(fit) if has_matrix and levels.sides is not None else fit
 
 
-def _check_sign(recipe: Recipe, sample: Sample, spearman: np.ndarray) -> None:
+def _check_sign(candidate: CopulaCandidate, sample: Sample, spearman: np.ndarray) -> None:
     """Refuses dependence that is clearly, by three standard errors, of a sign the family lacks."""
-    family, degrees, dim = recipe.family, recipe.degrees, len(spearman)
+    family, degrees, dim = candidate.family, candidate.degrees, len(spearman)
     if isinstance(family, copulas.Rotated) and not degrees:
         degrees, family = family.degrees, family.copula
     kind = family if isinstance(family, type) else type(family)
@@ -280,14 +280,14 @@ def _check_sign(recipe: Recipe, sample: Sample, spearman: np.ndarray) -> None:
         )
 
 
-def _invert_tau(recipe: Recipe, sample: Sample) -> TauInversion:
+def _invert_tau(candidate: CopulaCandidate, sample: Sample) -> TauInversion:
     weights, middle = sample.weights, sample.levels.middle
-    if is_traced(middle, weights) or not isinstance(recipe.family, type):
+    if is_traced(middle, weights) or not isinstance(candidate.family, type):
         raise TypeError(f'{sample.owner}: "tau" takes a class, and runs outside jit, vmap and grad')
     if (weights != np.round(weights)).any():
         raise ValueError(f'{sample.owner}: "tau" takes only whole numbers as weights')
-    sign = -1 if recipe.degrees in (90, 270) else 1
-    return TauInversion(recipe.family, sign, middle, weights.astype(int), recipe.fixed)
+    sign = -1 if candidate.degrees in (90, 270) else 1
+    return TauInversion(candidate.family, sign, middle, weights.astype(int), candidate.fixed)
 
 
 def _with_valid_matrix(fit: Fit) -> Fit:

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.copulas.elliptical import Elliptical
-from jaxrisk.fitting.inference.uncertainty import Sensitivity
+from jaxrisk.fitting.inference.uncertainty import ScoreSlopes
 from jaxrisk.fitting.optimise.likelihood import Likelihood
-from jaxrisk.fitting.parameters.parameterisation import Chart
+from jaxrisk.fitting.parameters.parameterisation import Parameterisation
 from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.precision import as_float
 from jaxrisk.numerics.probability import Prob
@@ -27,9 +27,9 @@ def _scores_and_slopes(copula: Elliptical, u: Prob) -> tuple[Array, Array]:
     return scores, jnp.exp(-copula._log_margin(scores))
 
 
-def pair_sensitivities(likelihood: Likelihood, chart: Chart) -> Iterator[Sensitivity]:
+def pair_sensitivities(likelihood: Likelihood, params: Parameterisation) -> Iterator[ScoreSlopes]:
     """For each pair in the order of the coordinates. The Hessian's rows end with the pairs."""
-    (term,), copula = likelihood.terms, chart.model
+    (term,), copula = likelihood.terms, params.model
     owners = slice(None) if term.owners is None else term.owners
     weights, rho = likelihood.weights, np.asarray(copula.rho, float)
     x, run = np.zeros((2, len(rho), len(weights)))
@@ -48,8 +48,8 @@ def pair_sensitivities(likelihood: Likelihood, chart: Chart) -> Iterator[Sensiti
         product = w * y[a] * y[b]
         scores, through_w = product - inverse[a, b], 2 * fall * w * product
         turned = np.outer(inverse[a], mixed[b]) + np.outer(inverse[b], mixed[a])
-        bends = rise * ((y * (through_w * weights)) @ y.T - turned - turned.T)[first, second]
-        bends[index] -= 2 * rho[a, b] * (weights @ scores)
+        hessian_row = rise * ((y * (through_w * weights)) @ y.T - turned - turned.T)[first, second]
+        hessian_row[index] -= 2 * rho[a, b] * (weights @ scores)
         slopes = inverse[:, [b, a]] @ (w * y[[a, b]]) - y * through_w
         slopes *= rise[index] * run
-        yield Sensitivity(rise[index] * scores, rise[index] * bends, slopes.T)
+        yield ScoreSlopes(rise[index] * scores, rise[index] * hessian_row, slopes.T)

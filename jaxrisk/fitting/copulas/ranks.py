@@ -15,8 +15,8 @@ from jaxrisk.numerics.precision import as_float
 ATOM_ROWS, ATOM_SHARE = 5, 0.02
 
 
-class Levels(NamedTuple):
-    """Levels `p` with their complements `q`, one row for each observation.
+class PseudoObservations(NamedTuple):
+    """PseudoObservations `p` with their complements `q`, one row for each observation.
 
     `sides` is -1 where the true level is only known to be below p, and 1 where above it; it is
     None if every level is exact. `middle` has a stand-in for each level, inside its interval.
@@ -41,7 +41,7 @@ def pseudo_observations(data: Any, weights: Any = None) -> Array:
     return as_float(levels.p.reshape(shape))
 
 
-def ranked(values: Values, weights: Values, censor_atoms: bool) -> Levels:
+def ranked(values: Values, weights: Values, censor_atoms: bool) -> PseudoObservations:
     """Under tracing an atom cannot be censored, so where one would be the levels are NaN."""
     xp = namespace(values, weights)
     if xp is np:
@@ -55,16 +55,16 @@ def ranked(values: Values, weights: Values, censor_atoms: bool) -> Levels:
     if xp is jnp:
         middle = jnp.where(jnp.isfinite(values).all(), middle, jnp.nan)
     if not censor_atoms:
-        return Levels(middle, 1 - middle, middle)
+        return PseudoObservations(middle, 1 - middle, middle)
     large = tied >= xp.maximum(ATOM_ROWS * one, ATOM_SHARE * total)
     lowest, highest = large & (below == 0), large & (below + tied > total - 1e-6 * one)
     if xp is jnp:
         middle = jnp.where((lowest | highest).any(), jnp.nan, middle)
     if xp is jnp or not (lowest.any() or highest.any()):
-        return Levels(middle, 1 - middle, middle)
+        return PseudoObservations(middle, 1 - middle, middle)
     sides = np.where(lowest, -1, highest.astype(int))
     p = middle - sides * tied / (2 * (total + one))
-    return Levels(p, 1 - p, middle, sides)
+    return PseudoObservations(p, 1 - p, middle, sides)
 
 
 def _weigh(column: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -84,7 +84,7 @@ def _weigh_traced(column: Array, weights: Array) -> tuple[Array, Array]:
     return below, through - below
 
 
-def rank_correction(levels: Levels, weights: np.ndarray) -> Correction:
+def rank_correction(levels: PseudoObservations, weights: np.ndarray) -> Correction:
     """An observation raises the empirical level of all above it (Genest, Ghoudi and Rivest)."""
 
     count, dim = levels.p.shape

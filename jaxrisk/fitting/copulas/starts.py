@@ -11,7 +11,7 @@ import numpy as np
 from jaxrisk import copulas
 from jaxrisk.copulas.elliptical import Elliptical
 from jaxrisk.fitting.data import Values, namespace
-from jaxrisk.fitting.parameters.parameterisation import Chart, Fixed, Plan
+from jaxrisk.fitting.parameters.parameterisation import Fixed, Parameterisation, Specification
 from jaxrisk.fitting.prototypes import prototype, require_values
 
 # Families that rotations change, and those of them that have no negative dependence.
@@ -31,7 +31,7 @@ ASYMMETRIC = (
     copulas.KumaraswamyII,
 )
 
-# From tau and the odds tau / (1 - tau) of its positive part. The chart clips to the range.
+# From tau and the odds tau / (1 - tau) of its positive part. The params clips to the range.
 _STARTS: dict[type, Callable[[Values, Values], dict[str, Values]]] = {
     copulas.Clayton: lambda tau, odds: {"theta": 2 * odds},
     copulas.Gumbel: lambda tau, odds: {"theta": 1 + odds},
@@ -55,8 +55,8 @@ def rank_correlations(levels: Values, weights: Values) -> Values:
     columns = levels.T.copy()
     columns = columns - (columns @ weights / weights.sum())[:, None]
     products = (columns * weights) @ columns.T
-    spreads = xp.sqrt(xp.diagonal(products))
-    return products / (spreads * spreads[:, None])
+    deviations = xp.sqrt(xp.diagonal(products))
+    return products / (deviations * deviations[:, None])
 
 
 def mean_of_pairs(matrix: Values) -> Values:
@@ -64,11 +64,13 @@ def mean_of_pairs(matrix: Values) -> Values:
 
 
 @functools.cache
-def _plan(family: type, dim: int, degrees: int, held: tuple[str, ...], shared_rho: bool) -> Plan:
+def _specification(
+    family: type, dim: int, degrees: int, held: tuple[str, ...], shared_rho: bool
+) -> Specification:
     model = member(family, dim, shared_rho)
     if model._is_singular:
         raise ValueError(f"{family.__name__} has no density, so it has no likelihood")
-    return Plan.of(copulas.Rotated(model, degrees) if degrees else model, held)
+    return Specification.of(copulas.Rotated(model, degrees) if degrees else model, held)
 
 
 def member(family: Any, dim: int, shared_rho: bool = False) -> Any:
@@ -80,16 +82,18 @@ def member(family: Any, dim: int, shared_rho: bool = False) -> Any:
     return prototype(family, {"rho": np.eye(dim)} if has_matrix else {}, dim=dim)
 
 
-def start_chart(family: Any, degrees: int, spearman: Values, fixed: Fixed) -> Chart:
+def starting_params(family: Any, degrees: int, spearman: Values, fixed: Fixed) -> Parameterisation:
     """For a class the start comes from the data, and a model is its own start."""
     dim, xp = len(spearman), namespace(spearman)
     if not isinstance(family, type):
         if family.dim != dim:
             raise ValueError(f"{family!r} has dimension {family.dim}, but there are {dim} columns")
-        return Chart.of_template(copulas.Rotated(family, degrees) if degrees else family, fixed)
+        return Parameterisation.of_template(
+            copulas.Rotated(family, degrees) if degrees else family, fixed
+        )
     require_values(family, fixed)
     shared_rho = dim == 2 or ("rho" in fixed and np.ndim(fixed["rho"]) == 0)
-    plan = _plan(family, dim, degrees, tuple(fixed), shared_rho)
+    spec = _specification(family, dim, degrees, tuple(fixed), shared_rho)
     sign = -1 if degrees in (90, 270) else 1
     rho = 2 * xp.sin(np.pi / 6 * sign * mean_of_pairs(spearman)) * (1 - 1e-6)
     if issubclass(family, Elliptical):
@@ -98,5 +102,5 @@ def start_chart(family: Any, degrees: int, spearman: Values, fixed: Fixed) -> Ch
         tau = 2 / np.pi * xp.arcsin(rho)
         start = _STARTS[family](tau, xp.maximum(tau, 0.0) / (1 - tau))
     else:
-        start = dict(zip(plan.names, jax.tree.leaves(member(family, dim)), strict=True))
-    return Chart.of(plan, [start[name] for name in plan.names], fixed)
+        start = dict(zip(spec.names, jax.tree.leaves(member(family, dim)), strict=True))
+    return Parameterisation.of(spec, [start[name] for name in spec.names], fixed)

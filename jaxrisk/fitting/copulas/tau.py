@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxrisk.copulas import nearest_correlation
-from jaxrisk.fitting.inference.uncertainty import Spread
-from jaxrisk.fitting.parameters.parameterisation import Chart, Fixed
+from jaxrisk.fitting.inference.uncertainty import Covariance
+from jaxrisk.fitting.parameters.parameterisation import Fixed, Parameterisation
 
 _MOST_REFERENCES = 4000
 
@@ -65,8 +65,8 @@ class TauInversion:
         matrix, self.notes = repaired(matrix + matrix.T + np.eye(dim))
         return matrix
 
-    def spread(self, chart: Chart) -> Spread:
-        """`chart` holds this parameter; any that it leaves free was fitted afterwards."""
+    def covariance(self, params: Parameterisation) -> Covariance:
+        """`params` holds this parameter; any that it leaves free was fitted afterwards."""
         influences, dim = _tau_influences(self.levels), self.levels.shape[1]
         if self.name != "rho":
             slope = float(jax.grad(self._invert)(self.taus.mean()))
@@ -78,13 +78,15 @@ class TauInversion:
             own[:, *np.triu_indices(dim, 1)] = influences * self.slopes
             own = (own + own.swapaxes(1, 2)).reshape(len(own), -1)
         own = own[np.cumsum(self.counts) - 1] * np.sqrt(self.counts)[:, None]
-        parameters = chart.plan.parameters
+        parameters = params.spec.parameters
         columns = [own if p.name == self.name else np.zeros((len(own), 1)) for p in parameters]
         later = np.repeat(
-            [p.slot.kind != "held" for p in parameters], [c.shape[1] for c in columns]
+            [p.bijector.kind != "held" for p in parameters], [c.shape[1] for c in columns]
         )
         reason = 'df was fitted with rho held, so its standard error is invalid; use "bootstrap"'
-        return Spread(np.hstack(columns), later, np.zeros_like(later), (reason,) * int(later.any()))
+        return Covariance(
+            np.hstack(columns), later, np.zeros_like(later), (reason,) * int(later.any())
+        )
 
 
 def repaired(matrix: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:

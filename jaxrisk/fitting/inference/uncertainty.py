@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.fitting.optimise.likelihood import Likelihood
-from jaxrisk.fitting.parameters.packing import Layout, flatten
-from jaxrisk.fitting.parameters.parameterisation import Chart
+from jaxrisk.fitting.parameters.packing import Packing, flatten
+from jaxrisk.fitting.parameters.parameterisation import Parameterisation
 from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.precision import by_precision
 
@@ -26,7 +26,7 @@ _ROWS_AT_ONCE = 512
 Correction = Callable[[np.ndarray], np.ndarray]
 
 
-class Spread(NamedTuple):
+class Covariance(NamedTuple):
     """`root.T @ root` is the covariance of a model's entries, in the order of its leaves.
 
     `invalid` entries have no standard error. Those that are also `sharp` lie on an edge of the
@@ -48,89 +48,95 @@ class Spread(NamedTuple):
         return np.nan if (touched & ~self.sharp).any() or (touched.any() and not error) else error
 
 
-def on_boundary(chart: Chart) -> np.ndarray:
-    return (chart.z <= chart.box.low) | (chart.z >= chart.box.high)
+def on_boundary(params: Parameterisation) -> np.ndarray:
+    return (params.z <= params.bounds.low) | (params.z >= params.bounds.high)
 
 
-def from_hessian(likelihood: Likelihood, chart: Chart) -> Spread:
+def from_hessian(likelihood: Likelihood, params: Parameterisation) -> Covariance:
     """The inverse of the observed information, with rows that follow the scores."""
-    free = ~on_boundary(chart)
+    free = ~on_boundary(params)
     root = np.zeros((len(likelihood.weights), len(free)))
     if free.any():
-        half = _half_inverse(likelihood.derivatives(chart.z)[2], chart, free)
+        half = _half_inverse(likelihood.derivatives(params.z)[2], params, free)
         if half is None:
-            return _singular(chart, len(root))
-        scores = likelihood.scores(chart.z)[:, free] * np.sqrt(likelihood.weights)[:, None]
+            return _singular(params, len(root))
+        scores = likelihood.scores(params.z)[:, free] * np.sqrt(likelihood.weights)[:, None]
         left, _, right = np.linalg.svd(scores @ half, full_matrices=False)
         root[:, free] = left @ right @ half.T
-    return _in_parameters(chart, root)
+    return _in_parameters(params, root)
 
 
-class Sensitivity(NamedTuple):
+class ScoreSlopes(NamedTuple):
     """Of one coordinate: the scores, its row of the Hessian, and the slopes in the levels."""
 
     scores: np.ndarray
-    bends: np.ndarray
+    hessian_row: np.ndarray
     slopes: np.ndarray
 
 
 def of_copula(
     likelihood: Likelihood,
-    chart: Chart,
+    params: Parameterisation,
     correct: Correction | None,
     dim: int,
-    known: Iterable[Sensitivity] = (),
-) -> Spread:
+    known: Iterable[ScoreSlopes] = (),
+) -> Covariance:
     """A sandwich if the levels were themselves estimated, and else the inverse information.
 
     `known` has the sensitivities of the first coordinates, whose rows may stop at the diagonal.
     """
-    free, count, known = ~on_boundary(chart), len(likelihood.weights), iter(known)
+    free, count, known = ~on_boundary(params), len(likelihood.weights), iter(known)
     root, hessian = np.zeros((len(free), count)).T, np.zeros((len(free), len(free)))
     for index, is_free in enumerate(free):
         found = next(known, None)
         if is_free:
-            scores, bends, slopes = found or sensitivity(
-                likelihood, chart.z, index, dim, len(free) - index
+            scores, hessian_row, slopes = found or sensitivity(
+                likelihood, params.z, index, dim, len(free) - index
             )
-            hessian[index, : index + 1] = hessian[: index + 1, index] = bends[: index + 1]
+            hessian[index, : index + 1] = hessian[: index + 1, index] = hessian_row[: index + 1]
             root[:, index] = scores * np.sqrt(likelihood.weights)
             root[:, index] += correct(slopes) if correct else 0
     if free.any():
-        half = _half_inverse(hessian, chart, free)
+        half = _half_inverse(hessian, params, free)
         if half is None:
-            return _singular(chart, count)
+            return _singular(params, count)
         white = root[:, free] @ half
         if correct is None:
             left, _, right = np.linalg.svd(white, full_matrices=False)
             white = left @ right
         root[:, free] = white @ half.T
-    return _in_parameters(chart, root)
+    return _in_parameters(params, root)
 
 
 def sensitivity(
     likelihood: Likelihood, z: np.ndarray, index: int, dim: int, left: int = 1
-) -> Sensitivity:
+) -> ScoreSlopes:
     """By autodiff, with `left` coordinates to go."""
     weights = likelihood.weights
-    scores, bends, slopes = np.zeros(len(weights)), np.zeros(len(z)), np.zeros((dim, len(weights)))
+    scores, hessian_row, slopes = (
+        np.zeros(len(weights)),
+        np.zeros(len(z)),
+        np.zeros((dim, len(weights))),
+    )
     for term in likelihood.terms:
         if (direction := (term.index == index).astype(float)).any():
             blocks = term.run("sensitivity", z, direction, passes=min(left, len(term.index)))
             own, in_z, in_levels = zip(*blocks, strict=True)
             owners, rows = term.by_observation(own)
             scores[owners] += rows
-            bends[term.index] += term.factor * np.sum(in_z, axis=0, dtype=float)
+            hessian_row[term.index] += term.factor * np.sum(in_z, axis=0, dtype=float)
             per_weight = np.concatenate(in_levels)[: len(term.weights)] / term.weights[:, None]
             rows = term.by_observation([per_weight * term.signs])[1]
             for column, values in zip(term.columns, rows.T, strict=True):
                 slopes[column, owners] += values * weights[owners]
-    return Sensitivity(scores, bends, slopes.T)
+    return ScoreSlopes(scores, hessian_row, slopes.T)
 
 
-def _half_inverse(hessian: np.ndarray, chart: Chart, free: np.ndarray) -> np.ndarray | None:
+def _half_inverse(
+    hessian: np.ndarray, params: Parameterisation, free: np.ndarray
+) -> np.ndarray | None:
     """A with A A' the inverse of minus the free block, or None if that is not definite."""
-    unit = chart.box.unit[free]
+    unit = params.bounds.unit[free]
     information = -hessian[np.ix_(free, free)] * unit * unit[:, None]
     diagonal = np.diagonal(information)
     if not (np.isfinite(information).all() and (diagonal > by_precision(1e-9, 1e-5)).all()):
@@ -142,41 +148,45 @@ def _half_inverse(hessian: np.ndarray, chart: Chart, free: np.ndarray) -> np.nda
     return (unit * scale)[:, None] * axes / np.sqrt(values)
 
 
-def _singular(chart: Chart, rows: int) -> Spread:
+def _singular(params: Parameterisation, rows: int) -> Covariance:
     reason = "the data do not determine every parameter (the Hessian is singular)"
-    return unavailable(chart, rows, f"{reason}, so there are no standard errors")
+    return unavailable(params, rows, f"{reason}, so there are no standard errors")
 
 
-def unavailable(chart: Chart, rows: int, reason: str) -> Spread:
-    slots = chart.layout.slots
-    estimated = np.repeat([s.coordinates > 0 for s in slots], [s.size for s in slots]).astype(bool)
-    return Spread(np.zeros((rows, len(estimated))), estimated, np.zeros_like(estimated), (reason,))
+def unavailable(params: Parameterisation, rows: int, reason: str) -> Covariance:
+    bijectors = params.packing.bijectors
+    estimated = np.repeat(
+        [s.coordinates > 0 for s in bijectors], [s.size for s in bijectors]
+    ).astype(bool)
+    return Covariance(
+        np.zeros((rows, len(estimated))), estimated, np.zeros_like(estimated), (reason,)
+    )
 
 
-def _in_parameters(chart: Chart, root: np.ndarray) -> Spread:
+def _in_parameters(params: Parameterisation, root: np.ndarray) -> Covariance:
     def push(rows: np.ndarray) -> np.ndarray:
         if not rows.size:
-            return np.zeros((len(rows), len(chart.base)))
+            return np.zeros((len(rows), len(params.base)))
         padded = np.pad(rows, ((0, -len(rows) % _ROWS_AT_ONCE), (0, 0)))
-        blocks = padded.reshape(-1, _ROWS_AT_ONCE, len(chart.z))
-        pushed = [_push(chart.layout, chart.z, chart.base, block) for block in blocks]
+        blocks = padded.reshape(-1, _ROWS_AT_ONCE, len(params.z))
+        pushed = [_push(params.packing, params.z, params.base, block) for block in blocks]
         return np.concatenate(pushed, dtype=float)[: len(rows)]
 
     def moved_by(coordinates: np.ndarray) -> np.ndarray:
         return np.abs(push(np.eye(len(coordinates))[coordinates])).sum(0) > 0
 
-    stuck = on_boundary(chart)
-    return Spread(push(root), moved_by(stuck), moved_by(stuck & chart.edge))
+    stuck = on_boundary(params)
+    return Covariance(push(root), moved_by(stuck), moved_by(stuck & params.edge))
 
 
 @functools.partial(Program, static=1)
-def _push(layout: Layout, z: Array, base: Array, rows: Array) -> Array:
+def _push(packing: Packing, z: Array, base: Array, rows: Array) -> Array:
     def entries(z: Array) -> Array:
-        return flatten(layout.leaves(z, base), jnp)
+        return flatten(packing.leaves(z, base), jnp)
 
     return jax.vmap(lambda row: jax.jvp(entries, (z,), (row,))[1])(rows)
 
 
-def side_by_side(spreads: list[Spread]) -> Spread:
-    root, invalid, sharp, reasons = zip(*spreads, strict=True)
-    return Spread(np.hstack(root), np.hstack(invalid), np.hstack(sharp), sum(reasons, ()))
+def side_by_side(covariances: list[Covariance]) -> Covariance:
+    root, invalid, sharp, reasons = zip(*covariances, strict=True)
+    return Covariance(np.hstack(root), np.hstack(invalid), np.hstack(sharp), sum(reasons, ()))

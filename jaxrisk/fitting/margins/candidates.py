@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxrisk import margins
 from jaxrisk.fitting.margins.starts import tail_index
-from jaxrisk.fitting.margins.terms import Losses
+from jaxrisk.fitting.margins.terms import Observations
 from jaxrisk.fitting.result import Fit
 
 _FOR_RETURNS = (margins.Normal, margins.StudentT, margins.SkewT)
@@ -16,7 +16,7 @@ _SLIGHT_LEAD, _TIE = 10.0, 2.0
 _VERY_HEAVY = 1.5  # a tail index
 
 
-def suited_to(losses: Losses) -> tuple[list[type], bool, bool]:
+def suited_to(losses: Observations) -> tuple[list[type], bool, bool]:
     """The families, whether the data are claims, and whether they call for a mass at zero."""
     x, weights = losses.x[losses.weights > 0], losses.weights[losses.weights > 0]
     zeros = weights[x == 0].sum() / weights.sum()
@@ -25,7 +25,7 @@ def suited_to(losses: Losses) -> tuple[list[type], bool, bool]:
     return [*_FOR_RETURNS], False, zeros >= _ZEROS_AMONG_RETURNS
 
 
-def tail_start(losses: Losses) -> float | None:
+def tail_start(losses: Observations) -> float | None:
     keep = (losses.x > 0) & (losses.weights > 0)
     x, weights = losses.x[keep], losses.weights[keep]
     if len(x) < 4 * _LEAST_EXCESSES:

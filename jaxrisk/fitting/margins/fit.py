@@ -24,10 +24,10 @@ from jaxrisk.fitting.data import (
 )
 from jaxrisk.fitting.inference import uncertainty
 from jaxrisk.fitting.margins import candidates as defaults
-from jaxrisk.fitting.margins.profile import climb_triangle
-from jaxrisk.fitting.margins.starts import SUPPORTS, start_chart, tail_index
-from jaxrisk.fitting.margins.terms import Losses, margin_likelihood
-from jaxrisk.fitting.parameters.parameterisation import Chart, Fixed
+from jaxrisk.fitting.margins.profile import maximise_profile
+from jaxrisk.fitting.margins.starts import SUPPORTS, starting_params, tail_index
+from jaxrisk.fitting.margins.terms import Observations, margin_likelihood
+from jaxrisk.fitting.parameters.parameterisation import Fixed, Parameterisation
 from jaxrisk.fitting.prototypes import names_in
 from jaxrisk.fitting.result import Candidate, Fit, Source, warn_unless_converged
 from jaxrisk.fitting.text import family_name
@@ -37,7 +37,7 @@ from jaxrisk.numerics.parameters import REAL, checked, is_traced
 _OWNER = "fit_margin"
 
 
-class _Recipe(NamedTuple):
+class MarginCandidate(NamedTuple):
     family: Any
     fixed: Fixed
     zero_mass: bool = False
@@ -82,7 +82,7 @@ def fit_margin(
 
 def checked_losses(
     owner: str, name: str, x: Values, weights: Any, censored: Any, truncation: Any
-) -> Losses:
+) -> Observations:
     check_rows(owner, len(x), 2, "a fit")
     weights = as_weights(owner, weights, len(x))
     if censored is not None:
@@ -105,12 +105,12 @@ def checked_losses(
             )
     if not is_traced(x, weights):
         check_varies(owner, name, x[weights > 0])
-    return Losses(name, x, weights, censored, truncation)
+    return Observations(name, x, weights, censored, truncation)
 
 
 def fit_losses(
     family: Any,
-    losses: Losses,
+    losses: Observations,
     fixed: Any,
     criterion: str,
     zero_mass: bool | None = None,
@@ -131,23 +131,23 @@ def fit_losses(
     families = selection.as_families(_OWNER, family, Risk, "margins.Gamma")
     fixed = selection.as_fixed(_OWNER, fixed)
     shares = selection.share_out(_OWNER, fixed, [names_in(each) for each in families])
-    recipes = [
-        _Recipe(each, share, bool(zero_mass), threshold)
+    candidates = [
+        MarginCandidate(each, share, bool(zero_mass), threshold)
         for each, share in zip(families, shares, strict=True)
     ]
-    if len(recipes) == 1:
-        return _fit_one(recipes[0], losses)
-    results = [_attempt(recipe, losses) for recipe in recipes]
+    if len(candidates) == 1:
+        return _fit_one(candidates[0], losses)
+    results = [_attempt(candidate, losses) for candidate in candidates]
     if is_claims and threshold is None and (start := defaults.tail_start(losses)) is not None:
         # The body hardly changes with the tail, so only the best ones are spliced.
         for body in selection.ranking(results, criterion)[:2]:
-            recipe = recipes[results.index(body)]._replace(threshold=start)
-            results.append(_attempt(recipe, losses))
+            candidate = candidates[results.index(body)]._replace(threshold=start)
+            results.append(_attempt(candidate, losses))
     objection = functools.partial(defaults.objection, criterion) if is_default else None
     return selection.choose(f"{_OWNER} of {losses.name}", results, criterion, objection)
 
 
-def needs_zero_mass(family: Any, losses: Losses) -> bool | None:
+def needs_zero_mass(family: Any, losses: Observations) -> bool | None:
     """Whether classes for positive losses were given for data with zeros; None if none were."""
     families = family if isinstance(family, list | tuple) else [family]
     if family is None or is_traced(losses[1:]):
@@ -156,42 +156,44 @@ def needs_zero_mass(family: Any, losses: Losses) -> bool | None:
     return positive and bool(((losses.x == 0) & (losses.weights > 0)).any())
 
 
-def _attempt(recipe: _Recipe, losses: Losses) -> Fit | Candidate:
-    return selection.attempt(recipe.name, lambda: _fit_one(recipe, losses))
+def _attempt(candidate: MarginCandidate, losses: Observations) -> Fit | Candidate:
+    return selection.attempt(candidate.name, lambda: _fit_one(candidate, losses))
 
 
-def _fit_one(recipe: _Recipe, losses: Losses) -> Fit:
-    family = recipe.family
+def _fit_one(candidate: MarginCandidate, losses: Observations) -> Fit:
+    family = candidate.family
     is_triangle = family is margins.Triangular or type(family) is margins.Triangular
-    chart = _start(recipe, losses)
-    likelihood = margin_likelihood(chart, losses)
-    if is_triangle and "mode" not in recipe.fixed:
-        chart, peak = climb_triangle(chart, losses, recipe.fixed)
+    params = _start(candidate, losses)
+    likelihood = margin_likelihood(params, losses)
+    if is_triangle and "mode" not in candidate.fixed:
+        params, maximum = maximise_profile(params, losses, candidate.fixed)
     else:
-        peak = likelihood.maximise(chart)
-    if not is_traced(peak) and not np.isfinite(peak.value):
-        _raise_for_start(chart, losses)
-    chart = chart.at(peak.z)
+        maximum = likelihood.maximise(params)
+    if not is_traced(maximum) and not np.isfinite(maximum.value):
+        _raise_for_start(params, losses)
+    params = params.at(maximum.z)
 
     def refit(x: Values, weights: Values) -> Fit:
-        return _fit_one(recipe, losses._replace(x=x, weights=weights))
+        return _fit_one(candidate, losses._replace(x=x, weights=weights))
 
-    def spread() -> uncertainty.Spread:
+    def covariance() -> uncertainty.Covariance:
         if is_triangle:
             reason = "a triangle's likelihood is not smooth, so its standard errors are invalid"
-            return uncertainty.unavailable(chart, len(losses.x), reason)
-        return uncertainty.from_hessian(likelihood, chart)
+            return uncertainty.unavailable(params, len(losses.x), reason)
+        return uncertainty.from_hessian(likelihood, params)
 
     is_plain = losses.censored is None and losses.truncation is None
-    source = Source(losses.weights, losses.x, refit, spread, is_plain=is_plain)
+    source = Source(losses.weights, losses.x, refit, covariance, is_plain=is_plain)
     advice = "the family may not suit the data, or ties may let it collapse onto one value"
-    fit = selection.as_fit(chart, peak, "maximum likelihood", (losses.name,), source, (), advice)
+    fit = selection.as_fit(
+        params, maximum, "maximum likelihood", (losses.name,), source, (), advice
+    )
     if fit._source is not None:
         fit = dataclasses.replace(fit, _notes=(*fit._notes, *_tail_notes(fit.model, losses)))
     return fit
 
 
-def _tail_notes(model: Risk, losses: Losses) -> Iterator[str]:
+def _tail_notes(model: Risk, losses: Observations) -> Iterator[str]:
     if tail_index(model) <= 1:
         yield "the fitted tail has no mean, so TVaR is infinite"
     if isinstance(model, margins.GeneralizedPareto) and float(model.xi) <= -0.5:
@@ -201,32 +203,32 @@ def _tail_notes(model: Risk, losses: Losses) -> Iterator[str]:
         yield f"{tied} values tie at the maximum; if that is a limit, mark them as censored"
 
 
-def _start(recipe: _Recipe, losses: Losses) -> Chart:
+def _start(candidate: MarginCandidate, losses: Observations) -> Parameterisation:
     name, x, weights, censored, _ = losses
     if is_traced(losses[1:]):
-        return start_chart(recipe.family, x, weights, censored, recipe.fixed)
-    keep = (weights > 0) & ((x != 0) | (not recipe.zero_mass))
+        return starting_params(candidate.family, x, weights, censored, candidate.fixed)
+    keep = (weights > 0) & ((x != 0) | (not candidate.zero_mass))
     x, kept, censored = x[keep], weights[keep], None if censored is None else censored[keep]
-    least = 1 + max(len(names_in(recipe.family)) - len(recipe.fixed), 1)
-    check_rows(_OWNER, len(x), least if isinstance(recipe.family, type) else 2, recipe.name)
-    check_varies(_OWNER, f"{name} apart from its zeros" if recipe.zero_mass else name, x)
-    _check_support(recipe.family, name, x)
-    chart = start_chart(recipe.family, x, kept, censored, recipe.fixed)
-    if recipe.threshold is not None:
-        beyond = x > recipe.threshold
-        check_rows(_OWNER, beyond.sum(), 3, f"a tail above {recipe.threshold:g}")
-        check_rows(_OWNER, (~beyond).sum(), least, f"a body below {recipe.threshold:g}")
-        excess = x[beyond] - recipe.threshold
-        tail = start_chart(margins.GeneralizedPareto, excess, kept[beyond], None, {})
-        whole = margins.Spliced(chart.model, tail.model, recipe.threshold)
-        chart = Chart.around(whole, {"body": chart, "tail": tail})
-    if recipe.zero_mass:
+    least = 1 + max(len(names_in(candidate.family)) - len(candidate.fixed), 1)
+    check_rows(_OWNER, len(x), least if isinstance(candidate.family, type) else 2, candidate.name)
+    check_varies(_OWNER, f"{name} apart from its zeros" if candidate.zero_mass else name, x)
+    _check_support(candidate.family, name, x)
+    params = starting_params(candidate.family, x, kept, censored, candidate.fixed)
+    if candidate.threshold is not None:
+        beyond = x > candidate.threshold
+        check_rows(_OWNER, beyond.sum(), 3, f"a tail above {candidate.threshold:g}")
+        check_rows(_OWNER, (~beyond).sum(), least, f"a body below {candidate.threshold:g}")
+        excess = x[beyond] - candidate.threshold
+        tail = starting_params(margins.GeneralizedPareto, excess, kept[beyond], None, {})
+        whole = margins.Spliced(params.model, tail.model, candidate.threshold)
+        params = Parameterisation.around(whole, {"body": params, "tail": tail})
+    if candidate.zero_mass:
         share = kept.sum() / weights.sum()
         whole_mixture = margins.Mixture(
-            [margins.Discrete(np.zeros(1), np.ones(1)), chart.model], np.array([1 - share, share])
+            [margins.Discrete(np.zeros(1), np.ones(1)), params.model], np.array([1 - share, share])
         )
-        chart = Chart.around(whole_mixture, {"components[1]": chart})
-    return chart
+        params = Parameterisation.around(whole_mixture, {"components[1]": params})
+    return params
 
 
 def _check_support(family: Any, name: str, x: np.ndarray) -> None:
@@ -239,8 +241,8 @@ def _check_support(family: Any, name: str, x: np.ndarray) -> None:
         )
 
 
-def _raise_for_start(chart: Chart, losses: Losses) -> None:
-    model, x = chart.model, losses.x[losses.weights > 0]
+def _raise_for_start(params: Parameterisation, losses: Observations) -> None:
+    model, x = params.model, losses.x[losses.weights > 0]
     impossible = x[~np.isfinite(model.logpdf(x))]
     where = f"at {losses.name} = {impossible[0]:g}" if impossible.size else "or has no derivative"
     raise ValueError(

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxrisk import margins
 from jaxrisk.fitting.data import Values, namespace
-from jaxrisk.fitting.parameters.parameterisation import Chart, Fixed, Plan
+from jaxrisk.fitting.parameters.parameterisation import Fixed, Parameterisation, Specification
 from jaxrisk.fitting.prototypes import prototype, require_values
 from jaxrisk.numerics.parameters import OPEN_UNIT, POSITIVE, Range
 from jaxrisk.numerics.precision import by_precision
@@ -104,26 +104,30 @@ _STARTS: dict[type, Callable[[_Sample], dict[str, Values]]] = {
 
 
 @functools.cache
-def _plan(family: type, held: tuple[str, ...]) -> Plan:
+def _specification(family: type, held: tuple[str, ...]) -> Specification:
     example = {"low": 0.0, "mode": 0.5, "high": 1.0}
     known = family in (margins.Uniform, margins.Triangular)
-    return Plan.of(prototype(family, {n: example[n] for n in family._ranges if known}), held)  # type: ignore[attr-defined]
+    return Specification.of(
+        prototype(family, {n: example[n] for n in family._ranges if known}), held
+    )  # type: ignore[attr-defined]
 
 
-def start_chart(family: Any, x: Values, weights: Values, censored: Values, fixed: Fixed) -> Chart:
+def starting_params(
+    family: Any, x: Values, weights: Values, censored: Values, fixed: Fixed
+) -> Parameterisation:
     """For a class the start comes from the data, and a model is its own start."""
     kind = family if isinstance(family, type) else type(family)
     edges = _edges(kind, x, censored, fixed)
     if not isinstance(family, type):
-        return Chart.of_template(family, fixed, edges=edges)
+        return Parameterisation.of_template(family, fixed, edges=edges)
     require_values(family, fixed)
-    plan = _plan(family, tuple(fixed))
+    spec = _specification(family, tuple(fixed))
     if family not in _STARTS:
-        return Chart.of(plan, jax.tree.leaves(prototype(family)), fixed)
+        return Parameterisation.of(spec, jax.tree.leaves(prototype(family)), fixed)
     start = _STARTS[family](_Sample(x, weights, fixed))
     if family is margins.Uniform and censored is not None:
         start["high"] = 2 * start["high"] - start["low"]
-    return Chart.of(plan, [start[name] for name in plan.names], fixed, edges)
+    return Parameterisation.of(spec, [start[name] for name in spec.names], fixed, edges)
 
 
 def _edges(kind: type, x: Values, censored: Values, fixed: Fixed) -> dict[str, tuple]:

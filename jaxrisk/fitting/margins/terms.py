@@ -9,15 +9,15 @@ from jax import Array
 
 from jaxrisk.fitting.data import Values, namespace
 from jaxrisk.fitting.optimise.likelihood import Likelihood, Term
-from jaxrisk.fitting.optimise.rows import BLOCK, Kernel
-from jaxrisk.fitting.parameters.packing import Layout
-from jaxrisk.fitting.parameters.parameterisation import Chart
+from jaxrisk.fitting.optimise.rows import BLOCK, RowLikelihood
+from jaxrisk.fitting.parameters.packing import Packing
+from jaxrisk.fitting.parameters.parameterisation import Parameterisation
 from jaxrisk.margins import Discrete, Mixture, Spliced
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.heavy import GeneralizedPareto, Lomax
 
 
-class Losses(NamedTuple):
+class Observations(NamedTuple):
     """Observations: at least `x` where `censored`, and recorded only from `truncation` on."""
 
     name: str
@@ -30,21 +30,25 @@ class Losses(NamedTuple):
 class _Part(NamedTuple):
     """A model within a model, with its stretch of the base and of the coordinates."""
 
-    layout: Layout
+    packing: Packing
     base: Values
     coordinates: np.ndarray
 
     @property
     def shape(self) -> Any:
         """The model, with its starting values."""
-        return self.layout.structure.unflatten(self.layout.split(self.base))
+        return self.packing.structure.unflatten(self.packing.split(self.base))
 
     def inner(self, model: Any, first_leaf: int) -> "_Part":
         structure: Any = jax.tree.structure(model)
-        before = self.layout.slots[:first_leaf]
-        own = Layout(structure, self.layout.slots[first_leaf:][: structure.num_leaves])
-        base = self.base[sum(slot.size for slot in before) :][: sum(s.size for s in own.slots)]
-        index = self.coordinates[sum(slot.coordinates for slot in before) :][: own.coordinates]
+        before = self.packing.bijectors[:first_leaf]
+        own = Packing(structure, self.packing.bijectors[first_leaf:][: structure.num_leaves])
+        base = self.base[sum(bijector.size for bijector in before) :][
+            : sum(s.size for s in own.bijectors)
+        ]
+        index = self.coordinates[sum(bijector.coordinates for bijector in before) :][
+            : own.coordinates
+        ]
         return _Part(own, base, index)
 
 
@@ -60,11 +64,11 @@ def _log_share(weights: Array, is_zero: Array) -> Array:
     return jnp.log(jnp.where(is_zero, weights[0], weights[1]))
 
 
-def margin_likelihood(chart: Chart, losses: Losses, first: int = 0) -> Likelihood:
+def margin_likelihood(params: Parameterisation, losses: Observations, first: int = 0) -> Likelihood:
     """The margin's coordinates begin at `first`."""
-    part = _Part(chart.layout, chart.base, first + np.arange(len(chart.z)))
+    part = _Part(params.packing, params.base, first + np.arange(len(params.z)))
     x, weights, censored, truncation = losses[1:]
-    xp = namespace(chart.base, losses[1:])
+    xp = namespace(params.base, losses[1:])
     exact = np.ones(len(x), bool) if censored is None else ~censored
     pieces = [(_log_density, x, exact, 1.0)]
     if censored is not None:
@@ -81,8 +85,8 @@ def _whole_terms(
     part: _Part, weights: Values, function: Any, x: Values, mask: Values, factor: float
 ) -> list[Term]:
     repeats = function is not _log_density
-    kernel = Kernel(part.layout, function, block=BLOCK // 16 if repeats else BLOCK)
-    term = Term(kernel, part.base, part.coordinates, (x,), weights, factor).where(mask)
+    row_likelihood = RowLikelihood(part.packing, function, block=BLOCK // 16 if repeats else BLOCK)
+    term = Term(row_likelihood, part.base, part.coordinates, (x,), weights, factor).where(mask)
     return [term.merged() if repeats else term]
 
 
@@ -90,7 +94,7 @@ def _split_terms(
     part: _Part, weights: Values, function: Any, x: Values, mask: Values, factor: float
 ) -> list[Term]:
     """A mass at zero and a spliced tail factor out, so each family keeps its one compiled term."""
-    if part.layout.structure.node_data()[0] not in (Mixture, Spliced):
+    if part.packing.structure.node_data()[0] not in (Mixture, Spliced):
         return _whole_terms(part, weights, function, x, mask, factor)
     model, is_density = part.shape, function is _log_density
 
@@ -100,13 +104,13 @@ def _split_terms(
     if _has_mass_at_zero(model) and (is_density or (x[mask] >= 0).all()):
         is_zero = x == 0
         mask = mask & (is_density | ~is_zero)  # a loss of at least zero is certain
-        shares = part.inner(model.weights, len(part.layout.slots) - 1)
+        shares = part.inner(model.weights, len(part.packing.bijectors) - 1)
         rest = terms(part.inner(model.components[1], 2), function, x, ~is_zero)
         return _whole_terms(shares, weights, _log_share, is_zero, mask, factor) + rest
     has_tail = isinstance(model, Spliced) and isinstance(model.tail, GeneralizedPareto | Lomax)
     if has_tail and not model._has_atoms:
         body, beyond = part.inner(model.body, 0), x > model.threshold
-        tail = part.inner(model.tail, len(body.layout.slots))
+        tail = part.inner(model.tail, len(body.packing.bijectors))
         return [
             *terms(body, function, x, ~beyond),
             *terms(body, _log_survival, np.full_like(x, model.threshold), beyond),

@@ -16,21 +16,21 @@ from jax import lax
 
 from jaxrisk.fitting.data import Values, namespace
 from jaxrisk.fitting.optimise import newton
-from jaxrisk.fitting.optimise.rows import BLOCK, Kernel, program_of
-from jaxrisk.fitting.parameters.parameterisation import Chart
+from jaxrisk.fitting.optimise.rows import BLOCK, RowLikelihood, program_of
+from jaxrisk.fitting.parameters.parameterisation import Parameterisation
 from jaxrisk.numerics.parameters import is_traced
 from jaxrisk.numerics.precision import float_type
 
 
 @dataclasses.dataclass(frozen=True)
 class Term:
-    """`factor` times the weighted sum of a kernel's rows, at the coordinates `index`.
+    """`factor` times the weighted sum of a row_likelihood's rows, at the coordinates `index`.
 
     Observation `owners[k]` is row `places[k]`; None stands for all, in order. For a copula,
     `columns` are the columns that it sees, and `signs` is -1 where they are reflected.
     """
 
-    kernel: Kernel
+    row_likelihood: RowLikelihood
     base: Values
     index: np.ndarray
     data: tuple[Values, ...]
@@ -64,21 +64,21 @@ class Term:
 
     def thinned(self) -> "Term":
         """A sample of the rows that fills two blocks at most, with the same total weight."""
-        rows = slice(None, None, -(-len(self.weights) // (2 * self.kernel.block)))
+        rows = slice(None, None, -(-len(self.weights) // (2 * self.row_likelihood.block)))
         weights = self.weights[rows] * (self.weights.sum() / self.weights[rows].sum())
         return dataclasses.replace(self, data=tuple(p[rows] for p in self.data), weights=weights)
 
     @functools.cached_property
     def blocks(self) -> list[tuple[np.ndarray, ...]]:
-        """(weights, *data) as a kernel takes them, the last filled up with rows of no weight."""
-        size, count = self.kernel.block, len(self.weights)
+        """(weights, *data) as a row_likelihood takes them, the last filled up with rows of no weight."""
+        size, count = self.row_likelihood.block, len(self.weights)
         arrays = [_in_blocks(part, size) for part in (self.weights, *self.data)]
         arrays[0][-1, (count - 1) % size + 1 :] = 0
         return list(zip(*arrays, strict=True))
 
     def run(self, method: str, z: Values, *first: Values, xp: Any = np, passes: int = 1) -> list:
-        """The results of a method of the kernel for each block, with `passes` such runs to come."""
-        program = program_of(self.kernel, method)
+        """The results of a method of the row_likelihood for each block, with `passes` such runs to come."""
+        program = program_of(self.row_likelihood, method)
         point = xp.concatenate([z[self.index], self.base], dtype=float_type())
         blocks = self.blocks if xp is np else [(self.weights, *(part.T for part in self.data))]
         return [
@@ -118,8 +118,8 @@ class Likelihood:
     def _arrays(self) -> list[tuple]:
         return [(term.base, term.data, term.weights) for term in self.terms]
 
-    def namespace(self, chart: Chart) -> Any:
-        return namespace(self._arrays(), self.weights, chart.z, chart.base, chart.box)
+    def namespace(self, params: Parameterisation) -> Any:
+        return namespace(self._arrays(), self.weights, params.z, params.base, params.bounds)
 
     def _total(self, term: Term, method: str, z: Values, xp: Any) -> Values:
         blocks = term.run(method if len(term.index) else "value", z, xp=xp)
@@ -161,12 +161,12 @@ class Likelihood:
                 scores[index, owners] += column
         return scores.T
 
-    def maximise(self, chart: Chart) -> newton.Peak:
-        """The peak has the total log-likelihood. Under tracing it carries implicit derivatives."""
-        xp = self.namespace(chart)
-        if not len(chart.z):
-            value = self.value(chart.z, xp)
-            return newton.Peak(chart.z, value, xp.isfinite(value))
+    def maximise(self, params: Parameterisation) -> newton.Maximum:
+        """The maximum has the total log-likelihood. Under tracing it carries implicit derivatives."""
+        xp = self.namespace(params)
+        if not len(params.z):
+            value = self.value(params.z, xp)
+            return newton.Maximum(params.z, value, xp.isfinite(value))
         if xp is jnp:
             known = Likelihood(
                 tuple(
@@ -177,16 +177,19 @@ class Likelihood:
                 ),
                 lax.stop_gradient(self.weights),
             )
-            start, box = lax.stop_gradient(jax.tree.map(jnp.asarray, (chart.z, chart.box)))
-            return self.with_derivatives(chart, known._climb(start, box, jnp))
+            start, bounds = lax.stop_gradient(jax.tree.map(jnp.asarray, (params.z, params.bounds)))
+            return self.with_derivatives(params, known._maximise_from(start, bounds, jnp))
         if max((len(term.weights) for term in self.terms), default=0) > 4 * BLOCK:
             sample = Likelihood(tuple(term.thinned() for term in self.terms), self.weights)
-            rough = sample._climb(chart.z, chart.box, np)
-            if rough.converged and (peak := self._climb(rough.z, chart.box, np)).converged:
-                return peak
-        return self._climb(chart.z, chart.box, np)
+            rough = sample._maximise_from(params.z, params.bounds, np)
+            if (
+                rough.converged
+                and (maximum := self._maximise_from(rough.z, params.bounds, np)).converged
+            ):
+                return maximum
+        return self._maximise_from(params.z, params.bounds, np)
 
-    def _climb(self, start: Values, box: newton.Box, xp: Any) -> newton.Peak:
+    def _maximise_from(self, start: Values, bounds: newton.Bounds, xp: Any) -> newton.Maximum:
         count = self.weights.sum()
 
         def mean(z: Values) -> tuple[Values, Values, Values]:
@@ -195,11 +198,11 @@ class Likelihood:
 
         if xp is np and len(start) == 1 and all(term.columns for term in self.terms):
             # A copula's second derivative would take twice as long to trace as its first.
-            peak = newton.maximise_by_secants(lambda z: self._slope(z) / count, start, box)
+            maximum = newton.maximise_by_secants(lambda z: self._slope(z) / count, start, bounds)
         else:
-            peak = newton.maximise(mean, start, box, xp)
-        return newton.Peak(peak.z, peak.value * count, peak.converged)
+            maximum = newton.maximise(mean, start, bounds, xp)
+        return newton.Maximum(maximum.z, maximum.value * count, maximum.converged)
 
-    def with_derivatives(self, chart: Chart, peak: newton.Peak) -> newton.Peak:
-        z = newton.as_implicit(lambda z: self.value(z, jnp), peak.z, chart.box)
-        return newton.Peak(z, self.value(z, jnp), peak.converged)
+    def with_derivatives(self, params: Parameterisation, maximum: newton.Maximum) -> newton.Maximum:
+        z = newton.as_implicit(lambda z: self.value(z, jnp), maximum.z, params.bounds)
+        return newton.Maximum(z, self.value(z, jnp), maximum.converged)

@@ -1,4 +1,4 @@
-"""Newton's method for a maximum in a box, safeguarded by a trust region.
+"""Newton's method for a maximum within bounds, safeguarded by a trust region.
 
 The step is written once for NumPy and JAX. A plain call loops on the host, so that only the
 objective is compiled; under a transformation the same step runs in a `while_loop`.
@@ -23,7 +23,7 @@ _LARGEST_RADIUS = 8.0
 Objective = Callable[[Values], tuple[Values, Values, Values]]
 
 
-class Box(NamedTuple):
+class Bounds(NamedTuple):
     """Limits, the size of a large step, and which limits stand in for an open end."""
 
     low: Values
@@ -33,7 +33,7 @@ class Box(NamedTuple):
     soft_high: Values
 
 
-class Peak(NamedTuple):
+class Maximum(NamedTuple):
     """Where a search ended. `value` is -inf if it could not even start."""
 
     z: Values
@@ -52,7 +52,7 @@ class _State(NamedTuple):
     settled: Values
 
 
-def maximise(objective: Objective, z: Values, box: Box, xp: Any) -> Peak:
+def maximise(objective: Objective, z: Values, bounds: Bounds, xp: Any) -> Maximum:
     zero = xp.zeros((), z.dtype)
     state = _State(z, zero - np.inf, 0 * z, 0 * xp.outer(z, z), z, zero + 1, zero, zero > 0)
 
@@ -60,8 +60,8 @@ def maximise(objective: Objective, z: Values, box: Box, xp: Any) -> Peak:
         return (carry[0] < _MOST_STEPS) & ~carry[1].settled & (carry[1].radius > 8 * eps())
 
     def advance(carry: tuple[Values, _State]) -> tuple[Values, _State]:
-        judged = _judge(carry[1], objective(carry[1].trial), box, xp)
-        return carry[0] + 1, _propose(judged, box, xp)
+        judged = _judge(carry[1], objective(carry[1].trial), bounds, xp)
+        return carry[0] + 1, _propose(judged, bounds, xp)
 
     carry = (0, state)
     if xp is np:
@@ -73,15 +73,17 @@ def maximise(objective: Objective, z: Values, box: Box, xp: Any) -> Peak:
     state = carry[1]
     z = xp.where(state.settled, state.trial, state.z)
     value = state.value + xp.where(state.settled, state.gain, 0.0)
-    return Peak(z, value, state.settled & ~still_rising(z, state.gradient, box).any())
+    return Maximum(z, value, state.settled & ~still_rising(z, state.gradient, bounds).any())
 
 
-def maximise_by_secants(slope: Callable[[np.ndarray], np.ndarray], z: np.ndarray, box: Box) -> Peak:
+def maximise_by_secants(
+    slope: Callable[[np.ndarray], np.ndarray], z: np.ndarray, bounds: Bounds
+) -> Maximum:
     """`maximise` for one coordinate, from the mean log-likelihood, score and squared score.
 
     It works in Python floats, because the arrays of a step would cost more than a small fit itself.
     """
-    at, low, high, unit = (float(part[0]) for part in (z, *box[:3]))
+    at, low, high, unit = (float(part[0]) for part in (z, *bounds[:3]))
     trial, value, gradient, bend, radius = at, -math.inf, 0.0, 0.0, unit
     noise, tolerance = 64 * eps(), _tolerance()
     for _ in range(_MOST_STEPS):
@@ -101,8 +103,8 @@ def maximise_by_secants(slope: Callable[[np.ndarray], np.ndarray], z: np.ndarray
         if is_level or (trial == at and at in (low, high)):
             z = np.array([trial if abs(newton) < 0.01 * unit else at])
             value += gradient * (z[0] - at) / 2
-            return Peak(z, value, not still_rising(z, gradient, box)[0])
-    return Peak(np.array([at]), value, False)
+            return Maximum(z, value, not still_rising(z, gradient, bounds)[0])
+    return Maximum(np.array([at]), value, False)
 
 
 def _tolerance() -> float:
@@ -110,17 +112,17 @@ def _tolerance() -> float:
     return by_precision(2e-11, 1e-7)
 
 
-def still_rising(z: Values, gradient: Values, box: Box) -> Values:
+def still_rising(z: Values, gradient: Values, bounds: Bounds) -> Values:
     """Where the search met a soft limit although the likelihood had not levelled off."""
-    stopped = ((z <= box.low) & box.soft_low) | ((z >= box.high) & box.soft_high)
-    return stopped & (abs(gradient * box.unit) > 0.01)
+    stopped = ((z <= bounds.low) & bounds.soft_low) | ((z >= bounds.high) & bounds.soft_high)
+    return stopped & (abs(gradient * bounds.unit) > 0.01)
 
 
-def _judge(state: _State, found: tuple[Values, Values, Values], box: Box, xp: Any) -> _State:
+def _judge(state: _State, found: tuple[Values, Values, Values], bounds: Bounds, xp: Any) -> _State:
     value, gradient, hessian = found
     finite = xp.isfinite(value + gradient.sum() + hessian.sum())
     better = finite & (value >= state.value - 64 * eps() * (1 + abs(value)))
-    moved = (abs(state.trial - state.z) / box.unit).max()
+    moved = (abs(state.trial - state.z) / bounds.unit).max()
     wider = xp.minimum(xp.maximum(state.radius, 2 * moved), _LARGEST_RADIUS)
     accepted = _State(state.trial, value, gradient, hessian, state.trial, wider, *state[-2:])
     rejected = state._replace(radius=xp.minimum(moved, state.radius) / 4)
@@ -129,10 +131,10 @@ def _judge(state: _State, found: tuple[Values, Values, Values], box: Box, xp: An
     return jax.tree.map(lambda yes, no: jnp.where(better, yes, no), accepted, rejected)
 
 
-def _propose(state: _State, box: Box, xp: Any) -> _State:
+def _propose(state: _State, bounds: Bounds, xp: Any) -> _State:
     z, gradient, radius = state.z, state.gradient, state.radius
-    held = ((z <= box.low) & (gradient <= 0)) | ((z >= box.high) & (gradient >= 0))
-    unit = box.unit * ~held
+    held = ((z <= bounds.low) & (gradient <= 0)) | ((z >= bounds.high) & (gradient >= 0))
+    unit = bounds.unit * ~held
     curvatures, axes = xp.linalg.eigh(xp.diag(held) - state.hessian * unit * unit[:, None])
     slopes, sharpest = (gradient * unit) @ axes, abs(curvatures).max()
     newton = slopes / (abs(curvatures) + (eps() * sharpest + eps() ** 2))
@@ -144,19 +146,19 @@ def _propose(state: _State, box: Box, xp: Any) -> _State:
     lengths = xp.where(small & hollow, radius, lengths)
     lengths = xp.minimum(xp.maximum(lengths, -radius), radius)
     step = unit * (axes @ lengths)
-    room = xp.where(step > 0, box.high - z, box.low - z) / step
+    room = xp.where(step > 0, bounds.high - z, bounds.low - z) / step
     share = xp.where(room > 0, room * (1 + 1e3 * eps()), 1.0).min(initial=1.0)
-    trial = xp.minimum(xp.maximum(z + share * step, box.low), box.high)
+    trial = xp.minimum(xp.maximum(z + share * step, bounds.low), bounds.high)
     return _State(*state[:4], trial, radius, slopes @ lengths / 2, settled)
 
 
-def as_implicit(value: Callable[[Values], Values], z: Values, box: Box) -> Values:
-    """The maximum `z`, differentiable to any order in whatever `value` and `box` depend on."""
-    at_low, at_high = z <= box.low, z >= box.high
-    unit = lax.stop_gradient(box.unit)
+def as_implicit(value: Callable[[Values], Values], z: Values, bounds: Bounds) -> Values:
+    """The maximum `z`, differentiable to any order in whatever `value` and `bounds` depend on."""
+    at_low, at_high = z <= bounds.low, z >= bounds.high
+    unit = lax.stop_gradient(bounds.unit)
 
     def conditions(z: Values) -> Values:
-        limit = jnp.where(at_low, box.low, jnp.where(at_high, box.high, 0.0))
+        limit = jnp.where(at_low, bounds.low, jnp.where(at_high, bounds.high, 0.0))
         return jnp.where(at_low | at_high, (z - limit) / unit, jax.grad(value)(z) * unit)
 
     def solve_linear(linear: Callable[[Values], Values], target: Values) -> Values:

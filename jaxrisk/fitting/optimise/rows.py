@@ -8,21 +8,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.fitting.parameters.packing import Layout
+from jaxrisk.fitting.parameters.packing import Packing
 from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.parameters import is_valid
 
 BLOCK = 2048
 
 
-class Kernel(NamedTuple):
+class RowLikelihood(NamedTuple):
     """`function(model, *data, *options)` is the log-likelihood of each row of the data.
 
     The methods take `point`, which is the coordinates followed by the base, then the weights, and
     then the data with their rows on the last axis.
     """
 
-    layout: Layout
+    packing: Packing
     function: Callable[..., Array]
     options: tuple = ()
     block: int = BLOCK
@@ -40,8 +40,8 @@ class Kernel(NamedTuple):
     def derivatives(self, point: Array, weights: Array, *data: Array) -> tuple[Array, Array]:
         """The sum with its gradient and Hessian in one vector, and each row's score."""
         z, rows = self._rows(point, data)
-        (values, scores), (_, bends) = _forwards(functools.partial(_forwards, rows), z)
-        return self._sums(point, weights, values, scores, bends), scores
+        (values, scores), (_, hessians) = _forwards(functools.partial(_forwards, rows), z)
+        return self._sums(point, weights, values, scores, hessians), scores
 
     def sensitivity(self, direction: Array, point: Array, weights: Array, *data: Array) -> tuple:
         """Each row's score in one direction, and the slopes of their sum in z and in the levels."""
@@ -56,13 +56,13 @@ class Kernel(NamedTuple):
         return scores, in_z, in_levels.T
 
     def _rows(self, point: Array, data: tuple) -> tuple[Array, Callable[[Array], Array]]:
-        z, base = jnp.split(point, [self.layout.coordinates])
+        z, base = jnp.split(point, [self.packing.coordinates])
         points = [part.T for part in data]
-        return z, lambda z: self.function(self.layout.model(z, base), *points, *self.options)
+        return z, lambda z: self.function(self.packing.model(z, base), *points, *self.options)
 
     def _sums(self, point: Array, weights: Array, *parts: Array) -> Array:
         sums = [jnp.where(weights != 0, weights * part, 0.0).sum(-1).ravel() for part in parts]
-        valid = is_valid(self.layout.model(*jnp.split(point, [self.layout.coordinates])))
+        valid = is_valid(self.packing.model(*jnp.split(point, [self.packing.coordinates])))
         return jnp.where(valid, jnp.concatenate(sums), jnp.nan)
 
 
@@ -73,5 +73,5 @@ def _forwards(function: Callable[[Array], Any], z: Array) -> Any:
 
 
 @functools.lru_cache(maxsize=1024)
-def program_of(kernel: Kernel, method: str) -> Program:
-    return Program(getattr(kernel, method))
+def program_of(row_likelihood: RowLikelihood, method: str) -> Program:
+    return Program(getattr(row_likelihood, method))

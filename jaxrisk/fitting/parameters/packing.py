@@ -1,6 +1,6 @@
 """How a vector of search coordinates becomes a model's parameters.
 
-A layout holds no values, so every fit of one family shares it, and with it the traced programs.
+A packing holds no values, so every fit of one family shares it, and with it the traced programs.
 """
 
 import math
@@ -14,7 +14,7 @@ from jaxrisk.fitting.data import Values
 from jaxrisk.numerics.execution.policy import Program
 
 
-class Slot(NamedTuple):
+class Bijector(NamedTuple):
     """One array of a model. `kind` names the map from its coordinates z to its value:
 
     "held" has no coordinate; "linear" is z; "log" is exp(z); "wide" is sinh(z) in units of the
@@ -37,23 +37,23 @@ class Slot(NamedTuple):
         return 0 if self.kind == "held" else self.size - (self.kind == "simplex")
 
 
-class Layout(NamedTuple):
+class Packing(NamedTuple):
     """`base`, wherever it appears, is all the model's arrays in one vector, as at the start."""
 
     structure: Any
-    slots: tuple[Slot, ...]
+    bijectors: tuple[Bijector, ...]
 
     @property
     def coordinates(self) -> int:
-        return sum(slot.coordinates for slot in self.slots)
+        return sum(bijector.coordinates for bijector in self.bijectors)
 
     def leaves(self, z: Values, base: Values, xp: Any = jnp) -> list[Values]:
         leaves, used = [], 0
-        for slot, start in zip(self.slots, self.split(base), strict=True):
-            leaves.append(_decode(slot, z[used : used + slot.coordinates], start, xp))
-            used += slot.coordinates
-        for index, slot in enumerate(self.slots):
-            if slot.kind == "share":
+        for bijector, start in zip(self.bijectors, self.split(base), strict=True):
+            leaves.append(_decode(bijector, z[used : used + bijector.coordinates], start, xp))
+            used += bijector.coordinates
+        for index, bijector in enumerate(self.bijectors):
+            if bijector.kind == "share":
                 low, high = _alpha_range(leaves, index, xp)
                 leaves[index] = (1 - leaves[index]) * low + leaves[index] * high
         return leaves
@@ -62,19 +62,22 @@ class Layout(NamedTuple):
         return self.structure.unflatten(self.leaves(z, base))
 
     def encode(self, leaves: list[Values], xp: Any) -> list[Values]:
-        """The coordinates of each slot, for a model that is also the base."""
+        """The coordinates of each bijector, for a model that is also the base."""
         leaves = list(leaves)
-        for index, slot in enumerate(self.slots):
-            if slot.kind == "share":
+        for index, bijector in enumerate(self.bijectors):
+            if bijector.kind == "share":
                 low, high = _alpha_range(leaves, index, xp)
                 leaves[index] = (leaves[index] - low) / (high - low)
-        return [_encode(slot, leaf, xp) for slot, leaf in zip(self.slots, leaves, strict=True)]
+        return [
+            _encode(bijector, leaf, xp)
+            for bijector, leaf in zip(self.bijectors, leaves, strict=True)
+        ]
 
     def split(self, flat: Values) -> list[Values]:
         parts, used = [], 0
-        for slot in self.slots:
-            parts.append(flat[used : used + slot.size].reshape(slot.shape))
-            used += slot.size
+        for bijector in self.bijectors:
+            parts.append(flat[used : used + bijector.size].reshape(bijector.shape))
+            used += bijector.size
         return parts
 
 
@@ -82,42 +85,42 @@ def flatten(leaves: list[Values], xp: Any) -> Values:
     return xp.concatenate([xp.zeros(0), *(xp.ravel(leaf) for leaf in leaves)])
 
 
-def _decode(slot: Slot, z: Values, start: Values, xp: Any) -> Values:
-    if slot.kind == "held":
+def _decode(bijector: Bijector, z: Values, start: Values, xp: Any) -> Values:
+    if bijector.kind == "held":
         return start
-    if slot.kind == "simplex":
+    if bijector.kind == "simplex":
         one = xp.ones(1, z.dtype)
         return xp.concatenate([z, one]) * xp.concatenate([one, xp.cumprod(1 - z)])
-    if slot.kind == "pairs":
-        place = np.full(slot.shape, len(z))
+    if bijector.kind == "pairs":
+        place = np.full(bijector.shape, len(z))
         place[np.triu_indices(len(place), 1)] = np.arange(len(z))
         return xp.concatenate([xp.tanh(z), xp.ones(1, z.dtype)])[np.minimum(place, place.T)]
-    z = z.reshape(slot.shape)
-    if slot.kind == "log":
+    z = z.reshape(bijector.shape)
+    if bijector.kind == "log":
         return xp.exp(z)
-    if slot.kind == "wide":
+    if bijector.kind == "wide":
         return xp.where(start == 0, 1.0, abs(start)) * xp.sinh(z)
-    if slot.kind == "between":
-        low, high = slot.ends
+    if bijector.kind == "between":
+        low, high = bijector.ends
         return (high + low) / 2 + (high - low) / 2 * xp.tanh(z)
     return z
 
 
-def _encode(slot: Slot, value: Values, xp: Any) -> Values:
-    if slot.kind == "held":
+def _encode(bijector: Bijector, value: Values, xp: Any) -> Values:
+    if bijector.kind == "held":
         return xp.zeros(0)
-    if slot.kind == "simplex":
+    if bijector.kind == "simplex":
         left = xp.cumsum(value[::-1])[::-1]
         return (value / xp.where(left > 0, left, 1.0))[:-1]
-    if slot.kind == "pairs":
+    if bijector.kind == "pairs":
         return xp.arctanh(value[np.triu_indices(len(value), 1)])
     value = xp.ravel(value)
-    if slot.kind == "log":
+    if bijector.kind == "log":
         return xp.log(value)
-    if slot.kind == "wide":
+    if bijector.kind == "wide":
         return xp.arcsinh(xp.sign(value))
-    if slot.kind == "between":
-        low, high = slot.ends
+    if bijector.kind == "between":
+        low, high = bijector.ends
         return xp.arctanh((2 * value - high - low) / (high - low))
     return value
 

@@ -16,8 +16,8 @@ from jaxrisk import copulas, margins
 from jaxrisk.copulas.archimedean import Archimedean
 from jaxrisk.copulas.base import Copula
 from jaxrisk.fitting.data import Values, namespace
-from jaxrisk.fitting.optimise.newton import Box
-from jaxrisk.fitting.parameters.packing import Layout, Slot, flatten
+from jaxrisk.fitting.optimise.newton import Bounds
+from jaxrisk.fitting.parameters.packing import Bijector, Packing, flatten
 from jaxrisk.margins.base import Affine
 from jaxrisk.numerics.parameters import Model, Range, checked, is_traced, models_in
 from jaxrisk.numerics.precision import as_float, by_precision, float_type
@@ -41,13 +41,13 @@ Fixed = Mapping[str, Any]  # a value of None keeps the template's
 
 
 class Parameter(NamedTuple):
-    """A slot with its name and the limits of its coordinates.
+    """A bijector with its name and the limits of its coordinates.
 
     A limit is "soft" if it only stops a search that would run to the open end of a range.
     """
 
     name: str
-    slot: Slot
+    bijector: Bijector
     allowed: Range = Range()
     low: float = -math.inf
     high: float = math.inf
@@ -55,22 +55,26 @@ class Parameter(NamedTuple):
     is_location: bool = False
 
 
-class Plan(NamedTuple):
+class Specification(NamedTuple):
     """What is known of a fit before there are values."""
 
     owner: str
-    layout: Layout
+    packing: Packing
     parameters: tuple[Parameter, ...]
 
     @staticmethod
-    def of(template: Model, held: Sequence[str] = ()) -> "Plan":
+    def of(template: Model, held: Sequence[str] = ()) -> "Specification":
         leaves, structure = jax.tree.flatten_with_path(template)
         found = [_parameter(template, path, jnp.shape(leaf)) for path, leaf in leaves]
         owner, names = type(template).__name__, [parameter.name for parameter in found]
         for name in held:
             index = position(owner, names, name)
-            found[index] = found[index]._replace(slot=Slot("held", found[index].slot.shape))
-        return Plan(owner, Layout(structure, tuple(p.slot for p in found)), tuple(found))
+            found[index] = found[index]._replace(
+                bijector=Bijector("held", found[index].bijector.shape)
+            )
+        return Specification(
+            owner, Packing(structure, tuple(p.bijector for p in found)), tuple(found)
+        )
 
     @property
     def names(self) -> list[str]:
@@ -116,88 +120,93 @@ def _parameter(template: Model, path: tuple, shape: tuple[int, ...]) -> Paramete
     allowed = owner._ranges.get(field)
     starts_tail = field == "scale" and isinstance(owner, margins.Pareto) and "tail" in _name(path)
     if field in _ALWAYS_HELD.get(type(owner), ()) or starts_tail:
-        return Parameter(_name(path), Slot("held", shape), allowed or Range())
+        return Parameter(_name(path), Bijector("held", shape), allowed or Range())
     if allowed is None:
-        return Parameter(_name(path), Slot("wide", shape), Range(), -_LOG_REACH, _LOG_REACH)
-    slot, *limits = _search_for(owner, field, allowed, shape)
+        return Parameter(_name(path), Bijector("wide", shape), Range(), -_LOG_REACH, _LOG_REACH)
+    bijector, *limits = _search_for(owner, field, allowed, shape)
     is_location = field in ("mu", "loc", "low", "mode", "high")
-    return Parameter(_name(path), slot, allowed, *limits, is_location=is_location)  # type: ignore[misc]
+    return Parameter(_name(path), bijector, allowed, *limits, is_location=is_location)  # type: ignore[misc]
 
 
 def _search_for(owner: Model, field: str, allowed: Range, shape: tuple[int, ...]) -> tuple:
-    """The slot, the two limits of its coordinates, and which of them are soft."""
+    """The bijector, the two limits of its coordinates, and which of them are soft."""
     hard, soft, steep = (False, False), (True, True), by_precision(12.0, 7.0)
     if field in ("weights", "probs"):
-        return Slot("simplex", shape), 0.0, 1.0, hard
+        return Bijector("simplex", shape), 0.0, 1.0, hard
     if field == "rho" and isinstance(owner, Copula):
         ends = (-1 / (owner.dim - 1), 1.0)
-        return Slot("pairs", shape) if shape else Slot("between", (), ends), -steep, steep, soft
+        return (
+            Bijector("pairs", shape) if shape else Bijector("between", (), ends),
+            -steep,
+            steep,
+            soft,
+        )
     if isinstance(owner, copulas.KumaraswamyI) and field == "alpha":
-        return Slot("share"), 0.0, 1.0, hard
+        return Bijector("share"), 0.0, 1.0, hard
     if isinstance(owner, copulas.KumaraswamyI) and field == "a":
-        return Slot("log"), -math.log(_FAR), -by_precision(1e-10, 1e-5), (True, False)
+        return Bijector("log"), -math.log(_FAR), -by_precision(1e-10, 1e-5), (True, False)
     if isinstance(owner, copulas.StudentT):
-        return Slot("log"), *map(math.log, DF_RANGE), soft
+        return Bijector("log"), *map(math.log, DF_RANGE), soft
     if isinstance(owner, Archimedean) and owner.dim > 2:
-        return Slot("linear"), owner._independence, _FAR, (False, True)
+        return Bijector("linear"), owner._independence, _FAR, (False, True)
     if isinstance(owner, margins.GeneralizedPareto) and field == "xi":
-        return Slot("linear"), -1.0, _FAR, soft  # below -1 the likelihood has no bound
+        return Bijector("linear"), -1.0, _FAR, soft  # below -1 the likelihood has no bound
     if isinstance(owner, margins.Pareto) and field == "scale":
-        return Slot("linear"), 0.0, math.inf, soft
+        return Bijector("linear"), 0.0, math.inf, soft
     closed = allowed.closed_low or allowed.closed_high
     if not closed and allowed.low == 0 and allowed.high == math.inf:
         if isinstance(owner, Copula):
-            return Slot("log", shape), -math.log(_FAR), math.log(_FAR), soft
+            return Bijector("log", shape), -math.log(_FAR), math.log(_FAR), soft
         high = math.log(by_precision(1e6, 1e3)) if field in _HAS_LIMITING_FAMILY else math.inf
-        return Slot("log", shape), -math.inf, high, soft
+        return Bijector("log", shape), -math.inf, high, soft
     if not closed and math.isfinite(allowed.high - allowed.low):
-        return Slot("between", shape, (allowed.low, allowed.high)), -steep, steep, soft
+        return Bijector("between", shape, (allowed.low, allowed.high)), -steep, steep, soft
     opened = (not allowed.closed_low, not allowed.closed_high)
-    return Slot("linear", shape), allowed.low, allowed.high, opened
+    return Bijector("linear", shape), allowed.low, allowed.high, opened
 
 
 @dataclasses.dataclass(frozen=True)
-class Chart:
-    """A plan with values: the point `z`, the box around it, and the held parameters in `base`.
+class Parameterisation:
+    """A spec with values: the point `z`, the bounds around it, and the held parameters in `base`.
 
     `edge` marks coordinates that the data limit, because they move an end of the support.
     """
 
-    plan: Plan
+    spec: Specification
     base: Values
     z: Values
-    box: Box
+    bounds: Bounds
     edge: np.ndarray
 
     @staticmethod
-    def of_template(template: Model, fixed: Fixed, **options: Any) -> "Chart":
+    def of_template(template: Model, fixed: Fixed, **options: Any) -> "Parameterisation":
         if any(getattr(model, "_is_singular", False) for model in models_in(template)):
             raise ValueError(f"{template!r} has no density, so it has no likelihood")
-        return Chart.of(
-            Plan.of(template, tuple(fixed)), jax.tree.leaves(template), fixed, **options
+        return Parameterisation.of(
+            Specification.of(template, tuple(fixed)), jax.tree.leaves(template), fixed, **options
         )
 
     @staticmethod
     def of(
-        plan: Plan,
+        spec: Specification,
         start: Sequence[Values],
         fixed: Fixed,
         edges: Mapping[str, tuple[Values, Values]] | None = None,
-    ) -> "Chart":
+    ) -> "Parameterisation":
         """`start` has the value of each parameter, and `edges` the limits that the data set."""
         edges, leaves = edges or {}, list(start)
         for name, value in fixed.items():
             if value is not None:
-                index = position(plan.owner, plan.names, name)
-                leaves[index] = _checked_value(plan, plan.parameters[index], value)
+                index = position(spec.owner, spec.names, name)
+                leaves[index] = _checked_value(spec, spec.parameters[index], value)
         xp = namespace(leaves, edges)
         leaves = [xp.asarray(leaf, float) for leaf in leaves]
-        values = dict(zip(plan.names, leaves, strict=True))
+        values = dict(zip(spec.names, leaves, strict=True))
         columns: list[list[Values]] = [[], [], [], []]
         flags: list[tuple[bool, ...]] = []
-        for parameter, z in zip(plan.parameters, plan.layout.encode(leaves, xp), strict=True):
+        for parameter, z in zip(spec.parameters, spec.packing.encode(leaves, xp), strict=True):
             low, high, soft = parameter.low, parameter.high, parameter.soft
-            if parameter.slot.kind == "log":
+            if parameter.bijector.kind == "log":
                 low, high = xp.maximum(low, z - _LOG_REACH), xp.minimum(high, z + _LOG_REACH)
             if is_edge := parameter.name in edges:
                 (low, high), soft = edges[parameter.name], (False, False)
@@ -209,49 +218,51 @@ class Chart:
             flags += [(*soft, is_edge)] * len(z)
         z, low, high, unit = (xp.concatenate(column or [xp.zeros(0)]) for column in columns)
         soft_low, soft_high, edge = np.array(flags, bool).reshape(-1, 3).T
-        return Chart(plan, flatten(leaves, xp), z, Box(low, high, unit, soft_low, soft_high), edge)
+        return Parameterisation(
+            spec, flatten(leaves, xp), z, Bounds(low, high, unit, soft_low, soft_high), edge
+        )
 
     @staticmethod
-    def join(whole: Model, parts: Sequence[tuple[str, "Chart"]]) -> "Chart":
-        """The chart of a model made of these parts, in order, each under its prefix."""
+    def join(whole: Model, parts: Sequence[tuple[str, "Parameterisation"]]) -> "Parameterisation":
+        """The params of a model made of these parts, in order, each under its prefix."""
         parameters = tuple(
             parameter._replace(name=f"{prefix}.{parameter.name}")
             for prefix, part in parts
-            for parameter in part.plan.parameters
+            for parameter in part.spec.parameters
         )
-        layout = Layout(jax.tree.structure(whole), tuple(p.slot for p in parameters))
-        arrays = [(part.base, part.z, part.box, part.edge) for _, part in parts]
+        packing = Packing(jax.tree.structure(whole), tuple(p.bijector for p in parameters))
+        arrays = [(part.base, part.z, part.bounds, part.edge) for _, part in parts]
         joined = jax.tree.map(lambda *each: namespace(each).concatenate(each), *arrays)
-        return Chart(Plan(type(whole).__name__, layout, parameters), *joined)
+        return Parameterisation(Specification(type(whole).__name__, packing, parameters), *joined)
 
     @staticmethod
-    def around(whole: Model, parts: Mapping[str, "Chart"]) -> "Chart":
-        """The chart of a model, keeping what the charts of these parts of it hold and limit."""
+    def around(whole: Model, parts: Mapping[str, "Parameterisation"]) -> "Parameterisation":
+        """The params of a model, keeping what the parts_params of these parts of it hold and limit."""
         fixed: dict[str, None] = {}
         edges = {}
         for prefix, part in parts.items():
-            held = (p.name for p in part.plan.parameters if p.slot.kind == "held")
+            held = (p.name for p in part.spec.parameters if p.bijector.kind == "held")
             fixed |= {f"{prefix}.{name}": None for name in held}
             for index in np.flatnonzero(part.edge):
-                limits = (part.box.low[index], part.box.high[index])
+                limits = (part.bounds.low[index], part.bounds.high[index])
                 edges[f"{prefix}.{part.coordinate_names[index]}"] = limits
-        return Chart.of_template(whole, fixed, edges=edges)
+        return Parameterisation.of_template(whole, fixed, edges=edges)
 
     @property
-    def layout(self) -> Layout:
-        return self.plan.layout
+    def packing(self) -> Packing:
+        return self.spec.packing
 
     @property
     def model(self) -> Any:
-        leaves = self.layout.leaves(self.z, self.base, namespace(self.z, self.base))
-        return self.layout.structure.unflatten(_as_floats(leaves))
+        leaves = self.packing.leaves(self.z, self.base, namespace(self.z, self.base))
+        return self.packing.structure.unflatten(_as_floats(leaves))
 
     @property
     def coordinate_names(self) -> list[str]:
-        return [p.name for p in self.plan.parameters for _ in range(p.slot.coordinates)]
+        return [p.name for p in self.spec.parameters for _ in range(p.bijector.coordinates)]
 
-    def at(self, z: Values) -> "Chart":
-        return Chart(self.plan, self.base, z, self.box, self.edge)
+    def at(self, z: Values) -> "Parameterisation":
+        return Parameterisation(self.spec, self.base, z, self.bounds, self.edge)
 
 
 def _as_floats(leaves: list[Values]) -> list[Values]:
@@ -260,18 +271,18 @@ def _as_floats(leaves: list[Values]) -> list[Values]:
     return jax.device_put([np.asarray(leaf, float_type()) for leaf in leaves])
 
 
-def _checked_value(plan: Plan, parameter: Parameter, value: Any) -> Values:
-    array = checked(plan.owner, parameter.name, value, parameter.allowed, ndim=None)
-    if array.shape != parameter.slot.shape:
+def _checked_value(spec: Specification, parameter: Parameter, value: Any) -> Values:
+    array = checked(spec.owner, parameter.name, value, parameter.allowed, ndim=None)
+    if array.shape != parameter.bijector.shape:
         raise ValueError(
-            f"fixed {parameter.name} must have shape {parameter.slot.shape}, got {array.shape}"
+            f"fixed {parameter.name} must have shape {parameter.bijector.shape}, got {array.shape}"
         )
     return array
 
 
 def _unit(parameter: Parameter, values: dict[str, Values], z: Values, xp: Any) -> Values:
     """The size of a large step. A location has the units of the data, like its model's scale."""
-    if parameter.slot.kind != "linear":
+    if parameter.bijector.kind != "linear":
         return 1.0
     prefix, _, field = parameter.name.rpartition(".")
     own = {
@@ -283,5 +294,5 @@ def _unit(parameter: Parameter, values: dict[str, Values], z: Values, xp: Any) -
         return z
     if parameter.is_location and "low" in own and "high" in own:
         return own["high"] - own["low"]
-    spread = own.get("scale", own.get("sigma")) if parameter.is_location else None
-    return xp.maximum(abs(z), 1.0) if spread is None else spread
+    covariance = own.get("scale", own.get("sigma")) if parameter.is_location else None
+    return xp.maximum(abs(z), 1.0) if covariance is None else covariance

@@ -22,7 +22,7 @@ from jaxrisk.report.compute.totals import (
     weighted_risks,
     with_copula,
 )
-from jaxrisk.report.results import Dependence, Figure, Scenario, TauCurve
+from jaxrisk.report.results import Dependence, DependenceCase, Figure, TauCurve
 
 _UNKNOWN = Figure(math.nan)
 _REARRANGEMENT_ERROR = 5e-4  # relative
@@ -39,11 +39,11 @@ def dependence_of(total: Risk, level: float, own: dict[str, Figure], fitted: boo
     errors = 2 * own["var"].numerical_error, 2 * own["tvar"].numerical_error
     independent = map(Figure, _var_and_tvar(with_copula(total, path.independent), level), errors)
     scenarios = [
-        Scenario("Best possible", *best),
-        Scenario("Independent", *independent),
-        Scenario("Fitted" if fitted else "This model", own["var"], own["tvar"]),
-        Scenario("Comonotone", *comonotone),
-        Scenario("Worst possible", *worst),
+        DependenceCase("Best possible", *best),
+        DependenceCase("Independent", *independent),
+        DependenceCase("Fitted" if fitted else "This model", own["var"], own["tvar"]),
+        DependenceCase("Comonotone", *comonotone),
+        DependenceCase("Worst possible", *worst),
     ]
     return Dependence(scenarios, tau_curve(total, level, own["var"].value, path))
 
@@ -63,7 +63,7 @@ def tau_curve(total: Risk, level: float, own_var: float, path: TauPath) -> TauCu
 
 
 def _limits_of_sum(total: Risk, level: float) -> tuple[_Figures, _Figures, _Figures]:
-    """At best, with the risks in lockstep, and at worst."""
+    """At best, comonotone, and at worst."""
     risks = weighted_risks(total)
 
     def bounds(function: Callable[..., Any]) -> list[Figure]:
@@ -83,8 +83,8 @@ def _limits_of_sum(total: Risk, level: float) -> tuple[_Figures, _Figures, _Figu
 
 def _limits_of_extreme(total: Risk, level: float) -> tuple[_Figures, _Figures, _Figures]:
     risks, aggregate = weighted_risks(total), aggregate_of(total)
-    lockstep = Joint(copulas.Comonotone(dim=len(risks)), risks)
-    var, tail = map(Figure, _var_and_tvar(total_of(lockstep, np.ones(1), aggregate), level))
+    comonotone = Joint(copulas.Comonotone(dim=len(risks)), risks)
+    var, tail = map(Figure, _var_and_tvar(total_of(comonotone, np.ones(1), aggregate), level))
     is_max, together = aggregate == "max", (var, tail)
     bound = functools.partial(extreme_var_bound, of_maximum=is_max)
     apart = Figure(or_nan(bound, risks, level)), _UNKNOWN

@@ -15,7 +15,7 @@ from jaxrisk.margins.base import Risk
 from jaxrisk.measures.explain import Estimate
 from jaxrisk.measures.naming import named_parameters
 from jaxrisk.report.compute.totals import model_of, own_weights, risks_of
-from jaxrisk.report.results import Candidate, Figure, Part, Sensitivity
+from jaxrisk.report.results import CandidateRow, Figure, Part, Sensitivity
 
 _LONGEST_VECTOR = 16  # a longer one is data rather than assumptions
 _RELATIVE_STEP = 0.1
@@ -79,7 +79,7 @@ def _part(name: str, model: Any, errors: Any, fit: Any, labels: tuple[str, ...] 
         for key, value in values.items()
     }
     candidates = [
-        Candidate(_title(row.name, model), int(row.parameters), float(row.aic), row.reason)
+        CandidateRow(_title(row.name, model), int(row.parameters), float(row.aic), row.reason)
         for row in (fit.candidates if fit else ())
     ]
     family = _title(family_name(model), model)

@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from jaxrisk.report import wording
 from jaxrisk.report.positions import plotting_positions
-from jaxrisk.report.results import FRACTION, Scenario, Sensitivity, TauCurve
+from jaxrisk.report.results import FRACTION, DependenceCase, Sensitivity, TauCurve
 
 MODEL, DATA, MUTED, PALE = "#1f5f99", "#c8571b", "#5d6875", "#a9c3da"
 MOST_BARS = 10
@@ -40,7 +40,7 @@ def tornado(
     return _finish(ax, f"Change in {measure}", x_unit=unit)
 
 
-def scenarios(ax: Axes, cases: Sequence[Scenario], unit: str = "") -> Axes:
+def scenarios(ax: Axes, cases: Sequence[DependenceCase], unit: str = "") -> Axes:
     colours = [MODEL if 2 * index + 1 == len(cases) else PALE for index in range(len(cases))]
     _bars(ax, [(case.name, case.var.value) for case in cases], colours)
     return _finish(ax, "VaR", x_unit=unit)

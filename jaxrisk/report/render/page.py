@@ -106,7 +106,7 @@ def _findings(analysis: Analysis) -> list[str]:
     return found
 
 
-def _candidates_table(part: Part) -> text.Table:
+def _candidates_table(part: Part) -> text.TextTable:
     chosen = part.candidates[0].aic
     rows = [
         [
@@ -117,4 +117,4 @@ def _candidates_table(part: Part) -> text.Table:
         for row in part.candidates
     ]
     rows[0][2] = "chosen"
-    return text.Table(["Family", "Parameters", "AIC"], rows)
+    return text.TextTable(["Family", "Parameters", "AIC"], rows)

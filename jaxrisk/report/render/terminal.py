@@ -53,7 +53,7 @@ def _wrapped(line: str) -> list[str]:
     return [row.replace("\0", " ") for row in rows]
 
 
-def _aligned(table: text.Table) -> list[str]:
+def _aligned(table: text.TextTable) -> list[str]:
     rows = [table.header, *table.rows]
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
     lines = []

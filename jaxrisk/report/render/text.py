@@ -10,7 +10,7 @@ from jaxrisk.report.results import FRACTION, MEASURES, Analysis, Figure, Level, 
 MOST_ROWS = 10
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """The first column is text, and the others are numbers."""
 
     header: list[str]
@@ -31,7 +31,7 @@ def data_line(analysis: Analysis) -> str:
     )
 
 
-def measures_table(analysis: Analysis, level: Level) -> Table:
+def measures_table(analysis: Analysis, level: Level) -> TextTable:
     unit, figures = analysis.unit, level.measures.values()
     columns = {"Model": [wording.figure(figure, unit) for figure in figures]}
     if analysis.data is not None:
@@ -41,7 +41,7 @@ def measures_table(analysis: Analysis, level: Level) -> Table:
     return _table(corner, MEASURES.values(), columns, figures, unit)
 
 
-def allocation_table(analysis: Analysis, level: Level) -> Table:
+def allocation_table(analysis: Analysis, level: Level) -> TextTable:
     total, unit, parts = level.measures["tvar"].value, analysis.unit, level.allocation.values()
     error = max(part.numerical_error for part in parts)
     columns = {
@@ -62,14 +62,14 @@ def _table(
     columns: dict[str, list[str]],
     figures: Collection[Figure],
     unit: str,
-) -> Table:
+) -> TextTable:
     if any(errors := [figure.numerical_error for figure in figures]):
         columns["Num. error"] = [wording.amount(error, unit, digits=1) for error in errors]
     rows = [list(row) for row in zip(labels, *columns.values(), strict=True)]
-    return Table([corner, *columns], rows)
+    return TextTable([corner, *columns], rows)
 
 
-def sensitivities_table(analysis: Analysis, level: Level) -> Table:
+def sensitivities_table(analysis: Analysis, level: Level) -> TextTable:
     rows = [
         [
             wording.printable(entry.label),
@@ -84,7 +84,9 @@ def sensitivities_table(analysis: Analysis, level: Level) -> Table:
         ]
         for entry in influential(level)[:MOST_ROWS]
     ]
-    return Table(["Parameter", "dVaR", "dTVaR", "Step", f"Effect on {ranked_name(level)}"], rows)
+    return TextTable(
+        ["Parameter", "dVaR", "dTVaR", "Step", f"Effect on {ranked_name(level)}"], rows
+    )
 
 
 def influential(level: Level) -> list[Sensitivity]:
@@ -121,13 +123,13 @@ def parameters_line(part: Part, most: int = 12) -> str:
     return wording.printable(", ".join(shown) + (f" and {rest:,} more" if rest > 0 else ""))
 
 
-def dependence_table(analysis: Analysis) -> Table:
+def dependence_table(analysis: Analysis) -> TextTable:
     assert analysis.dependence is not None
     rows = [
         [case.name, *(wording.figure(figure, analysis.unit) for figure in (case.var, case.tvar))]
         for case in analysis.dependence.scenarios
     ]
-    return Table(["Dependence", "VaR", "TVaR"], rows)
+    return TextTable(["Dependence", "VaR", "TVaR"], rows)
 
 
 def exceedances_line(level: Level) -> str:

@@ -295,12 +295,12 @@ def test_the_closed_form_scores_of_a_matrix_are_those_of_autodiff(family):
     random = np.random.default_rng(3)
     data = random.standard_t(4, (200, 4)) @ random.normal(size=(4, 4))
     weights = random.integers(0, 3, 200).astype(float)
-    chart = rk.fit_copula(family, data, weights=weights)._chart
-    chart = chart.at(chart.z * 0.97)  # off the peak, where the scores do not add up to zero
-    likelihood = copula_likelihood(chart, ranked(data, weights, True), weights)
-    for index, ours in enumerate(pair_sensitivities(likelihood, chart)):
-        scores, bends, slopes = sensitivity(likelihood, chart.z, index, 4)
+    params = rk.fit_copula(family, data, weights=weights)._params
+    params = params.at(params.z * 0.97)  # off the peak, where the scores do not add up to zero
+    likelihood = copula_likelihood(params, ranked(data, weights, True), weights)
+    for index, ours in enumerate(pair_sensitivities(likelihood, params)):
+        scores, bends, slopes = sensitivity(likelihood, params.z, index, 4)
         np.testing.assert_allclose(ours.scores[weights > 0], scores[weights > 0], atol=1e-8)
-        np.testing.assert_allclose(ours.bends, bends[:6], rtol=1e-7)
+        np.testing.assert_allclose(ours.hessian_row, bends[:6], rtol=1e-7)
         np.testing.assert_allclose(ours.slopes, slopes, rtol=1e-5, atol=1e-6)
     assert index == 5
