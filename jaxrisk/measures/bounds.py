@@ -21,6 +21,7 @@ from jaxrisk.measures.standard_bounds import cdf_bound, standard_bound
 from jaxrisk.measures.tail import tvar
 from jaxrisk.numerics.batching import elementwise
 from jaxrisk.numerics.compiled import compiled
+from jaxrisk.numerics.execution.policy import is_staged
 from jaxrisk.numerics.parameters import is_traced
 from jaxrisk.numerics.precision import as_float, eps
 from jaxrisk.numerics.probability import Prob
@@ -49,7 +50,7 @@ def var_bounds(
     if method not in _METHODS:
         raise ValueError(f"var_bounds: method must be one of {_METHODS}, got {method!r}")
     stack, u = MarginStack.of(as_margins("var_bounds", margins)), as_level("var_bounds", level)
-    best, worst = _standard_var_bounds(stack, u)
+    best, worst = _standard_var_bounds(stack, u, is_staged() or is_traced(stack, u))
     if method == "standard" or (method == "sharp" and len(stack) == 2):
         return best, worst
     _refuse_tracing("var_bounds", stack, u, best, hint='; method="standard" can')
@@ -133,10 +134,10 @@ def _refuse_tracing(owner: str, *values: Any, hint: str = "") -> None:
         raise TypeError(f"{owner}: rearrangement cannot run under jit, vmap or grad{hint}")
 
 
-@compiled(raises=True)
-def _standard_var_bounds(margins: MarginStack, u: Prob) -> tuple[Array, Array]:
+@compiled("smooth", raises=True)
+def _standard_var_bounds(margins: MarginStack, u: Prob, smooth: bool) -> tuple[Array, Array]:
     def one(u: Prob) -> tuple[Array, Array]:
-        return standard_bound(margins, u, worst=False), standard_bound(margins, u, worst=True)
+        return standard_bound(margins, u, False, smooth), standard_bound(margins, u, True, smooth)
 
     return where_defined(elementwise(one, u), u)
 

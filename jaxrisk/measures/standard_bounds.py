@@ -28,15 +28,15 @@ def _costs(margins: MarginStack, u: Prob, worst: bool, shares: Array) -> Array:
     return quantiles if worst else -quantiles
 
 
-def standard_bound(margins: MarginStack, u: Prob, worst: bool) -> Array:
-    """The bound on VaR at one level."""
+def standard_bound(margins: MarginStack, u: Prob, worst: bool, smooth: bool = True) -> Array:
+    """The bound on VaR at one level; unless it is `smooth`, without a second derivative."""
     count = len(margins)
     starts = jnp.stack([jnp.eye(count)[0], jnp.full(count, 1 / count)])[: 1 if count == 2 else 2]
     frozen = lax.stop_gradient((margins, u))
     shares, totals = jax.vmap(lambda start: _cheapest_shares(*frozen, worst, start))(starts)
     shares = shares[jnp.argmin(totals)]
     total = _costs(margins, u, worst, shares).sum()
-    if not any(margin._has_gaps for margin in margins.groups):
+    if smooth and not any(margin._has_gaps for margin in margins.groups):
         total += _moving_optimum(margins, u, worst, shares)
     return total if worst else -total
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.numerics.execution.policy import Program
+from jaxrisk.numerics.execution.policy import HASTY_OPTIONS, Program, xla_knows
 from jaxrisk.numerics.execution.transformations import call_under_transformations
 from jaxrisk.numerics.parameters import is_traced, is_valid, raise_if_invalid
 from jaxrisk.numerics.precision import as_float, float_type
@@ -74,6 +74,11 @@ def _specialised(tree: Any) -> Any:
         return hasattr(node, "_specialised")
 
     return jax.tree.map(lambda x: x._specialised() if is_able(x) else x, tree, is_leaf=is_able)
+
+
+def can_hurry() -> bool:
+    """Whether this is a CPU whose compiler knows `HASTY_OPTIONS`, for a `jit` that runs once."""
+    return jax.default_backend() == "cpu" and all(map(xla_knows, HASTY_OPTIONS))
 
 
 def _as_argument(value: Any) -> Any:

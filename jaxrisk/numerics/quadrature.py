@@ -125,6 +125,7 @@ def default_tolerance() -> float:
     return by_precision(1e-12, 1e-6)
 
 
+@jax.jit
 def _panel_at(depth: Array, index: Array) -> tuple[Array, Array, Array]:
     """What lies below a panel, its width, and what lies above it. Indices count down from 1.
 
@@ -196,6 +197,7 @@ def _sweep(term: Term, params: Any, settings: Any, *, pooled: bool) -> tuple[Any
     return end.totals[0], (end.totals[1], end.error)
 
 
+@jax.jit
 def _panel_error(sums: Array) -> Array:
     """The last change between nested rules, discounted only if the changes fall steeply."""
     last, before = jnp.abs(sums[..., 0] - sums[..., 1]), jnp.abs(sums[..., 1] - sums[..., 2])

@@ -84,6 +84,7 @@ def _root(params: Any, search: _Search, *, residual: Residual) -> Array:
     return jnp.where(end.done, end.x, jnp.nan)
 
 
+@jax.jit
 def _step(state: _State, f: Array, search: _Search) -> _State:
     x, (x1, x2), (f1, f2) = state.x, state.points, state.values
     low, high = jnp.where(f < 0, x, state.low), jnp.where(f < 0, state.high, x)

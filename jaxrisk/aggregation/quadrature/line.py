@@ -5,6 +5,7 @@ Integrals run over the cumulative hazard z = -log(1 - level) of the risk conditi
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -72,6 +73,7 @@ class Pieces(NamedTuple):
     counts: Array
     stretch: Array  # the power that draws nodes towards hazard 0
 
+    @jax.jit
     def nodes(self, piece: Array, position: Prob) -> tuple[Prob, Array]:
         """A row per summand: the levels at these positions, and the mass per unit of position."""
         present, stretch = (piece < self.counts)[:, None], self.stretch[:, None]
@@ -95,6 +97,7 @@ class Cuts(NamedTuple):
     bends: Array  # where the integrand is not smooth
 
 
+@jax.jit
 def _hazard(level: Prob) -> Array:
     return jnp.where(level.p < deepest_tail(), 0.0, -level.interior().flip().log())
 
@@ -121,6 +124,7 @@ def cuts_on_line(line: Line, point: Array, steps: Array) -> Cuts:
     return Cuts(both.take(0), hazards[:, 0], hazards[:, 1], hazards[:, 2:bends], hazards[:, bends:])
 
 
+@jax.jit
 def cut_into_pieces(hazards: Array, start: Array, stop: Array, stretch: Array) -> Pieces:
     start, stop = jnp.where(start < stop, start, stop)[:, None], stop[:, None]
     hazards = jnp.where(hazards <= start, start, jnp.where(hazards >= stop, stop, hazards))
@@ -139,6 +143,7 @@ def stretch_for(split: Split, least: ArrayLike) -> Array:
     return jnp.maximum(least, jnp.abs(split.logit) / 7)
 
 
+@jax.jit
 def tolerance_at(split: Split) -> Array:
     """No tighter than the rounding of s - x allows."""
     rounding = (

@@ -155,25 +155,37 @@ class Pair(eqx.Module):
         return jnp.abs(self.grid[:, middle - 5 : middle + 6]).max()
 
     def split(self, s: Array) -> Split:
-        totals, logits, level = self.grid.sum(0), jnp.asarray(grid_logits()), lax.stop_gradient(s)
-        node = jnp.clip((totals <= level).sum() - 1, 0, _GRID_NODES - 2)
-        rises = jnp.maximum(self.grid[:, node + 1] - self.grid[:, node], 0)
-        rise, step = rises.sum(), logits[node + 1] - logits[node]
-        shares = jnp.where(rise > 0, rises / jnp.where(rise > 0, rise, 1), 0.5)
-        # Start from the node nearer to zero; the other may be so large that it swallows s.
-        base = node + (jnp.abs(totals[node + 1]) < jnp.abs(totals[node]))
-        point = self.grid[:, base] + shares * (s - totals[base])
-        progress = jnp.clip((level - totals[node]) / jnp.where(rise > 0, rise, 1), 0, 1)
-        return Split(point, shares, logits[node] + progress * step, rise / step)
+        return _split(self.grid, s)
 
     def comonotone(self, logit: Array) -> tuple[Array, Array, Array]:
         """Bounds on the sum of the summands' quantiles at a logit, and an estimate between them."""
-        totals, logits = self.grid.sum(0), jnp.asarray(grid_logits())
-        node = (logits <= logit[..., None]).sum(-1)
-        padded = jnp.concatenate([-jnp.full(1, jnp.inf), totals, jnp.full(1, jnp.inf)])
-        return padded[node], padded[node + 1], jnp.interp(logit, logits, totals)
+        return _comonotone(self.grid, logit)
 
 
+# What depends on no family is traced once for all of them.
+@jax.jit
+def _split(grid: Array, s: Array) -> Split:
+    totals, logits, level = grid.sum(0), jnp.asarray(grid_logits()), lax.stop_gradient(s)
+    node = jnp.clip((totals <= level).sum() - 1, 0, _GRID_NODES - 2)
+    rises = jnp.maximum(grid[:, node + 1] - grid[:, node], 0)
+    rise, step = rises.sum(), logits[node + 1] - logits[node]
+    shares = jnp.where(rise > 0, rises / jnp.where(rise > 0, rise, 1), 0.5)
+    # Start from the node nearer to zero; the other may be so large that it swallows s.
+    base = node + (jnp.abs(totals[node + 1]) < jnp.abs(totals[node]))
+    point = grid[:, base] + shares * (s - totals[base])
+    progress = jnp.clip((level - totals[node]) / jnp.where(rise > 0, rise, 1), 0, 1)
+    return Split(point, shares, logits[node] + progress * step, rise / step)
+
+
+@jax.jit
+def _comonotone(grid: Array, logit: Array) -> tuple[Array, Array, Array]:
+    totals, logits = grid.sum(0), jnp.asarray(grid_logits())
+    node = (logits <= logit[..., None]).sum(-1)
+    padded = jnp.concatenate([-jnp.full(1, jnp.inf), totals, jnp.full(1, jnp.inf)])
+    return padded[node], padded[node + 1], jnp.interp(logit, logits, totals)
+
+
+@jax.jit
 def _lift_negligible(weights: Array, grid: Array) -> tuple[Array, Array]:
     """Raise a weight that is lost in rounding to where it is only just seen, keeping its slope.
 

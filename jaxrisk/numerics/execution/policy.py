@@ -23,7 +23,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _SETTING, _CHOICES = "JAXRISK_COMPILE", ("auto", "always", "never")
 # With these XLA compiles several times faster, and its code is as slow as NumPy on long arrays.
-_QUICK_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+HASTY_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 _NUMPY, _QUICK, _OPTIMISED = range(3)
 # Seconds of compiling: for any program, and for each equation.
 _PRICES = {_QUICK: (0.03, 3e-4), _OPTIMISED: (0.05, 1.2e-3)}
@@ -135,7 +135,7 @@ class Program:
 
     @functools.cached_property
     def quick(self) -> Callable[..., Any]:
-        options = {name: value for name, value in _QUICK_OPTIONS.items() if _xla_knows(name)}
+        options = {name: value for name, value in HASTY_OPTIONS.items() if xla_knows(name)}
         return jax.jit(self._function, static_argnums=range(self.static), compiler_options=options)
 
 
@@ -145,9 +145,9 @@ def is_closed(traced: Any, operands: int) -> bool:
 
 
 @functools.cache
-def _xla_knows(option: str) -> bool:
+def xla_knows(option: str) -> bool:
     try:
-        jax.jit(lambda x: x, compiler_options={option: _QUICK_OPTIONS[option]}).lower(0).compile()
+        jax.jit(lambda x: x, compiler_options={option: HASTY_OPTIONS[option]}).lower(0).compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
