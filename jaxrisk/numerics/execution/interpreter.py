@@ -10,6 +10,7 @@ import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
@@ -266,8 +267,8 @@ def _emitter(equation: JaxprEqn) -> _Emitter:
     function: Any
     if cost.is_part(equation):
         function = functools.partial(_call_part, equation.params["jaxpr"])
-    elif name in _CALLS:
-        inner = equation.params[_CALLS[name]]
+    elif name in _CALLS or name == "call_hi_primitive":
+        inner = equation.params[_CALLS[name]] if name in _CALLS else _lowered(equation)
         return lambda graph, operands: graph.call(inner, operands)
     elif name == "optimization_barrier":
         return lambda graph, operands: operands
@@ -284,6 +285,13 @@ def _emitter(equation: JaxprEqn) -> _Emitter:
         return graph.add(function, operands, shapes, many, seconds)
 
     return emit
+
+
+def _lowered(equation: JaxprEqn) -> Any:
+    """JAX 0.12 keeps some functions, such as `searchsorted`, whole until it compiles them."""
+    bind = functools.partial(equation.primitive.bind, **equation.params)
+    with jax.core.eval_context():
+        return jax.jit(bind).trace(*(atom.aval for atom in equation.invars)).lojax.jaxpr
 
 
 def _call_part(closed: Any, meter: Meter, *operands: Any) -> list[Any]:

@@ -70,7 +70,9 @@ def _bits(types: Any, *, bit_width: int, shape: tuple) -> Function | None:
 def _bits_in_streams(
     types: Any, *, bit_width: int, shape: tuple, num_streams: int
 ) -> Function | None:
-    return _bits(types, bit_width=bit_width, shape=shape) if num_streams == 1 else None
+    """In JAX 0.12 there is a result for each stream."""
+    bits = _bits(types, bit_width=bit_width, shape=shape)
+    return (lambda key: [bits(key)]) if bits and num_streams == 1 else None
 
 
 def _fold_in(key: Any, data: Any) -> Any:
