@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -23,6 +24,8 @@ if not os.environ.get("JAXRISK_TEST_OPTIMISED") and "PYTEST_XDIST_WORKER" not in
     os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *filter(xla_knows, flags)])
 
 rk.enable_x64()
+# JAX keeps millions of objects, which the cycle collector would look through again and again.
+gc.set_threshold(100_000, 50, 1000)
 
 settings.register_profile(
     "seeded",

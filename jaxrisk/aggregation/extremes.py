@@ -1,23 +1,40 @@
 """The minimum and the maximum of the risks of a `Joint`."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.aggregation.aggregate import Aggregate
+from jaxrisk.aggregation.engine import Engine
 from jaxrisk.aggregation.joint import Joint
 from jaxrisk.aggregation.methods import QMC
-from jaxrisk.aggregation.sampling.engine import SampledEngine
 from jaxrisk.margins.inversion import Bracket
 from jaxrisk.numerics.precision import by_precision, eps, float_type
 from jaxrisk.numerics.probability import Prob
 
 
+class _OrthantEngine(Engine):
+    """An extreme is beyond x if all risks are, which is an orthant of the copula."""
+
+    def _tails_at(self, x: Array, before: Any) -> Prob:
+        joint, is_minimum = self.total.joint, self.total._is_minimum
+        u = joint._stack.map(lambda margin: margin._tails_at(x, before))
+        return joint._orthant(u, is_minimum).flip_if(is_minimum)
+
+    def _knots(self) -> Array:
+        return self.total._knots()
+
+    def _bracket(self, u: Prob) -> Bracket:
+        return self.total._bracket(u)
+
+    def _reach(self, u: Prob) -> Array:
+        return self.total._reach(u)
+
+
 class _Extreme(Aggregate):
     joint: Joint
     method: QMC | None
-    _is_minimum: ClassVar[bool]
 
     def __init__(self, joint: Joint, method: QMC | None = None) -> None:
         self.joint = self._checked_joint(joint)
@@ -28,11 +45,12 @@ class _Extreme(Aggregate):
         exact = joint.dim == 2 or joint.copula._has_exact_orthant(self._is_minimum)
         self.method = QMC() if method is None and not exact else method
 
-    def _sampler(self) -> SampledEngine | None:
-        if self.method is None:
-            return None
-        kind = "min" if self._is_minimum else "max"
-        return SampledEngine(self.joint, jnp.ones(self.joint.dim), self.method, kind)
+    @property
+    def _is_minimum(self) -> bool:
+        return self._kind == "min"
+
+    def _engine(self) -> Engine:
+        return self.method._engine(self) if self.method else _OrthantEngine(self)
 
     def _combine(self, losses: Array) -> Array:
         chosen = jnp.argmax(-losses if self._is_minimum else losses, -1, keepdims=True)
@@ -55,10 +73,6 @@ class _Extreme(Aggregate):
     def _knots(self) -> Array:
         return self.joint._stack.knots()
 
-    def _exact_tails(self, x: Array, before: Any) -> Prob:
-        u = self.joint._stack.map(lambda margin: margin._tails_at(x, before))
-        return self.joint._orthant(u, self._is_minimum).flip_if(self._is_minimum)
-
     def _bracket(self, u: Prob) -> Bracket:
         """Between the comonotone case and the one where the risks never reach x together."""
         own = u.flip_if(not self._is_minimum)
@@ -80,7 +94,7 @@ class Min(_Extreme):
     Exact where the copula's orthant probability is, and otherwise computed by `method`.
     """
 
-    _is_minimum = True
+    _kind = "min"
 
 
 class Max(_Extreme):
@@ -89,4 +103,4 @@ class Max(_Extreme):
     Exact where the copula's orthant probability is, and otherwise computed by `method`.
     """
 
-    _is_minimum = False
+    _kind = "max"

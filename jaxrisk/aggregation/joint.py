@@ -31,10 +31,7 @@ def as_margins(owner: str, margins: Any) -> tuple[Risk, ...] | MarginStack:
     margins = tuple(margins)
     for index, margin in enumerate(margins):
         if not isinstance(margin, Risk):
-            raise TypeError(
-                f"{owner}: margin {index} must be a risk, such as margins.Normal(0, 1), "
-                f"got {margin!r}"
-            )
+            raise TypeError(f"{owner}: margin {index} must be a risk, got {margin!r}")
     if len(margins) < 2:
         raise ValueError(f"{owner}: at least 2 margins are needed, got {len(margins)}")
     return margins if len(margins) <= _MOST_UNSTACKED else MarginStack.of(margins)
@@ -54,9 +51,7 @@ class Joint(Model):
         self, copula: Copula, margins: Sequence[Risk], names: Sequence[str] | None = None
     ) -> None:
         if not isinstance(copula, Copula):
-            raise TypeError(
-                f"Joint: copula must be a copula, such as copulas.Clayton(2.0), got {copula!r}"
-            )
+            raise TypeError(f"Joint: copula must be a copula with parameters, got {copula!r}")
         self.copula = copula
         self.margins = as_margins("Joint", margins)
         count = len(self.margins)
@@ -123,6 +118,16 @@ class Joint(Model):
                 "margin's support, and a value on an atom must be the only one given"
             )
         return draws
+
+    def _label(self, field: str, index: int | None) -> str:
+        return field if index is None else self.names[index]
+
+    def _caption(self, name: str) -> str | None:
+        for index, risk in enumerate(() if name.startswith("copula.") else self.names):
+            if name.startswith(f"{risk}."):
+                caption = self.margins[index]._caption(name[len(risk) + 1 :])
+                return caption and f"{risk}.{caption}"
+        return name
 
     @property
     def _stack(self) -> MarginStack:

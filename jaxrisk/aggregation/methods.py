@@ -1,5 +1,6 @@
 """How an aggregate is computed."""
 
+import functools
 import operator
 from typing import Any
 
@@ -9,13 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.aggregation.engine import Engine, Method
+from jaxrisk.aggregation.quadrature.engine import QuadratureEngine
+from jaxrisk.aggregation.sampling.engine import SampledEngine
 from jaxrisk.numerics.compiled import is_key
-from jaxrisk.numerics.parameters import Model
+from jaxrisk.numerics.parameters import with_hook
 from jaxrisk.numerics.precision import as_float
 from jaxrisk.numerics.quadrature import DEFAULT_NODES
 
 _FEWEST_POINTS, _MOST_POINTS = 2**10, 2**26
 _FEWEST_NODES, _MOST_NODES = 33, 4097
+_MOST_VALUES_RERUN, _FEWEST_POINTS_RERUN, _MOST_THINNING = 2**17, 2**11, 16
 
 
 def _count(owner: str, name: str, value: Any, least: int, most: int) -> int:
@@ -28,7 +33,7 @@ def _count(owner: str, name: str, value: Any, least: int, most: int) -> int:
     return count
 
 
-class Quadrature(Model):
+class Quadrature(Method):
     """Adaptive quadrature for two risks, with `nodes` per panel (raised to 4k + 1, from 33).
 
     Panels are halved until the error is small, so `nodes` changes the speed more than the result.
@@ -40,8 +45,27 @@ class Quadrature(Model):
         nodes = max(_count("Quadrature", "nodes", nodes, 1, _MOST_NODES), _FEWEST_NODES)
         self.nodes = (nodes + 2) // 4 * 4 + 1
 
+    def _engine(self, total: Any) -> Engine:
+        return QuadratureEngine(total)
 
-class QMC(Model):
+    def _check(self, joint: Any) -> None:
+        if joint.dim != 2:
+            raise ValueError(f"Sum: Quadrature adds two risks, got {joint.dim}; use QMC")
+
+    def _prepared(self, total: Any) -> Any:
+        return with_hook(total, "_for_quadrature")
+
+    def _description(self) -> str:
+        return "adaptive quadrature, without simulation"
+
+    def _settings(self) -> dict[str, Any]:
+        return {"nodes": self.nodes}
+
+    def _variant(self, index: Any) -> Method:
+        return Quadrature(min(2 * self.nodes, _MOST_NODES))
+
+
+class QMC(Method):
     """Importance-sampled Sobol points for any number of risks.
 
     `points` is rounded up to a power of two. `key` picks the scramble; the default is key 0.
@@ -51,6 +75,7 @@ class QMC(Model):
     # The key in 16-bit pieces: `jax.grad` of a model needs every leaf to be a float.
     _key_parts: Array
     _smoothing: Array
+    _is_random = True
 
     def __init__(self, points: int = 2**18, key: Array | None = None) -> None:
         points = _count("QMC", "points", points, 1, _MOST_POINTS)
@@ -71,3 +96,34 @@ class QMC(Model):
         """The key that picks the scramble."""
         high, low = jnp.round(lax.stop_gradient(self._key_parts)).astype(jnp.uint32)
         return jax.random.wrap_key_data((high << 16) | low, impl="threefry2x32")
+
+    def _engine(self, total: Any) -> Engine:
+        return SampledEngine(total)
+
+    def _description(self) -> str:
+        return f"importance-sampled quasi-Monte Carlo with {self.points:,} points"
+
+    def _settings(self) -> dict[str, Any]:
+        return {"points": self.points, "key": np.asarray(jax.random.key_data(self.key)).tolist()}
+
+    @classmethod
+    def _from_settings(cls, settings: dict[str, Any]) -> Method:
+        words = settings.get("key", [0, 0])
+        fits = isinstance(words, list) and all(type(w) is int and 0 <= w < 2**32 for w in words)
+        if not fits or len(words) != 2:
+            raise ValueError(f"key must be two whole numbers below 2^32, got {words!r:.60}")
+        key = jax.random.wrap_key_data(jnp.asarray(np.uint32(words)), impl="threefry2x32")
+        return cls(**settings | {"key": key})
+
+    def _variant(self, index: Any) -> Method:
+        """A narrower kernel for index 0, and a fresh scramble for any other."""
+        fresh = QMC(self.points, jax.random.fold_in(self.key, index))
+        narrower = eqx.tree_at(lambda method: method._smoothing, self, as_float(0.5))
+        return jax.tree.map(functools.partial(jnp.where, index == 0), narrower, fresh)
+
+    def _thinned(self, risks: int) -> tuple[Method, int]:
+        """Sobol points beat the square root, so an error scaled down by it is overstated."""
+        factor = min(max(self.points // _FEWEST_POINTS_RERUN, 1), _MOST_THINNING)
+        factor = factor if self.points * risks > _MOST_VALUES_RERUN else 1
+        fewer = jax.tree.structure(QMC(self.points // factor))
+        return jax.tree.unflatten(fewer, jax.tree.leaves(self)), factor

@@ -70,6 +70,21 @@ class MarginStack(Model):
         return _take(joined, np.argsort(np.concatenate(self.members)))
 
 
+def unstacked(tree: Any, batch_axes: int = 0) -> Any:
+    """With a tuple of margins for each stack. Its leaves may have that many axes in front."""
+
+    def is_stack(node: Any) -> bool:
+        return isinstance(node, MarginStack)
+
+    def first(leaf: Any) -> Any:
+        return leaf.transpose(batch_axes, *range(batch_axes), *range(batch_axes + 1, leaf.ndim))
+
+    def apart(node: Any) -> Any:
+        return unstacked(tuple(jax.tree.map(first, node)), batch_axes) if is_stack(node) else node
+
+    return jax.tree.map(apart, tree, is_leaf=is_stack)
+
+
 def _stack(*leaves: Array) -> Array:
     return jnp.stack(leaves) if is_traced(leaves) else jax.device_put(np.stack(leaves))
 

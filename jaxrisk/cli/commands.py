@@ -232,9 +232,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _explained(error: Exception) -> str:
-    from jaxrisk.report.wording import for_the_command, printable
+    from jaxrisk.report.wording import printable
 
-    message = "\n".join(map(printable, for_the_command(str(error)).split("\n")))
+    sentence = getattr(error, "sentence", None)
+    message = sentence.in_words(for_command=True) if sentence else str(error)
+    message = "\n".join(map(printable, message.split("\n")))
     if isinstance(error, ValueError | OSError | ArithmeticError):
         return message
     return f"{type(error).__name__}: {message}\nSet JAXRISK_TRACEBACK=1 to see where it happened."

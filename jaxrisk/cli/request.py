@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from jaxrisk.io.atomic import check_writable
+
 DEFAULT_LEVELS = (0.99,)
 _AGGREGATES = ("sum", "min", "max")
 _KINDS = ("prices", "returns", "losses")
@@ -88,8 +90,12 @@ class Request:
             for owner, other in taken.items():
                 if _same_file(path, other):
                     raise ValueError(f"{flag} {path!r} would overwrite {owner}; give another name")
-            if reason := _why_unwritable(path):
-                raise ValueError(f"{flag}: cannot write {path!r}: {reason}")
+            if path in ("", "-"):
+                raise ValueError(f"{flag}: cannot write {path!r}: give the name of a file")
+            try:
+                check_writable(path)
+            except OSError as error:
+                raise ValueError(f"{flag}: cannot write {path!r}: {error}") from None
             taken[f"the file of {flag}"] = path
 
 
@@ -108,18 +114,3 @@ def _same_file(first: str, second: str) -> bool:
     if os.path.exists(first) and os.path.exists(second):
         return os.path.isfile(first) and os.path.samefile(first, second)
     return os.path.realpath(first) == os.path.realpath(second)
-
-
-def _why_unwritable(name: str) -> str:
-    path = Path(os.path.realpath(name))
-    if name in ("", "-"):
-        return "give the name of a file"
-    if path.is_dir() or name.endswith(("/", os.sep)):
-        return "it is a folder"
-    if os.path.exists(name) and not os.path.isfile(name):
-        return ""
-    if not path.parent.is_dir():
-        return f"there is no folder {str(path.parent)!r}"
-    if path.exists() and not os.access(path, os.W_OK):
-        return "it is read-only"
-    return "" if os.access(path.parent, os.W_OK) else "its folder is read-only"

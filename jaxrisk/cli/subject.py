@@ -1,6 +1,5 @@
 """From a request to the model to analyse: read and fitted, or loaded."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,39 +10,20 @@ from jaxrisk.aggregation.methods import QMC
 from jaxrisk.aggregation.sum import Sum
 from jaxrisk.cli.request import DEFAULT_LEVELS, Request
 from jaxrisk.copulas.base import Copula
-from jaxrisk.copulas.rotated import Rotated
 from jaxrisk.fitting.joint import fit_joint
+from jaxrisk.fitting.margins.candidates import needs_zero_mass
 from jaxrisk.fitting.margins.fit import fit_margin
-from jaxrisk.fitting.margins.starts import SUPPORTS
-from jaxrisk.fitting.result import Fit
 from jaxrisk.io.messages import counted, find_name, listed
-from jaxrisk.io.models.families import arguments_of, find_family
-from jaxrisk.io.models.file import ModelFile, read_model_file
+from jaxrisk.io.models.families import find_family
+from jaxrisk.io.models.file import read_model_file
 from jaxrisk.io.tables.losses.reading import Losses
-from jaxrisk.margins.base import Risk
-from jaxrisk.report.compute.totals import aggregate_of, model_of, storable, total_of, weights_of
+from jaxrisk.measures.error import is_sampled
+from jaxrisk.report.compute.subject import Subject
+from jaxrisk.report.compute.totals import aggregate_of, model_of, total_of, weights_of
 from jaxrisk.report.results import FRACTION
 
 _MONEY = "money"
 _POINTS_FOR_A_FIT = 2**14  # their error is still far below that of the fit
-_NEEDS_A_STRUCTURE = {"components", "risk", "body", "copula", "values", "data"}
-
-
-@dataclasses.dataclass(frozen=True)
-class Subject:
-    """A total loss, what its figures mean, and the data and fit that it came from, if any."""
-
-    total: Risk
-    names: tuple[str, ...]
-    levels: tuple[float, ...]
-    unit: str
-    convention: str
-    table: Losses | None = None
-    fit: Fit | None = None
-
-    def as_model_file(self) -> ModelFile:
-        name = "" if isinstance(model_of(self.total), Joint) else self.names[0]
-        return ModelFile(storable(self.total), self.levels, self.unit, self.convention, name)
 
 
 def from_data(request: Request, table: Losses, progress: Callable[[str], None]) -> Subject:
@@ -57,15 +37,13 @@ def from_data(request: Request, table: Losses, progress: Callable[[str], None]) 
     if len(names) > 1:
         fit = fit_joint(table.values, margins=margins, names=names, **copula)
     else:
-        families, losses = margins[0], table.values[:, 0]
-        positive = families and all(family in SUPPORTS for family in families)
-        zero_mass = True if positive and (losses == 0).any() else None
+        families, zero_mass = margins[0], needs_zero_mass(margins[0], table.values)
         fit = fit_margin(families, table.to_pandas().iloc[:, 0], zero_mass=zero_mass)
     if not fit.converged:
         raise ValueError(f"the fit of {fit.family} failed: {'; '.join(fit.notes)}")
     amounts = weights * (request.value or 1)
     total = total_of(fit.model, amounts, aggregate, _method(request))
-    if isinstance(getattr(total, "method", None), QMC) and not request.points:
+    if is_sampled(total) and not request.points:
         total = total_of(fit.model, amounts, aggregate, QMC(_POINTS_FOR_A_FIT))
     unit = _MONEY if request.value else FRACTION if is_return else "that of the data"
     convention = _convention(request, table, weights)
@@ -140,12 +118,12 @@ def _convention(request: Request, table: Losses, weights: np.ndarray) -> str:
     return f"The loss is {what} over one period of the data{times}. A gain is a negative loss."
 
 
-def _fittable(flag: str, text: str, kind: str) -> type:
+def _fittable(flag: str, text: str, kind: str) -> Any:
     try:
         family = find_family(text.strip(), kind)
     except ValueError as error:
         raise ValueError(f"{flag}: {error}") from None
-    if _NEEDS_A_STRUCTURE & set(arguments_of(family)):
+    if family._needs_a_structure():
         raise ValueError(f"{flag}: {family.__name__} cannot be fitted by name; use a model file")
     return family
 
@@ -161,10 +139,10 @@ def _copula_options(text: str | None, names: Sequence[str]) -> dict[str, Any]:
         raise ValueError(f"--copula: the rotation must be 0, 90, 180 or 270, got {angle!r}")
     families = list(dict.fromkeys(_fittable("--copula", t, "copula") for t in choice.split(",")))
     for family in families:
-        if len(names) > 2 and "dim" not in arguments_of(family):
+        if len(names) > 2 and "dim" not in family._arguments():
             raise ValueError(f"--copula: {family.__name__} joins 2 columns, got {len(names)}")
     if colon and len(names) > 2 and int(angle) % 180:
-        raise ValueError(f"--copula: {Rotated.__name__} by {angle} joins 2 columns only")
+        raise ValueError(f"--copula: a rotation by {angle} joins 2 columns only")
     return {"copula": families, "rotations": [int(angle)] if colon else None}
 
 

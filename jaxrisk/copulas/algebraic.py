@@ -1,30 +1,38 @@
 """Pairs whose formulas need nothing beyond a square root, arranged as sums of positive terms."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.copulas.base import SIGNED_UNIT, Corners, Flag
-from jaxrisk.copulas.symmetric import Ordered, PairOnly, Symmetric, pick
-from jaxrisk.numerics.parameters import POSITIVE, Range
+from jaxrisk.copulas.base import SIGNED_UNIT, Corners, Flag, RoughDependence
+from jaxrisk.copulas.symmetric import Ordered, Symmetric, pick
+from jaxrisk.numerics.parameters import POSITIVE
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.quadrature import integrate
 from jaxrisk.numerics.special.elementary import log, reciprocal
 
 
-class FGM(PairOnly, Symmetric):
+class FGM(Symmetric):
     """The Farlie-Gumbel-Morgenstern copula, C = u v (1 + theta (1 - u) (1 - v)), theta in [-1, 1].
 
     Kendall's tau is 2 theta / 9, and there is no tail dependence.
     """
 
     theta: Array
-    _ranges: ClassVar[dict[str, Range]] = {"theta": SIGNED_UNIT}
+    _ranges = {"theta": SIGNED_UNIT}
+    _symmetric_up_to = 2
 
     def __init__(self, theta: ArrayLike) -> None:
         self.theta = self._parameter("theta", theta)
+
+    @classmethod
+    def _starting_values(cls, rough: RoughDependence) -> dict[str, Any]:
+        return {"theta": 4.5 * rough.tau}
+
+    def _corners(self) -> Corners:
+        return Corners()
 
     def _ends(self, u: Prob) -> tuple[Array, Array]:
         """The density at v = 0 and at v = 1; between them it is linear."""
@@ -60,17 +68,22 @@ class FGM(PairOnly, Symmetric):
         return 4.5 * tau
 
 
-class AMH(PairOnly, Ordered):
+class AMH(Ordered):
     """The Ali-Mikhail-Haq copula, C = u v / (1 - theta (1 - u) (1 - v)), for theta in [-1, 1].
 
     Kendall's tau runs from -0.1817 to 1/3. Only theta = 1 has tail dependence: 1/2, below.
     """
 
     theta: Array
-    _ranges: ClassVar[dict[str, Range]] = {"theta": SIGNED_UNIT}
+    _ranges = {"theta": SIGNED_UNIT}
+    _negative_up_to = 2
 
     def __init__(self, theta: ArrayLike) -> None:
         self.theta = self._parameter("theta", theta)
+
+    @classmethod
+    def _starting_values(cls, rough: RoughDependence) -> dict[str, Any]:
+        return {"theta": 0.9 * rough.tau / (0.2 + abs(rough.tau))}
 
     def _linear(self, x: Array) -> Array:
         """1 - theta (1 - x)."""
@@ -111,17 +124,25 @@ class AMH(PairOnly, Ordered):
         return 2 * self.theta / 3 * integrate(integrand, self).value
 
 
-class Plackett(PairOnly, Symmetric):
+class Plackett(Symmetric):
     """The copula whose quadrants have the odds ratio theta > 0 at every point.
 
     theta = 1 is independence, and there is no tail dependence.
     """
 
     theta: Array
-    _ranges: ClassVar[dict[str, Range]] = {"theta": POSITIVE}
+    _ranges = {"theta": POSITIVE}
+    _symmetric_up_to = 2
 
     def __init__(self, theta: ArrayLike) -> None:
         self.theta = self._parameter("theta", theta)
+
+    @classmethod
+    def _starting_values(cls, rough: RoughDependence) -> dict[str, Any]:
+        return {"theta": ((1 + rough.tau) / (1 - rough.tau)) ** 2.2}
+
+    def _corners(self) -> Corners:
+        return Corners()
 
     def _logpdf(self, u: Prob) -> Array:
         theta, u, v = self.theta, u.take(0), u.take(1)

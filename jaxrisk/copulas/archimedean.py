@@ -3,6 +3,8 @@
 A "time" t is always carried as its logarithm, since phi overflows under strong dependence. psi is
 the Laplace transform of a frailty V, given which the coordinates are independent:
 U_i = psi(E_i / V) for standard exponential E_i.
+
+The sampler is that of Marshall and Olkin (1988), "Families of multivariate distributions".
 """
 
 import abc
@@ -21,6 +23,7 @@ from jaxrisk.copulas.base import Copula, Indices, checked_count, joined
 from jaxrisk.copulas.inversion import widest_logit
 from jaxrisk.numerics.clamps import at_least, at_most
 from jaxrisk.numerics.loops import map_over, scan
+from jaxrisk.numerics.parameters import Range
 from jaxrisk.numerics.precision import by_precision, eps
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.roots import find_root
@@ -44,6 +47,10 @@ class Archimedean(Copula):
     def __init__(self, theta: ArrayLike, *, dim: int = 2) -> None:
         self.theta = self._parameter("theta", theta)
         self.dim = checked_count(type(self).__name__, "dim", dim, least=2)
+
+    def _search_range(self, name: str) -> Range:
+        beyond_pairs = Range(self._independence, 1e8, closed_low=True)
+        return beyond_pairs if self.dim > 2 else super()._search_range(name)
 
     @abc.abstractmethod
     def _pair_logpdf(self, u: Prob, v: Prob) -> Array: ...

@@ -1,8 +1,10 @@
 """The `Copula` contract."""
 
 import abc
+import functools
+import math
 import numbers
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxrisk.copulas import concordance, inversion
 from jaxrisk.copulas.curves import Curve
 from jaxrisk.numerics.compiled import compiled, nan_unless
-from jaxrisk.numerics.parameters import Model, Range, checked, is_traced
+from jaxrisk.numerics.parameters import POSITIVE, Model, Range, Role, checked, is_traced
 from jaxrisk.numerics.precision import as_float
 from jaxrisk.numerics.probability import Prob, deepest_tail
 from jaxrisk.numerics.random import uniform_probs
@@ -34,6 +36,14 @@ class Corners(NamedTuple):
     high_low: ArrayLike = 0.0
 
 
+class RoughDependence(NamedTuple):
+    """Of data: Kendall's tau, tau / (1 - tau) or 0 if that is negative, and normal correlations."""
+
+    tau: Any
+    odds: Any
+    rho: Any
+
+
 class Copula(Model):
     """The joint law of `dim` uniform variables: a dependence without its margins.
 
@@ -45,6 +55,8 @@ class Copula(Model):
 
         @property
         def dim(self) -> int: ...
+    else:
+        dim = 2  # a family in more dimensions has a static field in its place
 
     @compiled()
     def cdf(self, u: ArrayLike) -> Array:
@@ -162,7 +174,10 @@ class Copula(Model):
         return False
 
     def _corners(self) -> Corners:
-        return Corners()
+        """By default the limits of the quadrants, or NaN where they do not settle."""
+        sides = [(False, False), (True, True), (False, True), (True, False)]
+        measures = (functools.partial(concordance.tail_dependence, sides=each) for each in sides)
+        return Corners(*(concordance.of_each_pair(measure, self) for measure in measures))
 
     def _kendall_tau(self) -> ArrayLike:
         return concordance.of_each_pair(concordance.kendall_tau, self)
@@ -177,6 +192,30 @@ class Copula(Model):
     def _summands(self) -> list[tuple[ArrayLike, "Copula"]]:
         """(weight, copula) for each part of a mixture, however deeply it is nested."""
         return [(1.0, self)]
+
+    # What fits ask.
+
+    _roles: ClassVar[dict[str, Role]] = {"rho": Role.CORRELATION}
+    # The greatest dimension in which it has negative dependence, and that in which no rotation
+    # leads out of the family.
+    _negative_up_to: ClassVar[float] = math.inf
+    _symmetric_up_to: ClassVar[float] = 0
+    _is_independent: ClassVar[bool] = False
+    _advice: ClassVar[str] = ""  # for a fit that did not converge
+
+    @classmethod
+    def _starting_values(cls, rough: RoughDependence) -> dict[str, Any]:
+        """They are clipped to the ranges. One that is left out starts somewhere in its range."""
+        return {}
+
+    def _search_range(self, name: str) -> Range:
+        if self._role(name) is Role.CORRELATION:
+            return Range(-1 / (self.dim - 1), 1.0)
+        return Range(1e-8, 1e8) if self._ranges[name] == POSITIVE else self._ranges[name]
+
+    def _unrotated(self) -> tuple["Copula", int]:
+        """The copula of which this is a rotation, and the degrees."""
+        return self, 0
 
     # These defaults serve pairs; a family that exists in more dimensions overrides them there.
 

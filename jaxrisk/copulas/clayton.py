@@ -1,14 +1,16 @@
 """The Clayton copula."""
 
+import math
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrisk.copulas.archimedean import Archimedean, above_given_frailty
-from jaxrisk.copulas.base import Corners
+from jaxrisk.copulas.base import Copula, Corners, RoughDependence
 from jaxrisk.copulas.curves import Curve, PowerArc
 from jaxrisk.copulas.symmetric import Ordered, ordered
 from jaxrisk.numerics.clamps import at_least, at_most, clamp
@@ -17,10 +19,16 @@ from jaxrisk.numerics.parameters import Range
 from jaxrisk.numerics.precision import by_precision
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.special.elementary import log, log1p
-from jaxrisk.numerics.special.exponentials import decay, expm1, exprel, log1p_over, logrel
+from jaxrisk.numerics.special.exponentials import (
+    decay,
+    expm1,
+    expm1_rest,
+    exprel,
+    log1p_over,
+    logrel,
+)
 from jaxrisk.numerics.special.gamma import gamma_quantile
 from jaxrisk.numerics.special.log_gamma import log_factorial
-from jaxrisk.numerics.special.removable import expm1_rest
 
 
 class ClaytonPair(NamedTuple):
@@ -66,12 +74,20 @@ class Clayton(Ordered, Archimedean):
     Kendall's tau is theta / (theta + 2), and the lower tail dependence 2^(-1 / theta).
     """
 
-    _ranges: ClassVar[dict[str, Range]] = {"theta": Range(-1.0, closed_low=True)}
-    _frailty_dim: ClassVar[int] = 1
-    _independence: ClassVar[float] = 0.0
+    _ranges = {"theta": Range(-1.0, closed_low=True)}
+    _frailty_dim = 1
+    _independence = 0.0
+    _negative_up_to = 2
+    _advice = (
+        'below theta = -1/2 its likelihood has no bound, so try method="tau" or rotations=True'
+    )
 
     def __init__(self, theta: ArrayLike, *, dim: int = 2) -> None:
         Archimedean.__init__(self, theta, dim=dim)
+
+    @classmethod
+    def _starting_values(cls, rough: RoughDependence) -> dict[str, Any]:
+        return {"theta": 2 * rough.odds}
 
     def _rules(self) -> Iterator[tuple[Any, str]]:
         if self.dim > 2:
@@ -118,6 +134,16 @@ class Clayton(Ordered, Archimedean):
 
     def _curves(self) -> tuple[Curve, ...]:
         return (PowerArc(-self.theta),)
+
+    def _for_quadrature(self) -> Copula:
+        """Only a negative theta gives an edge, whose search is a third of what a sum traces."""
+        known = (
+            self.theta.to_concrete_value()
+            if isinstance(self.theta, jax.core.Tracer)
+            else self.theta
+        )
+        is_positive = type(self) is Clayton and known is not None and 0 <= float(known) < math.inf
+        return _EdgelessClayton(self.theta, dim=self.dim) if is_positive else self
 
     def _corners(self) -> Corners:
         positive, opposite = self.theta > 0, self.theta == -1
@@ -182,3 +208,8 @@ class Clayton(Ordered, Archimedean):
         steps = -jnp.array([log_times.max(), log_times.min()])
         cuts = clamp(steps, -700 * theta - 38 * jnp.sqrt(theta), log1p(700 * reach))
         return integrate_line(integrand, (theta, log_times), jnp.append(cuts, 0.0), reach)
+
+
+class _EdgelessClayton(Clayton):
+    def _curves(self) -> tuple[Curve, ...]:
+        return ()

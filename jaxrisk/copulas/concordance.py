@@ -1,4 +1,4 @@
-"""Kendall's tau and Spearman's rho of any pair, as expectations over its own draws.
+"""Tail dependence of any pair, and Kendall's tau and Spearman's rho as expectations over its draws.
 
 As a function of u and of the level w, the conditional quantile stays smooth under strong dependence
 and on the edge of the support, where the density does not.
@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.numerics.compiled import nan_unless
+from jaxrisk.numerics.failure import Failure, failing_unless
 from jaxrisk.numerics.loops import map_over
 from jaxrisk.numerics.precision import by_precision, float_type
 from jaxrisk.numerics.probability import Prob
@@ -31,6 +32,16 @@ def of_each_pair(measure: Callable[["Copula"], Array], copula: "Copula") -> Arra
     values = map_over(lambda pair: measure(copula._select(pair)), jnp.stack(upper, -1))
     half = jnp.zeros((copula.dim, copula.dim)).at[upper].set(values)
     return half + half.T + jnp.eye(copula.dim)
+
+
+def tail_dependence(pair: "Copula", sides: tuple[bool, bool]) -> Array:
+    """In one corner, by Aitken's extrapolation; NaN if it has not settled to three places."""
+    size = Prob.of(jnp.asarray(by_precision(0.1, 0.3)) ** jnp.arange(5.0, 9.0))
+    ratios = pair._quadrant(size.flip_if(sides[0]), size.flip_if(sides[1]), *sides) / size.p
+    steps, bends = jnp.diff(ratios)[1:], jnp.diff(ratios, 2)
+    moving = jnp.abs(steps) > by_precision(1e-6, 1e-2)
+    limits = ratios[2:] - jnp.where(moving, steps**2 / jnp.where(moving, bends, 1.0), 0.0)
+    return nan_unless(jnp.abs(limits[1] - limits[0]) < 1e-3, limits[1].clip(0, 1))
 
 
 def spearman_rho(copula: "Copula") -> Array:
@@ -80,4 +91,4 @@ def _expectation(copula: "Copula", function: Callable[..., Array], params: Any) 
     arguments = (copula, params, cuts)
     value, error = integrate(over_levels, arguments, len(cuts) - 1, scale=1.0)
     doubt = error[0] + jnp.abs(value[0] - value[1]) / 10
-    return nan_unless(doubt < by_precision(1e-7, 1e-3), value[0])
+    return failing_unless(doubt < by_precision(1e-7, 1e-3), Failure.QUADRATURE, value[0])

@@ -11,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.copulas import concordance, inversion
-from jaxrisk.copulas.base import Copula, Corners, Flag, Indices, checked_count, joined
+from jaxrisk.copulas import inversion
+from jaxrisk.copulas.base import Copula, Flag, Indices, checked_count, joined
 from jaxrisk.copulas.symmetric import pick
 from jaxrisk.numerics.clamps import at_most
-from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.parameters import REAL, checked
 from jaxrisk.numerics.precision import by_precision, eps, float_type
 from jaxrisk.numerics.probability import Prob
@@ -38,6 +37,7 @@ class Custom(Copula):
     function: Cdf = eqx.field(static=True)
     params: Any
     dim: int = eqx.field(static=True)
+    _holds_code = True
 
     def __init__(self, cdf: Cdf, params: Any = (), *, dim: int = 2) -> None:
         if not callable(cdf):
@@ -128,20 +128,6 @@ class Custom(Copula):
     def _select(self, indices: Indices) -> "Custom":
         placement = jnp.eye(self.dim)[jnp.asarray(indices)]
         return Custom(_marginal(self.function), (placement, self.params), dim=len(indices))
-
-    def _corners(self) -> Corners:
-        def limit(pair: Copula, sides: tuple[bool, bool]) -> Array:
-            """Aitken's extrapolation; NaN if it has not settled to three places."""
-            size = Prob.of(jnp.asarray(by_precision(0.1, 0.3)) ** jnp.arange(5.0, 9.0))
-            ratios = pair._quadrant(size.flip_if(sides[0]), size.flip_if(sides[1]), *sides) / size.p
-            steps, bends = jnp.diff(ratios)[1:], jnp.diff(ratios, 2)
-            moving = jnp.abs(steps) > by_precision(1e-6, 1e-2)
-            limits = ratios[2:] - jnp.where(moving, steps**2 / jnp.where(moving, bends, 1.0), 0.0)
-            return nan_unless(jnp.abs(limits[1] - limits[0]) < 1e-3, limits[1].clip(0, 1))
-
-        sides = [(False, False), (True, True), (False, True), (True, False)]
-        measures = (functools.partial(limit, sides=corner) for corner in sides)
-        return Corners(*(concordance.of_each_pair(measure, self) for measure in measures))
 
 
 @jax.jit

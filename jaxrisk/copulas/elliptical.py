@@ -8,7 +8,7 @@ before it, is a "surprise": the surprises are independent.
 import abc
 import math
 from collections.abc import Iterator
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jaxrisk.copulas import elliptical_orthant
-from jaxrisk.copulas.base import SIGNED_UNIT, Flag, Indices, checked_count, joined
+from jaxrisk.copulas.base import SIGNED_UNIT, Flag, Indices, RoughDependence, checked_count, joined
 from jaxrisk.copulas.correlation import (
     as_square,
     correlation_rules,
@@ -37,7 +37,12 @@ class Elliptical(Symmetric):
 
     rho: Array
     dim: eqx.AbstractVar[int]
-    _ranges: ClassVar[dict[str, Range]] = {"rho": SIGNED_UNIT}
+    _ranges = {"rho": SIGNED_UNIT}
+    _symmetric_up_to = math.inf
+
+    @classmethod
+    def _starting_values(cls, rough: RoughDependence) -> dict[str, Any]:
+        return {"rho": rough.rho, "df": 6.0}
 
     def _checked_shape(self, rho: Any, dim: int | None) -> tuple[Array, int]:
         name = type(self).__name__

@@ -1,15 +1,15 @@
 """Extreme-value pairs: C = exp(-l(x, y)) for x = -log u, y = -log v and a homogeneous l."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.copulas.base import Corners
-from jaxrisk.copulas.symmetric import Ordered, PairOnly, ordered
-from jaxrisk.numerics.parameters import POSITIVE, Range
+from jaxrisk.copulas.base import Corners, RoughDependence
+from jaxrisk.copulas.symmetric import Ordered, ordered
+from jaxrisk.numerics.parameters import POSITIVE
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.quadrature import integrate
 from jaxrisk.numerics.special.elementary import log, log1p
@@ -27,6 +27,8 @@ def quadrants_from_exponents(
 
 class ExtremeValue(Ordered):
     """Formulas take `low` <= `high`, which are x and y in order."""
+
+    _negative_up_to = 0
 
     @abc.abstractmethod
     def _exponents(self, low: Array, high: Array) -> tuple[Array, Array]:
@@ -67,17 +69,21 @@ class ExtremeValue(Ordered):
         return 24 * integrate(integrand, self, scale=1e-3).value
 
 
-class Galambos(PairOnly, ExtremeValue):
+class Galambos(ExtremeValue):
     """The Galambos copula, C = u v exp((x^-theta + y^-theta)^(-1 / theta)), for theta > 0.
 
     Here x = -log u and y = -log v. The upper tail dependence is 2^(-1 / theta).
     """
 
     theta: Array
-    _ranges: ClassVar[dict[str, Range]] = {"theta": POSITIVE}
+    _ranges = {"theta": POSITIVE}
 
     def __init__(self, theta: ArrayLike) -> None:
         self.theta = self._parameter("theta", theta)
+
+    @classmethod
+    def _starting_values(cls, rough: RoughDependence) -> dict[str, Any]:
+        return {"theta": 0.3 + rough.odds}
 
     def _log_shrinkage(self, log_ratio: Array) -> Array:
         """log(low / (low + high - l))."""
@@ -104,7 +110,7 @@ class Galambos(PairOnly, ExtremeValue):
         return low * jnp.exp(-shrinkage) + theta * log_ratio + log(slopes + bend)
 
 
-class HuslerReiss(PairOnly, ExtremeValue):
+class HuslerReiss(ExtremeValue):
     """The Husler-Reiss copula, C = exp(-x Phi(z(x / y)) - y Phi(z(y / x))), for theta > 0.
 
     Here x = -log u, y = -log v and z(r) = 1 / theta + theta log(r) / 2. The upper tail dependence
@@ -112,10 +118,14 @@ class HuslerReiss(PairOnly, ExtremeValue):
     """
 
     theta: Array
-    _ranges: ClassVar[dict[str, Range]] = {"theta": POSITIVE}
+    _ranges = {"theta": POSITIVE}
 
     def __init__(self, theta: ArrayLike) -> None:
         self.theta = self._parameter("theta", theta)
+
+    @classmethod
+    def _starting_values(cls, rough: RoughDependence) -> dict[str, Any]:
+        return {"theta": 0.6 + 1.2 * rough.odds}
 
     def _scores(self, low: Array, high: Array) -> tuple[Array, Array]:
         tilt = self.theta / 2 * log(low / high)

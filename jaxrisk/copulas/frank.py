@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from fractions import Fraction
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,10 +11,10 @@ from jax.typing import ArrayLike
 
 from jaxrisk.copulas import counting_frailty
 from jaxrisk.copulas.archimedean import Archimedean, log_polynomial, polynomial_table
-from jaxrisk.copulas.base import Flag
+from jaxrisk.copulas.base import Corners, Flag, RoughDependence
 from jaxrisk.copulas.symmetric import Symmetric, ordered
 from jaxrisk.numerics.clamps import at_most
-from jaxrisk.numerics.parameters import REAL, Range
+from jaxrisk.numerics.parameters import REAL
 from jaxrisk.numerics.precision import by_precision
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.special.elementary import log, polynomial
@@ -45,12 +45,22 @@ class Frank(Symmetric, Archimedean):
     independence. There is no tail dependence.
     """
 
-    _ranges: ClassVar[dict[str, Range]] = {"theta": REAL}
-    _frailty_dim: ClassVar[int] = 2
-    _independence: ClassVar[float] = 0.0
+    _ranges = {"theta": REAL}
+    _frailty_dim = 2
+    _independence = 0.0
+    _negative_up_to = 2
+    _symmetric_up_to = 2
 
     def __init__(self, theta: ArrayLike, *, dim: int = 2) -> None:
         Archimedean.__init__(self, theta, dim=dim)
+
+    @classmethod
+    def _starting_values(cls, rough: RoughDependence) -> dict[str, Any]:
+        rest = 1 - abs(rough.tau)
+        return {"theta": rough.tau * (5 * rest + 4 / rest)}
+
+    def _corners(self) -> Corners:
+        return Corners()
 
     def _rules(self) -> Iterator[tuple[Any, str]]:
         if self.dim > 2:

@@ -22,6 +22,7 @@ class Gaussian(Elliptical):
     """
 
     dim: int = eqx.field(static=True)
+    _aliases = ("normal",)
 
     def __init__(self, rho: ArrayLike, *, dim: int | None = None) -> None:
         self.rho, self.dim = self._checked_shape(rho, dim)

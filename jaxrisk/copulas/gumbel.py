@@ -1,6 +1,6 @@
 """The Gumbel copula."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,11 @@ from jaxrisk.copulas.archimedean import (
     log_polynomial,
     polynomial_table,
 )
-from jaxrisk.copulas.base import FROM_ONE, Corners
+from jaxrisk.copulas.base import FROM_ONE, Corners, RoughDependence
 from jaxrisk.copulas.extreme_value import ExtremeValue
 from jaxrisk.copulas.symmetric import ordered
 from jaxrisk.numerics.clamps import at_most, clamp
 from jaxrisk.numerics.line_integral import integrate_line
-from jaxrisk.numerics.parameters import Range
 from jaxrisk.numerics.precision import by_precision
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.random import uniform_probs
@@ -56,12 +55,16 @@ class Gumbel(ExtremeValue, Archimedean):
     Kendall's tau is 1 - 1 / theta, and the upper tail dependence 2 - 2^(1 / theta).
     """
 
-    _ranges: ClassVar[dict[str, Range]] = {"theta": FROM_ONE}
-    _frailty_dim: ClassVar[int] = 2
-    _independence: ClassVar[float] = 1.0
+    _ranges = {"theta": FROM_ONE}
+    _frailty_dim = 2
+    _independence = 1.0
 
     def __init__(self, theta: ArrayLike, *, dim: int = 2) -> None:
         Archimedean.__init__(self, theta, dim=dim)
+
+    @classmethod
+    def _starting_values(cls, rough: RoughDependence) -> dict[str, Any]:
+        return {"theta": 1 + rough.odds}
 
     def _exponents(self, low: Array, high: Array) -> tuple[Array, Array]:
         norm = Norm.of(self.theta, log(low / high))

@@ -56,10 +56,12 @@ def inverse_rosenblatt(copula: "Copula", w: Prob, known: int) -> Prob:
     return scan(solve, w, jnp.arange(known, copula.dim))[0]
 
 
-def parameter_at_tau(family: type, name: str, tau: Array, others: dict[str, Any]) -> Array:
+def parameter_at_tau(
+    family: type["Copula"], name: str, tau: Array, others: dict[str, Any]
+) -> Array:
     """The value of the parameter `name` that gives this tau, or NaN if none does."""
     fixed = {key: value for key, value in others.items() if key != "dim"}
-    return as_float(_solve_for_tau(name, family(**{name: 1.0}, **fixed), as_float(tau)))
+    return as_float(_solve_for_tau(name, family._member(**fixed), as_float(tau)))
 
 
 @functools.partial(Program, static=1)

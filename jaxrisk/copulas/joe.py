@@ -1,6 +1,6 @@
 """The Joe copula."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,12 +8,11 @@ from jax.typing import ArrayLike
 
 from jaxrisk.copulas import counting_frailty
 from jaxrisk.copulas.archimedean import Archimedean, log_polynomial, polynomial_table
-from jaxrisk.copulas.base import FROM_ONE, Corners
+from jaxrisk.copulas.base import FROM_ONE, Corners, RoughDependence
 from jaxrisk.copulas.clayton import ClaytonPair
 from jaxrisk.copulas.gumbel import Gumbel, Norm
 from jaxrisk.copulas.symmetric import Ordered, ordered
 from jaxrisk.numerics.clamps import at_least, at_most
-from jaxrisk.numerics.parameters import Range
 from jaxrisk.numerics.precision import by_precision
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.quadrature import integrate
@@ -45,12 +44,17 @@ class Joe(Ordered, Archimedean):
     The upper tail dependence is 2 - 2^(1 / theta).
     """
 
-    _ranges: ClassVar[dict[str, Range]] = {"theta": FROM_ONE}
-    _frailty_dim: ClassVar[int] = 1
-    _independence: ClassVar[float] = 1.0
+    _ranges = {"theta": FROM_ONE}
+    _frailty_dim = 1
+    _independence = 1.0
+    _negative_up_to = 0
 
     def __init__(self, theta: ArrayLike, *, dim: int = 2) -> None:
         Archimedean.__init__(self, theta, dim=dim)
+
+    @classmethod
+    def _starting_values(cls, rough: RoughDependence) -> dict[str, Any]:
+        return {"theta": 1 + 1.7 * rough.odds}
 
     def _pair(self, small: Prob, large: Prob) -> ClaytonPair:
         """-log(1 - C) is the `lift` of Clayton's copula at the reflected point."""

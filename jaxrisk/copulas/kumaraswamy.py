@@ -3,15 +3,16 @@
 import abc
 import math
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.copulas.base import Flag
-from jaxrisk.copulas.symmetric import PairOnly, Symmetric, pick
-from jaxrisk.numerics.parameters import POSITIVE, REAL, Range, is_traced
+from jaxrisk.copulas.base import Corners, Flag, RoughDependence
+from jaxrisk.copulas.symmetric import Symmetric, pick
+from jaxrisk.numerics.clamps import positive_part
+from jaxrisk.numerics.parameters import POSITIVE, REAL, Range, Role, is_traced
 from jaxrisk.numerics.precision import by_precision
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.special.elementary import log, log1p
@@ -22,11 +23,12 @@ _AREA_II = 8 / 3 * math.log(2) - 16 / 9
 _GREATEST_DELTA = 3.602364304  # 1 / max g', to ten digits
 
 
-def _not_negative(x: Array) -> Array:
-    return jnp.where(x < 0, 0.0, x)
+class _Perturbed(Symmetric):
+    _negative_up_to = 2
 
+    def _corners(self) -> Corners:
+        return Corners()
 
-class _Perturbed(PairOnly, Symmetric):
     @property
     @abc.abstractmethod
     def _strength(self) -> Array: ...
@@ -41,16 +43,16 @@ class _Perturbed(PairOnly, Symmetric):
 
     def _logpdf(self, u: Prob) -> Array:
         slopes = self._bump(u)[1]
-        return log(_not_negative(1 + self._strength * slopes[..., 0] * slopes[..., 1]))
+        return log(positive_part(1 + self._strength * slopes[..., 0] * slopes[..., 1]))
 
     def _given(self, known: Prob, other: Prob) -> Prob:
         shift = self._strength * self._bump(known)[1] * self._bump(other)[0]
-        return Prob(_not_negative(other.p + shift), _not_negative(other.q - shift))
+        return Prob(positive_part(other.p + shift), positive_part(other.q - shift))
 
     def _quadrant(self, u: Prob, v: Prob, u_above: Flag, v_above: Flag) -> Array:
         shift = self._strength * self._bump(u)[0] * self._bump(v)[0]
         product = u.flip_if(u_above).p * v.flip_if(v_above).p
-        return _not_negative(product + pick(u_above ^ v_above, -shift, shift))
+        return positive_part(product + pick(u_above ^ v_above, -shift, shift))
 
     def _kendall_tau(self) -> Array:
         return 8 * self._strength * self._area() ** 2
@@ -69,14 +71,24 @@ class KumaraswamyI(_Perturbed):
     alpha: Array
     a: Array
     b: Array
-    _ranges: ClassVar[dict[str, Range]] = {"alpha": REAL, "a": POSITIVE, "b": POSITIVE}
+    _ranges = {"alpha": REAL, "a": POSITIVE, "b": POSITIVE}
+    _roles = {"alpha": Role.DEPENDENT}
+    _example = {"a": 0.5}
 
     def __init__(self, alpha: ArrayLike, a: ArrayLike, b: ArrayLike) -> None:
         self.alpha = self._parameter("alpha", alpha)
         self.a = self._parameter("a", a)
         self.b = self._parameter("b", b)
 
-    def _alpha_range(self) -> tuple[Array, Array]:
+    @classmethod
+    def _starting_values(cls, rough: RoughDependence) -> dict[str, Any]:
+        return {"alpha": rough.tau / 2, "a": 0.9, "b": 0.8}
+
+    def _search_range(self, name: str) -> Range:
+        below_one = Range(1e-8, 1 - by_precision(1e-10, 1e-5), closed_high=True)
+        return below_one if name == "a" else super()._search_range(name)
+
+    def _range_given_others(self) -> tuple[Array, Array]:
         """The least and the greatest alpha for these a and b."""
         a = jnp.where(self.a < 1, self.a, 0.5)
         steepest = jnp.where(self.a < 1, ((1 - a) / (1 + a * self.b)) ** (1 / a - 1), 1.0) / self.b
@@ -85,7 +97,7 @@ class KumaraswamyI(_Perturbed):
 
     def _rules(self) -> Iterator[tuple[Any, str]]:
         yield (self.a <= 1) | (self.alpha == 0), "a must lie in (0, 1] unless alpha is 0"
-        low, high = self._alpha_range()
+        low, high = self._range_given_others()
         slack = 1 + by_precision(1e-11, 1e-6)  # an end that was printed to 12 digits is accepted
         allowed = "its range" if is_traced(low, high) else f"[{low:.12g}, {high:.12g}]"
         holds = (self.alpha >= low * slack) & (self.alpha <= high * slack)
@@ -117,12 +129,14 @@ class KumaraswamyII(_Perturbed):
     """
 
     delta: Array
-    _ranges: ClassVar[dict[str, Range]] = {
-        "delta": Range(-1.0, _GREATEST_DELTA, closed_low=True, closed_high=True)
-    }
+    _ranges = {"delta": Range(-1.0, _GREATEST_DELTA, closed_low=True, closed_high=True)}
 
     def __init__(self, delta: ArrayLike) -> None:
         self.delta = self._parameter("delta", delta)
+
+    @classmethod
+    def _starting_values(cls, rough: RoughDependence) -> dict[str, Any]:
+        return {"delta": 1.5 * rough.tau / (1 + abs(rough.tau))}
 
     @property
     def _strength(self) -> Array:

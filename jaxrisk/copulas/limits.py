@@ -1,17 +1,18 @@
 """Independence, and the copulas that lie on lines."""
 
-from typing import Any, ClassVar
+import math
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.copulas.base import Corners, Flag, Indices, checked_count
+from jaxrisk.copulas.base import Copula, Corners, Flag, Indices, checked_count
 from jaxrisk.copulas.curves import Antidiagonal, Curve, Diagonal
-from jaxrisk.copulas.symmetric import PairOnly, Symmetric, ordered, pick
+from jaxrisk.copulas.symmetric import Symmetric, ordered, pick
 from jaxrisk.numerics.clamps import at_most
-from jaxrisk.numerics.parameters import CLOSED_UNIT, Range
+from jaxrisk.numerics.parameters import CLOSED_UNIT
 from jaxrisk.numerics.precision import as_float, eps
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.special.exponentials import decay
@@ -53,9 +54,15 @@ class Independence(Symmetric):
     """Independent coordinates: C(u) is the product of the u_i."""
 
     dim: int = eqx.field(static=True)
+    _symmetric_up_to = math.inf
+    _is_independent = True
+    _aliases = ("independent",)
 
     def __init__(self, *, dim: int = 2) -> None:
         self.dim = checked_count("Independence", "dim", dim, least=2)
+
+    def _corners(self) -> Corners:
+        return Corners()
 
     def _logpdf(self, u: Prob) -> Array:
         return jnp.zeros_like(u.p[..., 0])
@@ -172,7 +179,7 @@ class Comonotone(_OnLines):
         return 1.0
 
 
-class Countermonotone(PairOnly, _OnLines):
+class Countermonotone(_OnLines):
     """Perfect negative dependence: V = 1 - U, and C(u, v) = max(u + v - 1, 0)."""
 
     def _inverse_given(self, known: Prob, level: Prob) -> Prob:
@@ -194,7 +201,7 @@ class Countermonotone(PairOnly, _OnLines):
         return -1.0
 
 
-class WorstCase(PairOnly, _OnLines):
+class WorstCase(_OnLines):
     """V = U up to `beta` and V = 1 + beta - U above it, for beta in [0, 1].
 
     This is C_beta of Heilpern (2011). As beta rises to a level, the VaR of a sum at that level
@@ -202,7 +209,7 @@ class WorstCase(PairOnly, _OnLines):
     """
 
     beta: Array
-    _ranges: ClassVar[dict[str, Range]] = {"beta": CLOSED_UNIT}
+    _ranges = {"beta": CLOSED_UNIT}
 
     def __init__(self, beta: ArrayLike) -> None:
         self.beta = self._parameter("beta", beta)
@@ -237,3 +244,8 @@ class WorstCase(PairOnly, _OnLines):
     @classmethod
     def _parameter_at_tau(cls, name: str, tau: Array, others: dict[str, Any]) -> Array:
         return 1 - jnp.sqrt((1 - tau) / 2)
+
+
+def frechet_bound(dim: int, upper: bool) -> Copula:
+    """The greatest of all copulas, or the least of those of a pair."""
+    return Comonotone(dim=dim) if upper else Countermonotone()

@@ -1,7 +1,7 @@
 """Mixtures of copulas."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxrisk.copulas import inversion
 from jaxrisk.copulas.base import Copula, Corners, Flag, Indices
 from jaxrisk.copulas.curves import Curve
 from jaxrisk.numerics.clamps import at_most
-from jaxrisk.numerics.parameters import CLOSED_UNIT, Range
+from jaxrisk.numerics.parameters import CLOSED_UNIT
 from jaxrisk.numerics.precision import by_precision
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.random import uniform_probs
@@ -26,7 +26,7 @@ class Mixture(Copula):
 
     components: tuple[Copula, ...]
     weights: Array
-    _ranges: ClassVar[dict[str, Range]] = {"weights": CLOSED_UNIT}
+    _ranges = {"weights": CLOSED_UNIT}
 
     def __init__(self, components: Sequence[Copula], weights: ArrayLike) -> None:
         if not isinstance(components, Sequence) or not all(
@@ -42,6 +42,10 @@ class Mixture(Copula):
             )
         if len(set(dims := [component.dim for component in components])) > 1:
             raise ValueError(f"Mixture: components must have the same dim, got {dims}")
+
+    @property
+    def _title(self) -> str:
+        return f"Mixture({', '.join(part._title for part in self.components)})"
 
     def _rules(self) -> Iterator[tuple[Any, str]]:
         balanced = jnp.abs(self.weights.sum(-1) - 1) <= by_precision(1e-9, 1e-5)

@@ -13,7 +13,15 @@ from jaxrisk.copulas.curves import Curve, Reflected
 from jaxrisk.numerics.parameters import checked
 from jaxrisk.numerics.probability import Prob
 
-_FLIPS = {0: (False, False), 90: (True, False), 180: (True, True), 270: (False, True)}
+FLIPS = {0: (False, False), 90: (True, False), 180: (True, True), 270: (False, True)}
+
+
+def rotated(copula: Copula, degrees: int) -> Copula:
+    return Rotated(copula, degrees) if degrees else copula
+
+
+def rotated_title(title: str, degrees: int) -> str:
+    return f"{title} rotated {degrees}" if degrees else title
 
 
 class Rotated(Copula):
@@ -28,13 +36,20 @@ class Rotated(Copula):
     def __init__(self, copula: Copula, degrees: int) -> None:
         if not isinstance(copula, Copula):
             raise TypeError(f"Rotated: copula must be a copula like Clayton(2.0), got {copula!r}")
-        if not np.isscalar(degrees) or degrees not in _FLIPS:
+        if not np.isscalar(degrees) or degrees not in FLIPS:
             raise ValueError(f"Rotated: degrees must be 0, 90, 180 or 270, got {degrees!r}")
         if copula.dim > 2 and degrees in (90, 270):
             raise ValueError(
                 f"Rotated: degrees must be 0 or 180 for dim={copula.dim}, got {degrees}"
             )
         self.copula, self.degrees = copula, int(degrees)
+
+    @property
+    def _title(self) -> str:
+        return rotated_title(self.copula._title, self.degrees)
+
+    def _unrotated(self) -> tuple[Copula, int]:
+        return self.copula, self.degrees
 
     @classmethod
     def from_tau(cls, tau: ArrayLike, **others: Any) -> "Rotated":
@@ -55,7 +70,7 @@ class Rotated(Copula):
 
     @property
     def _flips(self) -> tuple[bool, bool]:
-        return _FLIPS[self.degrees]
+        return FLIPS[self.degrees]
 
     @property
     def _is_quarter_turn(self) -> bool:

@@ -1,7 +1,7 @@
 """The Student t copula."""
 
 import math
-from typing import ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -27,6 +27,7 @@ from jaxrisk.numerics.special.student import (
     student_quantile,
     student_tails,
 )
+from jaxrisk.numerics.special.student_table import DF_RANGE, student_from_normal
 
 
 class StudentT(Elliptical):
@@ -38,11 +39,19 @@ class StudentT(Elliptical):
 
     df: Array
     dim: int = eqx.field(static=True)
-    _ranges: ClassVar[dict[str, Range]] = {"rho": SIGNED_UNIT, "df": POSITIVE}
+    _ranges = {"rho": SIGNED_UNIT, "df": POSITIVE}
+    _aliases = ("t",)
 
     def __init__(self, rho: ArrayLike, df: ArrayLike, *, dim: int | None = None) -> None:
         self.rho, self.dim = self._checked_shape(rho, dim)
         self.df = self._parameter("df", df)
+
+    def _search_range(self, name: str) -> Range:
+        return Range(*DF_RANGE) if name == "df" else super()._search_range(name)
+
+    def _for_fitting(self) -> Copula:
+        family: Any = _TabulatedT  # mypy takes it for a dataclass with a constructor of its own
+        return family(self.rho, self.df, dim=self.dim) if type(self) is StudentT else self
 
     @property
     def _df(self) -> Array:
@@ -116,6 +125,11 @@ class StudentT(Elliptical):
         same = self._of_each_pair(dependence)
         opposite = dependence(-self._pair_rho) if self.dim == 2 else 0.0
         return Corners(same, same, opposite, opposite)
+
+
+class _TabulatedT(StudentT):
+    def _score(self, u: Prob, order: ArrayLike = 0) -> Array:
+        return student_from_normal(self.df + order, normal_quantile(u.interior()))
 
 
 class _InterpolatedT(StudentT):

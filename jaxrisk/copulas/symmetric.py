@@ -23,15 +23,6 @@ def ordered(u: Prob, v: Prob) -> tuple[Prob, Prob, Array]:
     return Prob.where(u_is_small, u, v), Prob.where(u_is_small, v, u), u_is_small
 
 
-class PairOnly:
-    """For families that exist in two dimensions only."""
-
-    @property
-    def dim(self) -> int:
-        """The number of coordinates."""
-        return 2
-
-
 class Symmetric(Copula):
     """A copula whose pair (U, V) has the law of (V, U)."""
 

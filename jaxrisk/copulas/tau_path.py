@@ -9,11 +9,11 @@ import numpy as np
 from jaxrisk import copulas
 from jaxrisk.copulas.base import Copula
 from jaxrisk.copulas.elliptical import Elliptical
-from jaxrisk.fitting.text import family_name
-from jaxrisk.io.models.families import arguments_of
+from jaxrisk.copulas.rotated import rotated
 
 _TAUS = (0.0, 0.2, 0.4, 0.6, 0.75, 0.9)
 _NEGATIVE_TAUS = (-0.8, -0.4)
+_NARROW_TAUS, _FEWEST_MEMBERS = (-0.18, -0.1, 0.0, 0.1, 0.2, 0.3), 4
 _TOWARDS_ONE = (0.2, 0.45, 0.8, 0.97)
 _WEAK_TAU = 0.05
 _NORMAL_DF = 1e9  # a t copula is then Gaussian to nine digits
@@ -41,26 +41,29 @@ def tau_path(copula: Copula) -> TauPath:
     """The copula's own family if tau picks a member of it, and otherwise the Gaussian one."""
     if isinstance(copula, Elliptical):
         return _elliptical(copula)
-    inner = copula.copula if isinstance(copula, copulas.Rotated) else copula
-    arguments = arguments_of(type(inner))
-    if set(arguments) - {"dim"} != {"theta"}:
-        return _elliptical(copulas.Gaussian(0.0, dim=copula.dim))._replace(includes_own=False)
-    options = {"dim": inner.dim} if "dim" in arguments else {}
-    members: list[tuple[float, Copula]] = []
-    for tau in _taus(copula.dim, narrow=isinstance(inner, copulas.FGM | copulas.AMH)):
-        # Below 0 Clayton is another program, and some families end before a tau is reached.
-        if tau >= 0 or not isinstance(inner, copulas.Clayton):
+    inner, degrees = copula._unrotated()
+    if len(inner._ranges) == 1 and not (inner._needs_a_structure() or inner._is_singular):
+        for taus in (_taus(copula.dim), _NARROW_TAUS):
+            sign, members = -1 if degrees % 180 else 1, _members(inner, taus)
+            if len(members) >= _FEWEST_MEMBERS:
+                members = [(sign * tau + 0.0, rotated(each, degrees)) for tau, each in members]
+                independent = dict(members).get(0.0, copulas.Independence(dim=copula.dim))
+                return TauPath(copula._title, members, independent)
+    return _elliptical(copulas.Gaussian(0.0, dim=copula.dim))._replace(includes_own=False)
+
+
+def _members(copula: Copula, taus: tuple[float, ...]) -> list[tuple[float, Copula]]:
+    options, members = {"dim": copula.dim} if "dim" in copula._arguments() else {}, []
+    for tau in taus:
+        # An edge needs another program, and some families end before a tau is reached.
+        if tau >= 0 or not copula._curves():
             with contextlib.suppress(ValueError, ArithmeticError):
-                members.append((tau, type(inner).from_tau(tau, **options)))
-    if isinstance(copula, copulas.Rotated):
-        sign = -1 if copula.degrees % 180 else 1
-        members = [(sign * tau + 0.0, copulas.Rotated(c, copula.degrees)) for tau, c in members]
-    independent = dict(members).get(0.0, copulas.Independence(dim=copula.dim))
-    return TauPath(family_name(copula), members, independent)
+                members.append((tau, type(copula).from_tau(tau, **options)))
+    return members
 
 
-def _taus(dim: int, narrow: bool = False) -> tuple[float, ...]:
-    return (-0.18, -0.1, 0.0, 0.1, 0.2, 0.3) if narrow else _NEGATIVE_TAUS * (dim == 2) + _TAUS
+def _taus(dim: int) -> tuple[float, ...]:
+    return _NEGATIVE_TAUS * (dim == 2) + _TAUS
 
 
 def _elliptical(copula: Any) -> TauPath:
@@ -81,4 +84,4 @@ def _elliptical(copula: Any) -> TauPath:
     members = [(mean_tau(each), each) for each in map(member, path)]
     # Sampling would need gamma quantiles of that many degrees of freedom, which are slow.
     independent = member(identity, _NORMAL_DF) if dim == 2 else copulas.Independence(dim=dim)
-    return TauPath(family_name(copula), members, independent)
+    return TauPath(copula._title, members, independent)

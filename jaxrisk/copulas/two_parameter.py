@@ -1,18 +1,18 @@
 """The Archimedean pairs with dependence in both tails, BB1 and BB7 of Joe (1997)."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.copulas.base import FROM_ONE, Corners
+from jaxrisk.copulas.base import FROM_ONE, Corners, RoughDependence
 from jaxrisk.copulas.clayton import ClaytonPair
 from jaxrisk.copulas.extreme_value import quadrants_from_exponents
 from jaxrisk.copulas.gumbel import Gumbel, Norm
 from jaxrisk.copulas.joe import both_above, joe_clayton_tau
-from jaxrisk.copulas.symmetric import Ordered, PairOnly, ordered
-from jaxrisk.numerics.parameters import POSITIVE, Range
+from jaxrisk.copulas.symmetric import Ordered, ordered
+from jaxrisk.numerics.parameters import POSITIVE
 from jaxrisk.numerics.precision import by_precision
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.special.elementary import log, log1p
@@ -27,7 +27,7 @@ class _BB1Point(NamedTuple):
     excess: Array  # log(min(u, v) / C)
 
 
-class BB1(PairOnly, Ordered):
+class BB1(Ordered):
     """C = (1 + ((u^-theta - 1)^delta + (v^-theta - 1)^delta)^(1 / delta))^(-1 / theta).
 
     theta > 0 and delta >= 1; delta = 1 is Clayton. Kendall's tau is 1 - 2 / (delta (theta + 2)),
@@ -36,11 +36,16 @@ class BB1(PairOnly, Ordered):
 
     theta: Array
     delta: Array
-    _ranges: ClassVar[dict[str, Range]] = {"theta": POSITIVE, "delta": FROM_ONE}
+    _ranges = {"theta": POSITIVE, "delta": FROM_ONE}
+    _negative_up_to = 0
 
     def __init__(self, theta: ArrayLike, delta: ArrayLike) -> None:
         self.theta = self._parameter("theta", theta)
         self.delta = self._parameter("delta", delta)
+
+    @classmethod
+    def _starting_values(cls, rough: RoughDependence) -> dict[str, Any]:
+        return {"theta": 0.05 + rough.odds / (1 + rough.odds / 2), "delta": 1 + rough.odds / 2}
 
     def _point(self, small: Prob, large: Prob) -> _BB1Point:
         theta, low, high = self.theta, -large.log(), -small.log()
@@ -88,7 +93,7 @@ class _BB7Point(NamedTuple):
     excess: Array  # log((1 - C) / (1 - min(u, v)))
 
 
-class BB7(PairOnly, Ordered):
+class BB7(Ordered):
     """C = 1 - (1 - K(1 - (1 - u)^theta, 1 - (1 - v)^theta))^(1 / theta), K being Clayton(delta).
 
     theta >= 1 and delta > 0; theta = 1 is Clayton. The tail dependence is 2^(-1 / delta) below and
@@ -97,11 +102,16 @@ class BB7(PairOnly, Ordered):
 
     theta: Array
     delta: Array
-    _ranges: ClassVar[dict[str, Range]] = {"theta": FROM_ONE, "delta": POSITIVE}
+    _ranges = {"theta": FROM_ONE, "delta": POSITIVE}
+    _negative_up_to = 0
 
     def __init__(self, theta: ArrayLike, delta: ArrayLike) -> None:
         self.theta = self._parameter("theta", theta)
         self.delta = self._parameter("delta", delta)
+
+    @classmethod
+    def _starting_values(cls, rough: RoughDependence) -> dict[str, Any]:
+        return {"theta": 1 + rough.odds, "delta": 0.05 + rough.odds}
 
     def _point(self, small: Prob, large: Prob) -> _BB7Point:
         theta, low, high = self.theta, -small.flip().log(), -large.flip().log()

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,9 +12,9 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxrisk.copulas.base import checked_count
-from jaxrisk.fitting.parameters.parameterisation import owner_of
 from jaxrisk.numerics.execution.policy import Program
-from jaxrisk.numerics.parameters import POSITIVE, REAL, Model, checked, is_traced
+from jaxrisk.numerics.naming import parameters_of
+from jaxrisk.numerics.parameters import POSITIVE, REAL, checked, is_traced
 from jaxrisk.numerics.precision import as_float, by_precision, eps
 
 
@@ -95,8 +94,8 @@ def calibrate(
     If they cannot, the result has the least sum of squares found and is not `converged`. `bounds`
     is (low, high), each shaped like `params` or one number for all. A model keeps to its ranges.
 
-    By default each step minimises the linearised residuals with jaxopt's `LBFGSB`, at most 200
-    `steps`. An optax `optimizer` takes up to 2,000, on parameters in units of their start. A target
+    By default scipy's `least_squares` takes at most 200 `steps`, each with the exact Jacobian.
+    An optax `optimizer` takes up to 2,000, on parameters in units of their start. A target
     is met if a relative change of `tolerance` (1e-6) in the parameters would close its gap.
     """
     if not callable(residuals):
@@ -117,7 +116,7 @@ def calibrate(
             "calibrate: the residuals and their derivatives must be finite at the start, "
             f"got residuals {misses} at {problem.params(z)!r}"
         )
-    search = _gauss_newton if optimizer is None else functools.partial(_descend, optimizer)
+    search = _least_squares if optimizer is None else functools.partial(_descend, optimizer)
     # Targets in very different units are met most easily once they are equally sensitive.
     sizes = np.maximum(np.linalg.norm(slopes, axis=1), 1e-3 * np.abs(misses))
     sizes = np.where(sizes > 0, sizes, 1.0)
@@ -166,61 +165,37 @@ def _spread_over(params: Any, bound: Any, missing: float) -> np.ndarray:
 def _own_ends(tree: Any, side: str) -> np.ndarray:
     """The closed ends of models' ranges. A step past an open end gives NaN and is refused."""
     ends = []
-    for path, leaf in jax.tree.leaves_with_path(tree):
-        owner, field = owner_of(tree, path)
-        allowed = owner._ranges.get(field, REAL) if isinstance(owner, Model) else REAL
-        is_closed = getattr(allowed, f"closed_{side}")
-        ends.append(np.full(leaf.size, getattr(allowed if is_closed else REAL, side)))
+    for leaf in parameters_of(tree):
+        is_closed = getattr(leaf.allowed, f"closed_{side}")
+        ends.append(np.full(leaf.value.size, getattr(leaf.allowed if is_closed else REAL, side)))
     return np.concatenate(ends)
 
 
-def _gauss_newton(problem: _Problem, z: np.ndarray, scales: np.ndarray, steps: int) -> np.ndarray:
-    """Linearising keeps the user's function out of the line search, so that it compiles once."""
+def _least_squares(problem: _Problem, z: np.ndarray, scales: np.ndarray, steps: int) -> np.ndarray:
+    """Voglis and Lagaris (2004), "A rectangular trust region dogleg approach", as scipy has it."""
+    from scipy.optimize import least_squares
 
-    def at(z: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        misses, slopes = problem.at(z)
-        size = np.linalg.norm(misses * scales) if np.isfinite(slopes).all() else np.nan
-        return misses * scales, slopes * scales[:, None], float(size)
+    free = problem.low < problem.high
 
-    (misses, slopes, size), radius = at(z), 0.5
-    for _ in range(steps):
-        reach = np.maximum(np.abs(z), 1.0)
-        if size <= 100 * eps() * np.linalg.norm(slopes * z) or radius < 100 * eps():
-            break
-        unit = size / np.maximum(np.linalg.norm(slopes, axis=0), size / (radius * reach))
-        low = np.maximum(problem.low - z, -radius * reach) / unit
-        high = np.minimum(problem.high - z, radius * reach) / unit
-        step = unit * np.asarray(
-            _bounded_least_squares()(misses / size, slopes * unit / size, low, high)
+    @functools.lru_cache(1)
+    def at(point: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+        whole = z.copy()
+        whole[free] = point
+        misses, slopes = problem.at(whole)
+        usable = 1.0 if np.isfinite(slopes).all() else np.nan  # a step that gives NaN is refused
+        return misses * scales * usable, slopes[:, free] * scales[:, None]
+
+    found = z.copy()
+    if free.any():
+        bounds, options = (
+            (problem.low[free], problem.high[free]),
+            {"xtol": 4 * eps(), "max_nfev": steps + 1},
         )
-        promised = size - np.linalg.norm(misses + slopes @ step)
-        if not promised > 10 * eps() * size:
-            break
-        trial = np.clip(z + step, problem.low, problem.high)
-        found, moved = at(trial), np.abs(step / reach).max()
-        agrees = size - found[2] > promised / 4
-        radius = min(max(radius, 2 * moved), 4.0) if agrees else moved / 4
-        if found[2] < size:
-            z, (misses, slopes, size) = trial, found
-    return z
-
-
-@functools.cache
-def _bounded_least_squares() -> Callable[..., Array]:
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-        from jaxopt import LBFGSB  # which says on import that it is no longer maintained
-
-    def half_square(step: Array, misses: Array, slopes: Array) -> Array:
-        change = slopes @ step  # less its value at no step, which would drown a small gain
-        return change @ (misses + change / 2)
-
-    solver = LBFGSB(half_square, maxiter=100, tol=by_precision(1e-9, 1e-4), implicit_diff=False)
-
-    @Program
-    def solve(misses: Array, slopes: Array, low: Array, high: Array) -> Array:
-        return solver.run(jnp.zeros_like(low), (low, high), misses, slopes).params
-
-    return solve
+        misses, slopes = (lambda x: at((*x,))[0]), (lambda x: at((*x,))[1])
+        found[free] = least_squares(
+            misses, z[free], slopes, bounds, "dogbox", None, gtol=None, **options
+        ).x
+    return found
 
 
 def _descend(

@@ -22,7 +22,8 @@ from jaxrisk.fitting.data import (
 )
 from jaxrisk.fitting.inference import uncertainty
 from jaxrisk.fitting.joint_terms import full_likelihood, margin_correction, margin_levels
-from jaxrisk.fitting.margins.fit import checked_losses, fit_losses, needs_zero_mass
+from jaxrisk.fitting.margins.candidates import needs_zero_mass
+from jaxrisk.fitting.margins.fit import checked_losses, fit_losses
 from jaxrisk.fitting.margins.terms import Observations
 from jaxrisk.fitting.parameters.parameterisation import Parameterisation
 from jaxrisk.fitting.result import Fit, Source, warn_unless_converged
@@ -81,7 +82,7 @@ def fit_joint(
     # Identical columns are refused before the margins take their time.
     (sample or sample_of(_OWNER, names, values, weights, True, "average")).rank_correlations()
     fits = [
-        fit_losses(family, column, own, criterion, needs_zero_mass(family, column))
+        fit_losses(family, column, own, criterion, needs_zero_mass(family, column.x, weights))
         for family, column, own in zip(_families(margins, names), columns, held, strict=True)
     ]
     sample = sample or _sample_after(fits, columns)
@@ -142,7 +143,7 @@ def _fixed_by_part(fixed: Any, names: tuple[str, ...]) -> list[dict[str, Any]]:
 
 def _checked_method(method: str | None, columns: Sequence[Observations]) -> str:
     truncated = any(column.truncation is not None for column in columns)
-    incomplete = truncated or any(column.censored is not None for column in columns)
+    incomplete = not _is_complete(columns)
     if method is None:
         method = "ranks" if not incomplete else "full" if len(columns) == 2 else "two-stage"
     check_choice(_OWNER, "method", method, _METHODS)
@@ -157,7 +158,7 @@ def _checked_method(method: str | None, columns: Sequence[Observations]) -> str:
 
 
 def _is_complete(columns: Sequence[Observations]) -> bool:
-    return all(column.censored is None and column.truncation is None for column in columns)
+    return all(column.is_complete for column in columns)
 
 
 def _matrix(columns: Sequence[Observations]) -> Values:
@@ -245,11 +246,11 @@ def _fit_fully(
         )
     levels = margin_levels(start.model.margins, columns)
     _check_atoms(levels, start, columns)
-    parts_params = [part._params for part in parts]
+    of_parts = [part._params for part in parts]
     params = Parameterisation.join(
-        start.model, [*zip(("copula", *start.names), parts_params, strict=True)]
+        start.model, [*zip(("copula", *start.names), of_parts, strict=True)]
     )
-    likelihood = full_likelihood(params, parts_params, columns, levels)
+    likelihood = full_likelihood(params, of_parts, columns, levels)
     maximum = likelihood.maximise(params)
     params = params.at(maximum.z)
     source = source._replace(covariance=lambda: uncertainty.from_hessian(likelihood, params))

@@ -9,7 +9,13 @@ from jax import Array
 
 from jaxrisk.aggregation.joint import Joint
 from jaxrisk.fitting.copulas.ranks import PseudoObservations
-from jaxrisk.fitting.copulas.terms import Pattern, fits_table, log_mean_density, patterns
+from jaxrisk.fitting.copulas.terms import (
+    Pattern,
+    fits_table,
+    for_fitting,
+    log_mean_density,
+    patterns,
+)
 from jaxrisk.fitting.data import Values, namespace
 from jaxrisk.fitting.inference.uncertainty import Correction
 from jaxrisk.fitting.margins.terms import Observations, margin_likelihood
@@ -21,7 +27,6 @@ from jaxrisk.margins.base import Risk
 from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.parameters import is_traced
 from jaxrisk.numerics.probability import Prob, deepest_tail
-from jaxrisk.numerics.special.student_table import tabulated
 
 
 @Program
@@ -96,8 +101,7 @@ def margin_correction(
 
 def _joint_rows(joint: Joint, x: Array, above: Array, use_table: bool, pattern: Pattern) -> Array:
     u = joint._stack.map(lambda margin, x, above: margin._tails_at(x, above), x, above)
-    copula = tabulated(joint.copula) if use_table else joint.copula
-    return log_mean_density(copula, u.interior(), above, pattern)
+    return log_mean_density(for_fitting(joint.copula, use_table), u.interior(), above, pattern)
 
 
 def full_likelihood(
@@ -116,11 +120,9 @@ def full_likelihood(
 
     def copula_term(pattern: Pattern, points: list[Values], above: Values, factor: float) -> Term:
         block = 32 if pattern and all(pattern) else BLOCK // 4
-        row_likelihood = RowLikelihood(
-            params.packing, _joint_rows, (fits_table(parts[0]), pattern), block
-        )
+        formula = RowLikelihood(params.packing, _joint_rows, (fits_table(parts[0]), pattern), block)
         data = (namespace(points).stack(points, -1), above)
-        return Term(row_likelihood, params.base, np.arange(len(params.z)), data, weights, factor)
+        return Term(formula, params.base, np.arange(len(params.z)), data, weights, factor)
 
     x, everywhere = [column.x for column in columns], np.ones(levels.p.shape, bool)
     if levels.sides is None:

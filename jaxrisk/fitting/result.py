@@ -17,7 +17,7 @@ from jaxrisk.fitting.inference.resampling import bootstrap_figures
 from jaxrisk.fitting.inference.uncertainty import Covariance
 from jaxrisk.fitting.parameters.packing import flatten
 from jaxrisk.fitting.text import format_table
-from jaxrisk.measures.naming import named_parameters
+from jaxrisk.measures.naming import as_scalars, named_parameters
 from jaxrisk.numerics.parameters import OPEN_UNIT, checked, is_traced
 from jaxrisk.numerics.precision import as_float
 
@@ -122,9 +122,9 @@ class Fit:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """Boundaries, failures and choices. Those about the Hessian appear once it is used."""
-        covariance = self.__dict__.get("_covariance")
-        return tuple(dict.fromkeys(self._notes + (covariance.reasons if covariance else ())))
+        """Boundaries, failures and choices, and why standard errors are missing, if they are."""
+        is_small = self._source is not None and self.parameters <= _MOST_SHOWN
+        return tuple(dict.fromkeys(self._notes + (self._covariance.reasons if is_small else ())))
 
     @functools.cached_property
     def stderr(self) -> Any:
@@ -172,7 +172,8 @@ class Fit:
         errors = np.reshape([self.standard_error(pull(axis)[0]) for axis in axes], value.shape)
         errors = np.where(np.isfinite(value), errors, np.nan)
         if np.isnan(errors).any():
-            why = "; ".join(self.notes) if np.isfinite(value).all() else f"the figure is {value}"
+            reasons = dict.fromkeys(self._notes + self._covariance.reasons)
+            why = "; ".join(reasons) if np.isfinite(value).all() else f"the figure is {value}"
             why = why or "the figure has no finite gradient"
             warnings.warn(f'no delta interval: {why}. Try method="bootstrap".', stacklevel=2)
         reach = -special.ndtri(tail) * errors
@@ -181,12 +182,11 @@ class Fit:
     def __str__(self) -> str:
         if self._source is None:
             return repr(self)
-        table = self._table()  # first, since it may add notes
         lines = [
             f"{self.family}, fitted to {', '.join(self.names)} by {self.method}",
             f"{self.observations:g} observations, loglik {self.loglik:.3f}, AIC {self.aic:.2f}, "
             f"BIC {self.bic:.2f}, {'converged' if self.converged else 'NOT CONVERGED'}",
-            *table,
+            *self._table(),
             *(f"Note: {note}." for note in self.notes),
         ]
         return "\n".join(lines)
@@ -194,16 +194,8 @@ class Fit:
     def _table(self) -> list[str]:
         if self.parameters > _MOST_SHOWN:
             return [f"{self.parameters} parameters, too many to show: see .model and .stderr"]
-        estimates, errors = named_parameters(self.model), named_parameters(self.stderr)
-        rows = [
-            [
-                name if np.ndim(value) == 0 else f"{name}{list(at)}",
-                f"{value[at]:.6g}",
-                _error(e[at]),
-            ]
-            for (name, value), e in zip(estimates.items(), errors.values(), strict=True)
-            for at in np.ndindex(np.shape(value))
-        ]
+        estimates, errors = (as_scalars(named_parameters(x)) for x in (self.model, self.stderr))
+        rows = [[name, f"{value:.6g}", _error(errors[name])] for name, value in estimates.items()]
         return ["", format_table(["parameter", "estimate", "std. error"], rows)] if rows else []
 
     def __repr__(self) -> str:
@@ -257,5 +249,5 @@ def _error(value: float) -> str:
 
 def warn_unless_converged(owner: str, fit: Fit) -> Fit:
     if not is_traced(fit.converged) and not fit.converged:
-        warnings.warn(f"{owner}: {fit.family}: {'; '.join(fit.notes)}", stacklevel=3)
+        warnings.warn(f"{owner}: {fit.family}: {'; '.join(fit._notes)}", stacklevel=3)
     return fit

@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxrisk.fitting.inference import uncertainty
 from jaxrisk.fitting.optimise.newton import Maximum
-from jaxrisk.fitting.parameters.parameterisation import Fixed, Parameterisation, matches
+from jaxrisk.fitting.parameters.parameterisation import Parameterisation
+from jaxrisk.fitting.parameters.specification import Fixed, matches, title_of
 from jaxrisk.fitting.result import Candidate, Fit, Source
-from jaxrisk.fitting.text import family_name
 from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.parameters import is_traced
 
@@ -29,7 +29,7 @@ def as_fit(
 ) -> Fit:
     """`params` is at the maximum, and `advice` is what to try if the search failed."""
     model, count = params.model, source.weights.sum()
-    labels = (len(params.z), family_name(model), method, names)
+    labels = (len(params.z), title_of(model), method, names)
     if is_traced(maximum, model):
         model, loglik = nan_unless(jnp.asarray(maximum.converged), (model, maximum.value))
         return Fit(model, maximum.converged, count, loglik, *labels, _params=params)
@@ -101,7 +101,7 @@ def as_families(owner: str, family: Any, kind: type, example: str) -> list[Any]:
     for each in families or [family]:
         if not (isinstance(each, kind) or (isinstance(each, type) and issubclass(each, kind))):
             raise TypeError(
-                f"{owner}: a family must be a class such as {example}, a model to start from, or "
+                f"{owner}: a family must be a class, as in {example}, a model to start from, or "
                 f"a list of those, got {each!r}"
             )
     return families

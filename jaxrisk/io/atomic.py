@@ -13,20 +13,32 @@ def write_atomically(path: str | os.PathLike[str], text: str) -> None:
     pipe cannot be replaced, and is written to directly.
     """
     name, data = os.fspath(path), text.encode()
-    target = Path(os.path.realpath(name))
     try:
-        if os.path.isdir(name) or name.endswith(("/", os.sep)):
-            raise IsADirectoryError("it is a folder")
-        if os.path.exists(name) and not os.path.isfile(name):
+        check_writable(name)
+        if _is_device(name):
             Path(name).write_bytes(data)
-        elif not target.parent.is_dir():
-            raise FileNotFoundError(f"there is no folder {str(target.parent)!r}")
-        elif target.exists() and not os.access(target, os.W_OK):
-            raise PermissionError("it is read-only")
         else:
-            _replace(target, data)
+            _replace(Path(os.path.realpath(name)), data)
     except OSError as error:
         raise type(error)(f"cannot write {name!r}: {error.strerror or error}") from None
+
+
+def check_writable(name: str) -> None:
+    """Raise an OSError that gives the reason alone."""
+    target = Path(os.path.realpath(name))
+    if os.path.isdir(name) or name.endswith(("/", os.sep)):
+        raise IsADirectoryError("it is a folder")
+    if _is_device(name):
+        return
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"there is no folder {str(target.parent)!r}")
+    for path, subject in ((target, "it"), (target.parent, "its folder")):
+        if path.exists() and not os.access(path, os.W_OK):
+            raise PermissionError(f"{subject} is read-only")
+
+
+def _is_device(name: str) -> bool:
+    return os.path.exists(name) and not os.path.isfile(name)
 
 
 def _replace(target: Path, data: bytes) -> None:

@@ -1,10 +1,12 @@
-"""How the reader speaks: its error, its notes and warnings, and their common phrases."""
+"""How the reader speaks: its error, its sentences, and their common phrases."""
 
 import difflib
+import os
 import shlex
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+import string
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,23 +14,66 @@ import numpy as np
 class DataError(ValueError):
     """A data file, or an option for reading it, that cannot be used as it is."""
 
-
-@dataclass
-class Remarks:
-    """Notes say what was done to the data; warnings say what may make the answer wrong."""
-
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    sentence: "Sentence | None" = None
 
 
-def option(keyword: str, value: Any = None) -> str:
-    """An option spelt both for Python and for the command line."""
-    flag = "--" + keyword.replace("_", "-")
-    if value is None:
-        return f"{keyword}= ({flag})"
-    if value is True:
-        return f"{keyword}=True ({flag})"
-    return f"{keyword}={value!r} ({flag} {shlex.quote(str(value))})"
+class Sentence(NamedTuple):
+    """A format string with its facts, which can name an option as Python or as the command does.
+
+    `{--sheet}` and `{--kind=prices}` are options, and `{row:--header-row}` is one set to a fact.
+    The formats `q`, `list`, `rows` and `#noun` are `quoted`, `listed`, `rows_named` and `counted`.
+    """
+
+    template: str
+    facts: dict[str, Any]
+
+    def in_words(self, for_command: bool = False) -> str:
+        parts = []
+        for text, field, form, _ in string.Formatter().parse(self.template):
+            if field and field.startswith("--"):
+                form, _, given = field.partition("=")
+                parts += [text, _worded(given == "True" or given or None, form, for_command)]
+            else:
+                parts += [
+                    text,
+                    _worded(self.facts[field], form or "", for_command) if field else "",
+                ]
+        return "".join(parts)
+
+
+def _worded(fact: Any, form: str, for_command: bool) -> str:
+    if isinstance(fact, Sentence):
+        return fact.in_words(for_command)
+    if form.startswith("--"):
+        values = fact if isinstance(fact, list) else [fact]
+        return " or ".join(_option(form, value, for_command) for value in values)
+    if form.startswith("#"):
+        return counted(len(fact) if np.ndim(fact) else fact, form[1:])
+    phrases: dict[str, Any] = {"q": quoted, "list": listed, "rows": rows_named}
+    return phrases[form](fact) if form in phrases else format(fact, form)
+
+
+def _option(flag: str, value: Any, for_command: bool) -> str:
+    given = flag if value is None or value is True else f"{flag} {shlex.quote(str(value))}"
+    keyword = f"{flag[2:].replace('-', '_')}={'' if value is None else repr(value)}"
+    return given if for_command else f"{keyword} ({given})"
+
+
+def refusal(template: str, /, **facts: Any) -> DataError:
+    """An error that names an option; the command words its `sentence` anew."""
+    error = DataError(Sentence(template, facts).in_words())
+    error.sentence = Sentence(template, facts)
+    return error
+
+
+@contextmanager
+def naming_the_file(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Put the file's name before the message of any DataError."""
+    try:
+        yield
+    except DataError as error:
+        name = "standard input" if os.fspath(path) == "-" else os.fspath(path)
+        raise refusal("{name}: {cause}", name=name, cause=error.sentence or str(error)) from None
 
 
 def quoted(text: str) -> str:

@@ -7,7 +7,7 @@ import sys
 from typing import BinaryIO
 
 from jaxrisk.io import limits
-from jaxrisk.io.messages import DataError, Remarks, option
+from jaxrisk.io.messages import DataError, refusal
 
 _BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark is its first half
@@ -60,8 +60,8 @@ def _read_within_limit(file: BinaryIO) -> bytes:
     return b"".join(blocks)
 
 
-def as_utf8(data: bytes, encoding: str | None, remarks: Remarks) -> bytes:
-    """Text in whatever encoding it was saved, as UTF-8 without a byte-order mark."""
+def as_utf8(data: bytes, encoding: str | None) -> tuple[bytes, str | None]:
+    """Text as UTF-8 without a byte-order mark, and the code page if that had to be guessed."""
     for signature, what in _OTHER_FORMATS:
         if re.match(signature, data[:200]):
             raise DataError(f"this is {what}; save the table as CSV or as a plain .xlsx workbook")
@@ -73,23 +73,18 @@ def as_utf8(data: bytes, encoding: str | None, remarks: Remarks) -> bytes:
         try:
             data = data.decode(encoding, "replace" if guessed else "strict").encode()
         except LookupError:
-            raise DataError(
-                f"{option('encoding')} must name an encoding, like 'cp1252', got {encoding!r}"
+            raise refusal(
+                "{--encoding} must name an encoding, like 'cp1252', got {name:q}", name=encoding
             ) from None
         except UnicodeError:
-            raise DataError(
-                f"the file is not valid {encoding} text: it is cut short, or needs another "
-                f"{option('encoding')}"
+            raise refusal(
+                "the file is not valid {name} text: it is cut short, or needs another {--encoding}",
+                name=encoding,
             ) from None
     data = data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")  # DOS's end-of-file mark
     if len(data.translate(None, _CONTROL_BYTES)) != len(data):
         raise DataError("this is binary data or a damaged file, not CSV, TSV or .xlsx")
-    if guessed:
-        remarks.notes.append(
-            f"The file is not UTF-8 and was read as {encoding}; if names look wrong, set "
-            f"{option('encoding')}."
-        )
-    return data
+    return data, encoding if guessed else None
 
 
 def _marked_encoding(data: bytes) -> str | None:

@@ -1,19 +1,23 @@
-"""The `Risk` contract, and the affine image of a risk."""
+"""The `Risk` contract."""
 
 import abc
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.margins import inversion, tail_integral
+from jaxrisk.margins.fitting import Factor, Sample
 from jaxrisk.numerics.autodiff import slope_of
 from jaxrisk.numerics.compiled import compiled, nan_unless
+from jaxrisk.numerics.failure import following
 from jaxrisk.numerics.parameters import REAL, Model, Range
-from jaxrisk.numerics.precision import eps, float_type
+from jaxrisk.numerics.precision import by_precision, float_type
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.random import uniform_probs
 from jaxrisk.numerics.special.elementary import log
@@ -107,6 +111,8 @@ class Risk(Model):
         return self * (1 / _number(divisor, "divided by"))
 
     def _affine(self, scale: Any, shift: Any) -> "Risk":
+        from jaxrisk.margins.affine import Affine  # itself a risk
+
         return Affine(self, scale, shift)
 
     # What a family defines. Arguments are finite arrays of any shape, inside the support or not,
@@ -180,6 +186,43 @@ class Risk(Model):
     def _sample(self, key: Array, n: int) -> Array:
         return self._quantile(uniform_probs(key, (n,)))
 
+    # What fits and reports ask, of known parameters.
+
+    # Where data may lie, whatever the parameters.
+    _data_range: ClassVar[Range] = REAL
+    _has_density_at_ends: ClassVar[bool] = True
+
+    @classmethod
+    def _starting_values(cls, sample: Sample) -> dict[str, Any]:
+        """One that is left out starts somewhere in its range, or else as its role suggests."""
+        return {}
+
+    @property
+    def _tail_index(self) -> float:
+        """The order from which upper moments are infinite; by default, as seen far out."""
+        tail = by_precision(1e-30, 1e-9)
+        median, near, far = self.isf(np.array([0.5, tail, tail / 2])).tolist()
+        if far == math.inf or not far - median > near - median > 0:
+            return 0.0 if far == math.inf else math.inf
+        return round(1 / math.log2((far - median) / (near - median)), by_precision(6, 3))
+
+    def _cautions(self) -> Iterator[str]:
+        """What a reader should know of this model as an estimate."""
+        if self._tail_index <= 1:
+            yield "the fitted tail has no mean, so TVaR is infinite"
+
+    def _kink_merits(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The log-likelihood, up to a constant, with a `KINK` at each of these ascending losses."""
+        raise NotImplementedError
+
+    def _beside_zero(self) -> "Risk | None":
+        """The other part, if this is an atom at zero mixed with one other law."""
+        return None
+
+    def _factors(self, function: Callable[..., Array], x: Any, rows: Any) -> list[Factor]:
+        """`log_density` or `log_survival` on these rows as terms of its parts, if it splits so."""
+        return []
+
     # Shared by the engines.
 
     def _tails_at(self, x: Array, before: ArrayLike) -> Prob:
@@ -202,7 +245,7 @@ class Risk(Model):
 
     def _quantile_and_excess(self, u: Prob) -> tuple[Array, Array]:
         quantile = self._quantile(u)
-        return quantile, self._excess(quantile)
+        return quantile, following(quantile, self._excess(quantile))
 
     def _tail_mean(self, u: Prob) -> Array:
         """TVaR."""
@@ -227,105 +270,3 @@ def _number(value: Any, verb: str) -> Any:
             f"a risk cannot be {verb} a risk without a copula; use Sum(Joint(copula, [x, y]))"
         )
     return value
-
-
-class Affine(Risk):
-    """The law of `scale * risk + shift`, as built by arithmetic on a risk."""
-
-    risk: Risk
-    scale: Array
-    shift: Array
-    _ranges: ClassVar[dict[str, Range]] = {"scale": REAL, "shift": REAL}
-
-    def __init__(self, risk: Risk, scale: ArrayLike = 1.0, shift: ArrayLike = 0.0) -> None:
-        self.risk = risk
-        self.scale = self._parameter("scale", scale)
-        self.shift = self._parameter("shift", shift)
-
-    def _rules(self) -> Iterator[tuple[Any, str]]:
-        yield self.scale != 0, "the factor must not be 0 (a constant is Discrete([value], [1]))"
-
-    def _affine(self, scale: Any, shift: Any) -> Risk:
-        scale, shift = self._parameter("scale", scale), self._parameter("shift", shift)
-        return Affine(self.risk, scale * self.scale, scale * self.shift + shift)
-
-    @property
-    def _has_atoms(self) -> bool:
-        return self.risk._has_atoms
-
-    @property
-    def _has_gaps(self) -> bool:
-        return self.risk._has_gaps
-
-    @property
-    def _quantile_jumps(self) -> bool:
-        return self.risk._quantile_jumps
-
-    def _noise(self) -> float:
-        return self.risk._noise()
-
-    def _forward(self, x: Array) -> Array:
-        return self.scale * x + self.shift
-
-    def _backward(self, x: Array, nudge: int = 0) -> Array:
-        # Rounding must not carry a point across the atom it stands on.
-        if nudge and self._has_atoms:
-            x = x + jax.lax.stop_gradient(nudge * 2 * eps() * (jnp.abs(x) + jnp.abs(self.shift)))
-        return (x - self.shift) / self.scale
-
-    def _tails(self, x: Array) -> Prob:
-        reverses = self.scale < 0
-        return self.risk._tails_at(self._backward(x, 1), reverses).flip_if(reverses)
-
-    def _tails_before(self, x: Array) -> Prob:
-        reverses = self.scale < 0
-        return self.risk._tails_at(self._backward(x, -1), ~reverses).flip_if(reverses)
-
-    def _logpdf(self, x: Array) -> Array:
-        continuous = self.risk._logpdf(self._backward(x)) - log(jnp.abs(self.scale))
-        if not self._has_atoms:
-            return continuous
-        mass = self._tails(x).minus(self._tails_before(x))
-        atom = mass > 1e3 * eps() * jnp.exp(continuous) * (jnp.abs(x) + jnp.abs(self.shift))
-        return jnp.where(atom, log(jnp.where(atom, mass, 1.0)), continuous)
-
-    def _quantile(self, u: Prob) -> Array:
-        if self._has_gaps:  # a reflection would turn the left end of a gap into the right end
-            u = Prob.where(self.scale < 0, inversion.just_below(u, self._noise(), times=3), u)
-        return self._forward(self.risk._quantile(u.flip_if(self.scale < 0)))
-
-    def _reach(self, u: Prob) -> Array:
-        return self._forward(self.risk._reach(u.flip_if(self.scale < 0)))
-
-    def _from_normal(self, z: Array) -> Array:
-        return self._forward(self.risk._from_normal(jnp.where(self.scale < 0, -z, z)))
-
-    def _for_sampling(self) -> Risk:
-        return Affine(self.risk._for_sampling(), self.scale, self.shift)
-
-    def _sample(self, key: Array, n: int) -> Array:
-        return self._forward(self.risk._sample(key, n))
-
-    def _support(self) -> tuple[Array, Array]:
-        ends = jnp.stack([jnp.asarray(end, float_type()) for end in self.risk._support()])
-        finite = jnp.isfinite(ends)
-        mapped = self._forward(jnp.where(finite, ends, 0.0))
-        ends = jnp.where(finite, mapped, jnp.where((ends > 0) == (self.scale > 0), 1, -1) * jnp.inf)
-        return ends.min(), ends.max()
-
-    def _knots(self) -> Array:
-        return self._forward(self.risk._knots())
-
-    def _excess(self, x: Array) -> Array:
-        return self._beyond(x, upward=self.scale > 0)
-
-    def _shortfall(self, x: Array) -> Array:
-        return self._beyond(x, upward=self.scale < 0)
-
-    def _beyond(self, x: Array, upward: Array) -> Array:
-        inner = self._backward(x)
-        mean = jnp.where(upward, self.risk._excess(inner), self.risk._shortfall(inner))
-        return jnp.abs(self.scale) * mean
-
-    def _mean(self) -> Array:
-        return self._forward(self.risk._mean())

@@ -1,16 +1,19 @@
 """Laws on an interval."""
 
+import math
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
-from jaxrisk.numerics.clamps import at_most
-from jaxrisk.numerics.parameters import POSITIVE, REAL, Range
+from jaxrisk.margins.fitting import Sample
+from jaxrisk.numerics.clamps import clamp
+from jaxrisk.numerics.parameters import OPEN_UNIT, POSITIVE, REAL, Role
 from jaxrisk.numerics.precision import eps
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.special.beta import beta_log_kernel, beta_quantile, beta_tails
@@ -18,20 +21,24 @@ from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.special.log_gamma import log_scaled_beta
 
 
-def _clamp(x: Array, low: Any, high: Any) -> Array:
-    return jnp.where(x < low, low, at_most(x, high))
-
-
 class Uniform(Risk):
     """Constant density between `low` and `high`."""
 
     low: Array
     high: Array
-    _ranges: ClassVar[dict[str, Range]] = {"low": REAL, "high": REAL}
+    _ranges = {"low": REAL, "high": REAL}
+    _roles = {"low": Role.LOWER_END, "high": Role.UPPER_END}
+    _example = {"low": 0.0, "high": 1.0}
+    _tail_index = math.inf
 
     def __init__(self, low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> None:
         self.low = self._parameter("low", low)
         self.high = self._parameter("high", high)
+
+    @classmethod
+    def _starting_values(cls, sample: Sample) -> dict[str, Any]:
+        low, high = sample.x.min(), sample.x.max()
+        return {"low": low, "high": 2 * high - low if sample.is_censored else high}
 
     def _rules(self) -> Iterator[tuple[Any, str]]:
         yield self.low < self.high, "low must be less than high"
@@ -43,7 +50,7 @@ class Uniform(Risk):
         return guards.knots_at(self.low, self.high)
 
     def _tails(self, x: Array) -> Prob:
-        inside, width = _clamp(x, self.low, self.high), self.high - self.low
+        inside, width = clamp(x, self.low, self.high), self.high - self.low
         tails = Prob((inside - self.low) / width, (self.high - inside) / width)
         return guards.confine(tails, x < self.low, x > self.high)
 
@@ -60,7 +67,7 @@ class Uniform(Risk):
 
     def _beyond(self, room: Array) -> Array:
         width = self.high - self.low
-        inside = _clamp(room, 0.0, width)
+        inside = clamp(room, 0.0, width)
         return jnp.where(room > width, room - width / 2, inside * (inside / width) / 2)
 
     def _excess(self, x: Array) -> Array:
@@ -86,12 +93,29 @@ class Triangular(Risk):
     low: Array
     mode: Array
     high: Array
-    _ranges: ClassVar[dict[str, Range]] = {"low": REAL, "mode": REAL, "high": REAL}
+    _ranges = {"low": REAL, "mode": REAL, "high": REAL}
+    _roles = {**Uniform._roles, "mode": Role.KINK}
+    _example = {"low": 0.0, "mode": 0.5, "high": 1.0}
+    _tail_index = math.inf
+    _has_density_at_ends = False
 
     def __init__(self, low: ArrayLike, mode: ArrayLike, high: ArrayLike) -> None:
         self.low = self._parameter("low", low)
         self.mode = self._parameter("mode", mode)
         self.high = self._parameter("high", high)
+
+    @classmethod
+    def _starting_values(cls, sample: Sample) -> dict[str, Any]:
+        mode = sample.fixed.get("mode", sample.xp.median(sample.x))
+        low, high = sample.xp.minimum(sample.x.min(), mode), sample.xp.maximum(sample.x.max(), mode)
+        return {"low": low - (high - low) / 20, "mode": mode, "high": high + (high - low) / 20}
+
+    def _kink_merits(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            rise, fall = np.log(x - float(self.low)), np.log(float(self.high) - x)
+            left = np.cumsum(weights * rise) - np.cumsum(weights) * rise
+            right = np.cumsum((weights * fall)[::-1])[::-1] - np.cumsum(weights[::-1])[::-1] * fall
+            return left + right
 
     def _rules(self) -> Iterator[tuple[Any, str]]:
         yield self.low < self.high, "low must be less than high"
@@ -108,7 +132,7 @@ class Triangular(Risk):
         return Prob((self.mode - self.low) / base, (self.high - self.mode) / base)
 
     def _slope(self, x: Array) -> _Slope:
-        x, base = _clamp(x, self.low, self.high), self.high - self.low
+        x, base = clamp(x, self.low, self.high), self.high - self.low
         left = (x < self.mode) | (self.mode == self.high)
         to_end = jnp.where(left, x - self.low, self.high - x) / base
         to_mode = jnp.where(left, self.mode - x, x - self.mode) / base
@@ -154,11 +178,19 @@ class _UnitRisk(Risk):
 
     a: Array
     b: Array
-    _ranges: ClassVar[dict[str, Range]] = {"a": POSITIVE, "b": POSITIVE}
+    _ranges = {"a": POSITIVE, "b": POSITIVE}
+    _data_range = OPEN_UNIT
+    _tail_index = math.inf
 
     def __init__(self, a: ArrayLike, b: ArrayLike) -> None:
         self.a = self._parameter("a", a)
         self.b = self._parameter("b", b)
+
+    @classmethod
+    def _starting_values(cls, sample: Sample) -> dict[str, Any]:
+        mean, deviation = sample.moments()
+        size = mean * (1 - mean) / deviation**2 - 1
+        return {"a": mean * size, "b": (1 - mean) * size}
 
     def _support(self) -> tuple[Any, Any]:
         return 0.0, 1.0
@@ -212,6 +244,12 @@ class Beta(_UnitRisk):
 
 class Kumaraswamy(_UnitRisk):
     """P(X > x) = (1 - x^a)^b on (0, 1); both parameters positive."""
+
+    @classmethod
+    def _starting_values(cls, sample: Sample) -> dict[str, Any]:
+        like_beta = super()._starting_values(sample)["a"]
+        a = sample.xp.minimum(like_beta, 1.28 / sample.moments(logs=True)[1])
+        return {"a": a, "b": -1 / (sample.shares @ sample.xp.log1p(-(sample.x**a)))}
 
     def _power(self, x: Array) -> Prob:
         return Prob.from_log(self.a * log(_interior(x)))

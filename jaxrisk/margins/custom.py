@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from jax import Array
 from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.density_integral import Cdf, Law, cdf_and_density, tails_from_cdf
-from jaxrisk.numerics.parameters import REAL, Range, checked
+from jaxrisk.numerics.parameters import REAL, Range, Role, checked
 from jaxrisk.numerics.precision import by_precision, float_type
 from jaxrisk.numerics.probability import Prob
 
@@ -29,10 +29,9 @@ class Custom(Risk):
     params: Any
     low: Array
     high: Array
-    _ranges: ClassVar[dict[str, Range]] = {
-        "low": Range(closed_low=True),
-        "high": Range(closed_high=True),
-    }
+    _ranges = {"low": Range(closed_low=True), "high": Range(closed_high=True)}
+    _holds_code = True
+    _roles = {"low": Role.HELD, "high": Role.HELD}
 
     def __init__(
         self, cdf: Cdf, params: Any = (), support: tuple[Any, Any] = (-math.inf, math.inf)

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.margins import guards
-from jaxrisk.numerics.clamps import at_most
+from jaxrisk.numerics.clamps import at_most, positive_part
 from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.exact_slopes import with_exact_slopes
 from jaxrisk.numerics.precision import by_precision, eps, float_type
@@ -58,7 +57,7 @@ def cdf_and_density(cdf: Cdf, law: Law, x: Array) -> tuple[Array, Array]:
     value, density = _evaluate(cdf, law.params, x, inside & ~spent & jnp.isfinite(density))
     value = jnp.where(inside, value, (x >= law.high).astype(x.dtype))
     valid = jnp.abs(value - 0.5) <= 0.5 + 64 * eps()
-    value = at_most(guards.positive_part(value), 1.0)
+    value = at_most(positive_part(value), 1.0)
     density = jnp.where(spent, 0.0, density)
     return nan_unless(valid, value), nan_unless(valid & (density >= 0), density)
 

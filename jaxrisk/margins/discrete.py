@@ -1,8 +1,9 @@
 """Laws on finitely many values."""
 
 import abc
+import math
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,8 @@ from jax.typing import ArrayLike
 
 from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.base import Risk
-from jaxrisk.numerics.parameters import CLOSED_UNIT, REAL, Range, is_traced
+from jaxrisk.numerics.clamps import positive_part
+from jaxrisk.numerics.parameters import CLOSED_UNIT, REAL, Role, is_traced
 from jaxrisk.numerics.precision import as_float
 from jaxrisk.numerics.probability import Prob
 
@@ -36,6 +38,8 @@ def _rank(ascending: Array, x: Array, side: str) -> Array:
 
 
 class _Atoms(Risk):
+    _tail_index = math.inf
+
     @abc.abstractmethod
     def _table(self) -> tuple[Array, Prob]:
         """The n values in order, and the tails before each of them and after the last."""
@@ -63,14 +67,14 @@ class _Atoms(Risk):
         at_values = _running_sum(jnp.diff(values) * tails.q[1:-1], reverse=True)
         rank = _rank(values, x, "right")
         following = jnp.minimum(rank, values.size - 1)
-        return at_values[following] + guards.positive_part(values[following] - x) * tails.q[rank]
+        return at_values[following] + positive_part(values[following] - x) * tails.q[rank]
 
     def _shortfall(self, x: Array) -> Array:
         values, tails = self._table()
         at_values = _running_sum(jnp.diff(values) * tails.p[1:-1])
         rank = _rank(values, x, "right")
         previous = jnp.maximum(rank - 1, 0)
-        return at_values[previous] + guards.positive_part(x - values[previous]) * tails.p[rank]
+        return at_values[previous] + positive_part(x - values[previous]) * tails.p[rank]
 
 
 class Discrete(_Atoms):
@@ -78,7 +82,8 @@ class Discrete(_Atoms):
 
     values: Array
     probs: Array
-    _ranges: ClassVar[dict[str, Range]] = {"values": REAL, "probs": CLOSED_UNIT}
+    _ranges = {"values": REAL, "probs": CLOSED_UNIT}
+    _roles = {"values": Role.HELD}
 
     def __init__(self, values: ArrayLike, probs: ArrayLike) -> None:
         self.values = self._parameter("values", values, ndim=1)
@@ -120,7 +125,8 @@ class Empirical(_Atoms):
     """Probability 1 / n on each of the n observations in `data`, which is stored sorted."""
 
     data: Array
-    _ranges: ClassVar[dict[str, Range]] = {"data": REAL}
+    _ranges = {"data": REAL}
+    _roles = {"data": Role.HELD}
 
     def __init__(self, data: ArrayLike) -> None:
         values = self._parameter("data", data, ndim=1)

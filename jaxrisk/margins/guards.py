@@ -14,11 +14,6 @@ def knots_at(*points: Any) -> Array:
     return jnp.array(points, float_type())
 
 
-def positive_part(x: Array) -> Array:
-    """max(x, 0), with the slope on the right at 0."""
-    return jnp.where(x < 0, 0.0, x)
-
-
 def largest_exponent() -> float:
     return by_precision(709.0, 88.0)
 
@@ -62,9 +57,9 @@ def confine(tails: Prob, below: Any, above: Any = False) -> Prob:
     )
 
 
-def nudged(x: Array, size: Array, before: bool) -> Array:
+def nudged(x: Array, size: Array, before: Any) -> Array:
     """x moved by the rounding error of a sum of this size, to the intended side of an atom."""
-    return x + lax.stop_gradient((-2 if before else 2) * eps() * size)
+    return x + lax.stop_gradient(jnp.where(before, -2, 2) * eps() * size)
 
 
 def sum_tolerance() -> float:

@@ -1,7 +1,8 @@
 """Laws with a power tail on a half line: Pareto and its relatives."""
 
 import math
-from typing import Any, ClassVar
+from collections.abc import Iterator
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,15 +10,16 @@ from jax.typing import ArrayLike
 
 from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.fitting import Sample
 from jaxrisk.margins.light import PositiveRisk
-from jaxrisk.numerics.clamps import at_most
-from jaxrisk.numerics.parameters import POSITIVE, REAL, Range
+from jaxrisk.numerics.clamps import at_most, positive_part
+from jaxrisk.numerics.parameters import FROM_ZERO, POSITIVE, REAL, Range, Role
 from jaxrisk.numerics.precision import by_precision
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.special.beta import beta_tails
 from jaxrisk.numerics.special.elementary import log, log1p
+from jaxrisk.numerics.special.exponentials import expm1_rest, exprel, scaled_log1p
 from jaxrisk.numerics.special.log_gamma import log_scaled_beta
-from jaxrisk.numerics.special.removable import expm1_ratio, expm1_rest, scaled_log1p
 
 
 def _pareto_shortfall(xi: Array, scale: Array, x: Array, hazard: Array) -> Array:
@@ -25,7 +27,7 @@ def _pareto_shortfall(xi: Array, scale: Array, x: Array, hazard: Array) -> Array
     early = hazard * (1 + jnp.abs(xi)) < 1
     h = jnp.where(early, hazard, 0.0)
     series = h * h * (xi * expm1_rest(xi * h) + (1 - xi) * expm1_rest((xi - 1) * h))
-    return jnp.where(early, scale * series, x - scale * hazard * expm1_ratio((xi - 1) * hazard))
+    return jnp.where(early, scale * series, x - scale * hazard * exprel((xi - 1) * hazard))
 
 
 class _PowerLaw(Risk):
@@ -33,11 +35,15 @@ class _PowerLaw(Risk):
 
     alpha: Array
     scale: Array
-    _ranges: ClassVar[dict[str, Range]] = {"alpha": POSITIVE, "scale": POSITIVE}
+    _ranges = {"alpha": POSITIVE, "scale": POSITIVE}
 
     def __init__(self, alpha: ArrayLike, scale: ArrayLike = 1.0) -> None:
         self.alpha = self._parameter("alpha", alpha)
         self.scale = self._parameter("scale", scale)
+
+    @property
+    def _tail_index(self) -> float:
+        return float(self.alpha)
 
     @property
     def _start(self) -> Any:
@@ -47,7 +53,7 @@ class _PowerLaw(Risk):
         return guards.knots_at(self._start)
 
     def _growth(self, x: Array) -> Array:
-        return log1p(guards.positive_part(x - self._start) / self.scale)
+        return log1p(positive_part(x - self._start) / self.scale)
 
     def _tails(self, x: Array) -> Prob:
         return guards.tails_of_hazard(self.alpha * self._growth(x))
@@ -75,12 +81,19 @@ class _PowerLaw(Risk):
         return jnp.where(self.alpha > 1, value, jnp.inf)
 
     def _shortfall(self, x: Array) -> Array:
-        distance, hazard = guards.positive_part(x - self._start), self.alpha * self._growth(x)
+        distance, hazard = positive_part(x - self._start), self.alpha * self._growth(x)
         return _pareto_shortfall(1 / self.alpha, self.scale / self.alpha, distance, hazard)
 
 
 class Pareto(_PowerLaw):
     """Type I: P(X > x) = (scale / x)^alpha for x >= scale. The mean is infinite for alpha <= 1."""
+
+    _roles = {"alpha": Role.LIMITING, "scale": Role.LOWER_END}
+    _data_range = POSITIVE
+
+    @classmethod
+    def _starting_values(cls, sample: Sample) -> dict[str, Any]:
+        return {"alpha": 1.0, "scale": sample.x.min()}
 
     def _support(self) -> tuple[Any, Any]:
         return self.scale, math.inf
@@ -88,6 +101,13 @@ class Pareto(_PowerLaw):
 
 class Lomax(_PowerLaw):
     """P(X > x) = (1 + x / scale)^-alpha for x >= 0. The mean is infinite for alpha <= 1."""
+
+    _roles = {"alpha": Role.LIMITING}
+    _data_range = FROM_ZERO
+
+    @classmethod
+    def _starting_values(cls, sample: Sample) -> dict[str, Any]:
+        return {"alpha": 2.0, "scale": sample.typical(sample.x) / (math.sqrt(2) - 1)}
 
     def _support(self) -> tuple[Any, Any]:
         return 0.0, math.inf
@@ -101,11 +121,31 @@ class GeneralizedPareto(Risk):
 
     xi: Array
     scale: Array
-    _ranges: ClassVar[dict[str, Range]] = {"xi": REAL, "scale": POSITIVE}
+    _ranges = {"xi": REAL, "scale": POSITIVE}
+    _data_range = FROM_ZERO
+    _aliases = ("gpd",)
 
     def __init__(self, xi: ArrayLike, scale: ArrayLike = 1.0) -> None:
         self.xi = self._parameter("xi", xi)
         self.scale = self._parameter("scale", scale)
+
+    @classmethod
+    def _starting_values(cls, sample: Sample) -> dict[str, Any]:
+        covering = -1.1 * sample.fixed.get("xi", 0.0) * sample.x.max()
+        return {"xi": 0.2, "scale": sample.xp.maximum(sample.typical(sample.x) / 0.74, covering)}
+
+    @property
+    def _tail_index(self) -> float:
+        return 1 / float(self.xi) if float(self.xi) > 0 else math.inf
+
+    def _search_range(self, name: str) -> Range:
+        """Below xi = -1 the likelihood has no bound."""
+        return Range(-1.0, 1e8) if name == "xi" else super()._search_range(name)
+
+    def _cautions(self) -> Iterator[str]:
+        yield from super()._cautions()
+        if float(self.xi) <= -0.5:
+            yield "xi is below -1/2, where standard errors from the Hessian are not reliable"
 
     def _end(self, otherwise: float) -> Array:
         bounded = self.xi < 0
@@ -122,7 +162,7 @@ class GeneralizedPareto(Risk):
 
     def _hazard(self, x: Array) -> tuple[Array, Array]:
         """The cumulative hazard, and where no probability is left so that it is not given."""
-        z = guards.positive_part(x) / self.scale
+        z = positive_part(x) / self.scale
         spent = self._is_past_end(x) | ((z > 1e4) & (self.xi * z < 1))
         return scaled_log1p(self.xi, jnp.where(spent, 0.0, z)), spent
 
@@ -140,7 +180,7 @@ class GeneralizedPareto(Risk):
     def _quantile(self, u: Prob) -> Array:
         hazard = guards.hazard_of(u)
         overflows = self.xi * hazard > guards.largest_exponent()
-        value = self.scale * hazard * expm1_ratio(jnp.where(overflows, 0.0, self.xi * hazard))
+        value = self.scale * hazard * exprel(jnp.where(overflows, 0.0, self.xi * hazard))
         return jnp.where(overflows, jnp.inf, at_most(value, self._end(math.inf)))
 
     def _mean(self) -> Array:
@@ -154,7 +194,7 @@ class GeneralizedPareto(Risk):
 
     def _shortfall(self, x: Array) -> Array:
         hazard, spent = self._hazard(x)
-        value = _pareto_shortfall(self.xi, self.scale, guards.positive_part(x), hazard)
+        value = _pareto_shortfall(self.xi, self.scale, positive_part(x), hazard)
         return jnp.where(spent, x - self._mean(), value)
 
 
@@ -164,12 +204,22 @@ class Burr(PositiveRisk):
     c: Array
     k: Array
     scale: Array
-    _ranges: ClassVar[dict[str, Range]] = {"c": POSITIVE, "k": POSITIVE, "scale": POSITIVE}
+    _ranges = {"c": POSITIVE, "k": POSITIVE, "scale": POSITIVE}
+    _roles = {"c": Role.LIMITING, "k": Role.LIMITING}
 
     def __init__(self, c: ArrayLike, k: ArrayLike, scale: ArrayLike = 1.0) -> None:
         self.c = self._parameter("c", c)
         self.k = self._parameter("k", k)
         self.scale = self._parameter("scale", scale)
+
+    @classmethod
+    def _starting_values(cls, sample: Sample) -> dict[str, Any]:
+        mean, deviation = sample.moments(logs=True)
+        return {"c": 1.81 / deviation, "k": 1.0, "scale": sample.xp.exp(mean)}
+
+    @property
+    def _tail_index(self) -> float:
+        return float(self.c) * float(self.k)
 
     def _powers(self, x: Array) -> tuple[Array, Array]:
         """log y and log(1 + y), for y = (x / scale)^c."""

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.numerics.clamps import at_least
+from jaxrisk.numerics.failure import following
 from jaxrisk.numerics.precision import eps, float_type, tiny
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.roots import find_root
@@ -77,13 +78,13 @@ def solve_quantile(
         law, u = params
         lower = u.p < 0.5
         mass = at_least(tails(law, x, False).flip_if(~lower).p, tiny())
-        return jnp.where(lower, 1, -1) * (log(mass) - log(u.flip_if(~lower).p))
+        return following(mass, jnp.where(lower, 1, -1) * (log(mass) - log(u.flip_if(~lower).p)))
 
     if knots is None or not knots.size:
         return find_root(residual, (law, u), low, high, guess, slope=bracket.slope)
 
     knots = knots[jnp.argsort(lax.stop_gradient(knots))]
-    first, past = _breakpoints_at_level(tails, law, u, knots, noise)
+    first, past, failed = _breakpoints_at_level(tails, law, u, knots, noise)
     index = first // 2
     knot = knots[jnp.minimum(index, knots.size - 1)]
     on_knot = (first % 2 == 1) | (past - first > 2)
@@ -92,16 +93,16 @@ def solve_quantile(
     inside = (guess > low) & (guess < high)
     guess = jnp.where(inside | on_knot, guess, Bracket.of_support(low, high).guess)
     root = find_root(residual, (law, u), low, high, guess, slope=bracket.slope, active=~on_knot)
-    return jnp.where(past < 0, jnp.nan, jnp.where(on_knot, knot, root))
+    return following(failed, jnp.where(on_knot, knot, root))
 
 
 def _breakpoints_at_level(
     tails: Tails, law: Any, u: Prob, knots: Array, noise: float
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     """Search the breakpoints (just before knot 0, at knot 0, just before knot 1, ...).
 
-    Returns the first whose CDF reaches the level and the first that is clearly past it, the latter
-    negative if the CDF failed.
+    Returns the first whose CDF reaches the level, the first that is clearly past it, and a NaN if
+    the CDF failed.
     """
     law, u, knots = lax.stop_gradient((law, u, knots))
     slack = level_slack(u, noise)
@@ -115,10 +116,10 @@ def _breakpoints_at_level(
         return (
             jnp.where(searching & ~reached, middle + 1, start),
             jnp.where(searching & reached, middle, stop),
-            failed | jnp.isnan(surplus),
+            following(surplus, failed),
         )
 
     start = jnp.zeros(margin.shape, jnp.int32)
-    state = (start, start + 2 * knots.size, jnp.zeros(margin.shape, bool))
+    state = (start, start + 2 * knots.size, jnp.zeros_like(margin))
     found, _, failed = lax.fori_loop(0, (2 * knots.size).bit_length(), halve, state)
-    return found[0], jnp.where(failed.any(0), -1, found[1])
+    return found[0], found[1], following(*failed)

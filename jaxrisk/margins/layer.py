@@ -1,7 +1,7 @@
 """An excess-of-loss layer of any risk."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,8 +11,8 @@ from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.parts import checked_risk, logpdf_with_atoms
 from jaxrisk.margins.stretch_integral import integrate_stretch
-from jaxrisk.numerics.clamps import at_most
-from jaxrisk.numerics.parameters import REAL, Range
+from jaxrisk.numerics.clamps import at_most, positive_part
+from jaxrisk.numerics.parameters import REAL, Range, Role
 from jaxrisk.numerics.precision import float_type
 from jaxrisk.numerics.probability import Prob
 
@@ -26,15 +26,17 @@ class Layer(Risk):
     risk: Risk
     attachment: Array
     limit: Array
-    _ranges: ClassVar[dict[str, Range]] = {
-        "attachment": REAL,
-        "limit": Range(0.0, closed_high=True),
-    }
+    _ranges = {"attachment": REAL, "limit": Range(0.0, closed_high=True)}
+    _roles = {"attachment": Role.HELD, "limit": Role.HELD}
 
     def __init__(self, risk: Risk, attachment: ArrayLike, limit: ArrayLike = math.inf) -> None:
         self.risk = checked_risk("Layer", "risk", risk)
         self.attachment = self._parameter("attachment", attachment)
         self.limit = self._parameter("limit", limit)
+
+    @property
+    def _tail_index(self) -> float:
+        return self.risk._tail_index if math.isinf(self.limit) else math.inf
 
     @property
     def _has_atoms(self) -> bool:
@@ -48,7 +50,7 @@ class Layer(Risk):
         return self.risk._noise()
 
     def _clamp(self, x: Array) -> Array:
-        return at_most(guards.positive_part(x), self.limit)
+        return at_most(positive_part(x), self.limit)
 
     def _payment(self, loss: Array) -> Array:
         return self._clamp(loss - self.attachment)

@@ -1,7 +1,7 @@
 """The exponential law and its two classical extensions."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,20 +9,23 @@ from jax.typing import ArrayLike
 
 from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
-from jaxrisk.numerics.clamps import at_most
-from jaxrisk.numerics.parameters import POSITIVE, Range
+from jaxrisk.margins.fitting import Sample
+from jaxrisk.numerics.clamps import at_most, positive_part
+from jaxrisk.numerics.parameters import FROM_ZERO, POSITIVE
 from jaxrisk.numerics.precision import eps
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.special.elementary import log
+from jaxrisk.numerics.special.exponentials import expm1_rest
 from jaxrisk.numerics.special.gamma import gamma_log_kernel, gamma_quantile, gamma_tails
 from jaxrisk.numerics.special.log_gamma import log_factorial
-from jaxrisk.numerics.special.removable import expm1_rest
 
 _SPENT_HAZARD = 1e4  # no probability and no expected loss is left beyond this
 
 
 class PositiveRisk(Risk):
     """A law that is smooth on (0, inf)."""
+
+    _data_range = POSITIVE
 
     def _support(self) -> tuple[Any, Any]:
         return 0.0, math.inf
@@ -35,13 +38,19 @@ class Exponential(PositiveRisk):
     """P(X > x) = exp(-rate x) for x >= 0, with rate > 0."""
 
     rate: Array
-    _ranges: ClassVar[dict[str, Range]] = {"rate": POSITIVE}
+    _ranges = {"rate": POSITIVE}
+    _data_range = FROM_ZERO
+    _tail_index = math.inf
 
     def __init__(self, rate: ArrayLike = 1.0) -> None:
         self.rate = self._parameter("rate", rate)
 
+    @classmethod
+    def _starting_values(cls, sample: Sample) -> dict[str, Any]:
+        return {"rate": 1 / sample.moments()[0]}
+
     def _hazard(self, x: Array) -> Array:
-        return at_most(self.rate * guards.positive_part(x), _SPENT_HAZARD)
+        return at_most(self.rate * positive_part(x), _SPENT_HAZARD)
 
     def _tails(self, x: Array) -> Prob:
         return guards.tails_of_hazard(self._hazard(x))
@@ -69,11 +78,21 @@ class Gamma(PositiveRisk):
 
     shape: Array
     scale: Array
-    _ranges: ClassVar[dict[str, Range]] = {"shape": POSITIVE, "scale": POSITIVE}
+    _ranges = {"shape": POSITIVE, "scale": POSITIVE}
+    _tail_index = math.inf
 
     def __init__(self, shape: ArrayLike, scale: ArrayLike = 1.0) -> None:
         self.shape = self._parameter("shape", shape)
         self.scale = self._parameter("scale", scale)
+
+    @classmethod
+    def _starting_values(cls, sample: Sample) -> dict[str, Any]:
+        xp, mean = sample.xp, sample.moments()[0]
+        gap = xp.maximum(-(sample.shares @ xp.log(sample.x / mean)), 1e-15)
+        shape = sample.fixed.get(
+            "shape", (3 - gap + xp.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)
+        )
+        return {"shape": shape, "scale": mean / shape}
 
     def _tails(self, x: Array) -> Prob:
         return gamma_tails(self.shape, x / self.scale)
@@ -113,11 +132,18 @@ class Weibull(PositiveRisk):
 
     shape: Array
     scale: Array
-    _ranges: ClassVar[dict[str, Range]] = {"shape": POSITIVE, "scale": POSITIVE}
+    _ranges = {"shape": POSITIVE, "scale": POSITIVE}
+    _tail_index = math.inf
 
     def __init__(self, shape: ArrayLike, scale: ArrayLike = 1.0) -> None:
         self.shape = self._parameter("shape", shape)
         self.scale = self._parameter("scale", scale)
+
+    @classmethod
+    def _starting_values(cls, sample: Sample) -> dict[str, Any]:
+        shape, top = sample.fixed.get("shape", 1.28 / sample.moments(logs=True)[1]), sample.x.max()
+        moment = sample.shares @ (sample.x / top) ** shape
+        return {"shape": shape, "scale": top * moment ** (1 / shape)}
 
     def _log_hazard(self, x: Array) -> Array:
         return self.shape * log(jnp.where(x > 0, x, self.scale) / self.scale)

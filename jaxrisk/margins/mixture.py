@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,9 +11,10 @@ from jax.typing import ArrayLike
 from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.discrete import Discrete
+from jaxrisk.margins.fitting import Factor, log_density
 from jaxrisk.margins.parts import checked_risk, is_atom
 from jaxrisk.numerics.clamps import at_most
-from jaxrisk.numerics.parameters import CLOSED_UNIT, Range
+from jaxrisk.numerics.parameters import CLOSED_UNIT
 from jaxrisk.numerics.precision import float_type
 from jaxrisk.numerics.probability import Prob
 
@@ -26,7 +27,7 @@ class Mixture(Risk):
 
     components: tuple[Risk, ...]
     weights: Array
-    _ranges: ClassVar[dict[str, Range]] = {"weights": CLOSED_UNIT}
+    _ranges = {"weights": CLOSED_UNIT}
 
     def __init__(self, components: Sequence[Risk], weights: ArrayLike) -> None:
         if not isinstance(components, Sequence):
@@ -38,6 +39,39 @@ class Mixture(Risk):
                 "Mixture: components and weights must have the same length, at least 1, "
                 f"got {len(components)} and {self.weights.size}"
             )
+
+    @property
+    def _title(self) -> str:
+        return f"Mixture({', '.join(part._title for part in self.components)})"
+
+    @property
+    def _tail_index(self) -> float:
+        parts = zip(self.components, self.weights.tolist(), strict=True)
+        return min(part._tail_index for part, weight in parts if weight)
+
+    def _beside_zero(self) -> Risk | None:
+        atom, *others = self.components
+        is_zero = isinstance(atom, Discrete) and atom.values.tolist() == [0]
+        return others[0] if is_zero and len(others) == 1 else None
+
+    def _caption(self, name: str) -> str | None:
+        if self._beside_zero() is None:
+            return name
+        return (
+            "chance_of_zero"
+            if name == "weights[0]"
+            else name.partition("components[1].")[2] or None
+        )
+
+    def _factors(self, function: Callable[..., Array], x: Any, rows: Any) -> list[Factor]:
+        rest, is_density = self._beside_zero(), function is log_density
+        if rest is None or rest._has_atoms or not (is_density or (x[rows] >= 0).all()):
+            return []
+        rows = rows & (is_density | (x != 0))  # a loss of at least zero is certain
+        return [
+            Factor(self.weights, _log_share, x == 0, rows),
+            Factor(rest, function, x, rows & (x != 0)),
+        ]
 
     def _rules(self) -> Iterator[tuple[Any, str]]:
         balanced = jnp.abs(self.weights.sum(-1) - 1) <= guards.sum_tolerance()
@@ -152,3 +186,7 @@ class Mixture(Risk):
 
     def _shortfall(self, x: Array) -> Array:
         return self._average(lambda part: part._shortfall(x))
+
+
+def _log_share(weights: Array, is_zero: Array) -> Array:
+    return jnp.log(jnp.where(is_zero, weights[0], weights[1]))

@@ -1,7 +1,7 @@
 """The normal and lognormal laws."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,8 +9,9 @@ from jax.typing import ArrayLike
 
 from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.fitting import Sample
 from jaxrisk.margins.light import PositiveRisk
-from jaxrisk.numerics.parameters import POSITIVE, REAL, Range
+from jaxrisk.numerics.parameters import POSITIVE, REAL
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.special.normal import (
@@ -26,11 +27,17 @@ class Normal(Risk):
 
     mu: Array
     sigma: Array
-    _ranges: ClassVar[dict[str, Range]] = {"mu": REAL, "sigma": POSITIVE}
+    _ranges = {"mu": REAL, "sigma": POSITIVE}
+    _tail_index = math.inf
+    _aliases = ("gaussian",)
 
     def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0) -> None:
         self.mu = self._parameter("mu", mu)
         self.sigma = self._parameter("sigma", sigma)
+
+    @classmethod
+    def _starting_values(cls, sample: Sample) -> dict[str, Any]:
+        return dict(zip(("mu", "sigma"), sample.moments(), strict=True))
 
     def _support(self) -> tuple[Any, Any]:
         return -math.inf, math.inf
@@ -71,11 +78,16 @@ class LogNormal(PositiveRisk):
 
     mu: Array
     sigma: Array
-    _ranges: ClassVar[dict[str, Range]] = {"mu": REAL, "sigma": POSITIVE}
+    _ranges = {"mu": REAL, "sigma": POSITIVE}
+    _tail_index = math.inf
 
     def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0) -> None:
         self.mu = self._parameter("mu", mu)
         self.sigma = self._parameter("sigma", sigma)
+
+    @classmethod
+    def _starting_values(cls, sample: Sample) -> dict[str, Any]:
+        return dict(zip(("mu", "sigma"), sample.moments(logs=True), strict=True))
 
     def _score(self, x: Array) -> Array:
         """The normal score; off the support, one so low that nothing lies below it."""

@@ -12,7 +12,10 @@ from jaxrisk.numerics.precision import eps
 
 def checked_risk(owner: str, name: str, value: Any) -> Risk:
     if not isinstance(value, Risk):
-        raise TypeError(f"{owner}: {name} must be a risk such as Gamma(2, 1), got {value!r}")
+        raise TypeError(
+            f"{owner}: {name} must be a risk such as Gamma(2, 1), or Empirical(data), "
+            f"got {value!r:.80}"
+        )
     return value
 
 

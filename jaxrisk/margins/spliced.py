@@ -1,18 +1,20 @@
 """One law for ordinary losses and another for the excesses over a threshold."""
 
-from collections.abc import Iterator
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.fitting import Factor, log_survival
 from jaxrisk.margins.parts import checked_risk, is_atom, logpdf_with_atoms
 from jaxrisk.margins.stretch_integral import integrate_stretch
-from jaxrisk.numerics.clamps import at_most
-from jaxrisk.numerics.parameters import REAL, Range
+from jaxrisk.numerics.clamps import at_most, positive_part
+from jaxrisk.numerics.parameters import FROM_ZERO, REAL, Role
 from jaxrisk.numerics.precision import eps, float_type
 from jaxrisk.numerics.probability import Prob
 
@@ -28,12 +30,31 @@ class Spliced(Risk):
     body: Risk
     tail: Risk
     threshold: Array
-    _ranges: ClassVar[dict[str, Range]] = {"threshold": REAL}
+    _ranges = {"threshold": REAL}
+    _roles = {"tail": Role.ANCHORED, "threshold": Role.HELD}
 
     def __init__(self, body: Risk, tail: Risk, threshold: ArrayLike) -> None:
         self.body = checked_risk("Spliced", "body", body)
         self.tail = checked_risk("Spliced", "tail", tail)
         self.threshold = self._parameter("threshold", threshold)
+
+    @property
+    def _title(self) -> str:
+        return f"Spliced({self.body._title}, {self.tail._title})"
+
+    @property
+    def _tail_index(self) -> float:
+        return self.tail._tail_index
+
+    def _factors(self, function: Callable[..., Array], x: Any, rows: Any) -> list[Factor]:
+        if self._has_atoms or self.tail._data_range != FROM_ZERO:
+            return []
+        beyond = x > self.threshold
+        return [
+            Factor(self.body, function, x, rows & ~beyond),
+            Factor(self.body, log_survival, np.full_like(x, self.threshold), rows & beyond),
+            Factor(self.tail, function, x - self.threshold, rows & beyond),
+        ]
 
     def _rules(self) -> Iterator[tuple[Any, str]]:
         start = self._tail_start()
@@ -63,7 +84,7 @@ class Spliced(Risk):
         return at_most(x, self.threshold)
 
     def _into_tail(self, x: Array) -> Array:
-        return guards.positive_part(x - self.threshold) + self._tail_start()
+        return positive_part(x - self.threshold) + self._tail_start()
 
     def _out_of_tail(self, y: Array) -> Array:
         return (y - self._tail_start()) + self.threshold

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.margins.base import Risk
-from jaxrisk.numerics.compiled import nan_unless
+from jaxrisk.numerics.failure import Failure, failing_unless
 from jaxrisk.numerics.precision import by_precision, eps, tiny
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.quadrature import integrate
@@ -51,7 +51,8 @@ def _quadrature(risk: Risk, start: Array, width: Array, wanted: Array, lower: bo
         parts = (risk, knots, start, width, first, count)
         value, error = integrate(integrand, parts, jnp.where(wanted, count + 1, 0))
         resolution = 16 * eps() * jnp.abs(start) + tiny()
-        return nan_unless(error <= by_precision(1e-7, 1e-3) * value + resolution, value)
+        accurate = error <= by_precision(1e-7, 1e-3) * value + resolution
+        return failing_unless(accurate, Failure.QUADRATURE, value)
 
     if not start.ndim:
         return over_one(start, width, wanted)

@@ -1,7 +1,7 @@
 """Student's t law and a skewed version of it."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,8 +9,9 @@ from jax.typing import ArrayLike
 
 from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.fitting import Sample
 from jaxrisk.margins.interpolated import Interpolated
-from jaxrisk.numerics.parameters import POSITIVE, REAL, Range
+from jaxrisk.numerics.parameters import POSITIVE, REAL, Range, Role
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.special.normal import normal_quantile
 from jaxrisk.numerics.special.student import (
@@ -33,21 +34,38 @@ def _standard_excess(df: Array, z: Array) -> Array:
     return jnp.where(tail == 0, 0.0, _partial_mean(jnp.where(df > 1, df, 2.0), z) - z * tail)
 
 
-class StudentT(Risk):
-    """The law of loc + scale T, for T Student's t with any real df > 0; no mean for df <= 1."""
+class _PowerTails(Risk):
+    """A law on the whole line, with moments up to the order `df`."""
 
     df: Array
+    _roles = {"df": Role.LIMITING}
+
+    @classmethod
+    def _starting_values(cls, sample: Sample) -> dict[str, Any]:
+        loc = sample.xp.median(sample.x)
+        scale = sample.typical(abs(sample.x - loc)) / 0.74
+        return {"df": 4.0, "skew": 0.0, "loc": loc, "scale": scale}
+
+    @property
+    def _tail_index(self) -> float:
+        return float(self.df)
+
+    def _support(self) -> tuple[Any, Any]:
+        return -math.inf, math.inf
+
+
+class StudentT(_PowerTails):
+    """The law of loc + scale T, for T Student's t with any real df > 0; no mean for df <= 1."""
+
     loc: Array
     scale: Array
-    _ranges: ClassVar[dict[str, Range]] = {"df": POSITIVE, "loc": REAL, "scale": POSITIVE}
+    _ranges = {"df": POSITIVE, "loc": REAL, "scale": POSITIVE}
+    _aliases = ("t",)
 
     def __init__(self, df: ArrayLike, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
         self.df = self._parameter("df", df)
         self.loc = self._parameter("loc", loc)
         self.scale = self._parameter("scale", scale)
-
-    def _support(self) -> tuple[Any, Any]:
-        return -math.inf, math.inf
 
     def _knots(self) -> Array:
         return guards.knots_at()
@@ -78,23 +96,17 @@ class StudentT(Risk):
         return self._beyond(self.loc - x)
 
 
-class SkewT(Risk):
+class SkewT(_PowerTails):
     """Two-piece t law: scale (1 - skew) to the left of the mode `loc`, (1 + skew) to the right.
 
     The density is t(z / (1 + skew sign z)) / scale at z = (x - loc) / scale, for skew in (-1, 1)
     and t Student's density with `df` > 0. This is Hansen's skewed t before standardising.
     """
 
-    df: Array
     skew: Array
     loc: Array
     scale: Array
-    _ranges: ClassVar[dict[str, Range]] = {
-        "df": POSITIVE,
-        "skew": Range(-1.0, 1.0),
-        "loc": REAL,
-        "scale": POSITIVE,
-    }
+    _ranges = {"df": POSITIVE, "skew": Range(-1.0, 1.0), "loc": REAL, "scale": POSITIVE}
 
     def __init__(
         self, df: ArrayLike, skew: ArrayLike, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0
@@ -103,9 +115,6 @@ class SkewT(Risk):
         self.skew = self._parameter("skew", skew)
         self.loc = self._parameter("loc", loc)
         self.scale = self._parameter("scale", scale)
-
-    def _support(self) -> tuple[Any, Any]:
-        return -math.inf, math.inf
 
     def _knots(self) -> Array:
         return guards.knots_at(self.loc)

@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.margins import guards
 from jaxrisk.numerics.batching import elementwise
-from jaxrisk.numerics.clamps import at_most
-from jaxrisk.numerics.compiled import nan_unless
+from jaxrisk.numerics.clamps import at_most, positive_part
+from jaxrisk.numerics.failure import Failure, failing_unless
 from jaxrisk.numerics.precision import by_precision, eps, tiny
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.quadrature import integrate
@@ -37,7 +36,12 @@ def distorted_mean(risk: "Risk", distortion: Distortion) -> Array:
     centre = lax.stop_gradient(risk._reach(Prob.of(0.5)))
     upper = integrate_tail(risk, centre, height=above, params=distortion)
     lower = integrate_tail(risk, centre, lower=True, height=below, params=distortion)
-    return centre + upper - lower
+    return failing_unless(
+        ~(jnp.isinf(upper) & jnp.isinf(lower)),
+        Failure.INFINITE_MEANS,
+        centre + upper - lower,
+        explains=True,
+    )
 
 
 def _tail_itself(_: Any, tail: Prob) -> Array:
@@ -80,10 +84,11 @@ def integrate_tail(
         rest = _power_law_rest(height_at(law, jnp.stack([far, 2 * far])), 2 * far)
         resolution = 16 * eps() * jnp.abs(x) * height_at(law, jnp.zeros(()))
         allowed = by_precision(1e-7, 1e-3) * jnp.abs(body.value) + resolution + tiny()
-        return nan_unless((body.error <= allowed) | jnp.isinf(rest), body.value + rest)
+        accurate = (body.error <= allowed) | jnp.isinf(rest)
+        return failing_unless(accurate, Failure.QUADRATURE, body.value + rest)
 
     low, high = risk._support()
-    certain = guards.positive_part(x - high if lower else low - x)
+    certain = positive_part(x - high if lower else low - x)
     x = at_most(x, high) if lower else jnp.where(x < low, low, x)
     # The first two derivatives in x come from the height at x. Differentiating the quadrature would
     # integrate the density, on nodes that miss the bulk of the law when x is far from it.

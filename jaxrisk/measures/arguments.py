@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxrisk.aggregation.joint import Joint
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.parts import checked_risk
 from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.parameters import OPEN_UNIT, checked, is_traced
 from jaxrisk.numerics.precision import as_float
@@ -37,11 +38,7 @@ def where_defined(value: Any, *levels: Prob) -> Any:
 def as_risk(owner: str, risk: Any) -> Risk:
     if isinstance(risk, Joint):
         raise TypeError(f"{owner} needs one risk, but got a Joint; pass Sum(joint), Min or Max")
-    if not isinstance(risk, Risk):
-        raise TypeError(
-            f"{owner} needs a risk, got {type(risk).__name__}; for data use margins.Empirical"
-        )
-    return risk
+    return checked_risk(owner, "what is measured", risk)
 
 
 def as_pair(owner: str, joint: Any) -> Joint:

@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrisk import copulas
 from jaxrisk.aggregation.joint import Joint, as_margins
 from jaxrisk.aggregation.stack import MarginStack
 from jaxrisk.aggregation.sum import Sum
+from jaxrisk.copulas.limits import frechet_bound
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.inversion import Bracket, solve_quantile
 from jaxrisk.measures.arguments import as_level, where_defined
+from jaxrisk.measures.historical import historical_tvar
 from jaxrisk.measures.rearrangement import rearranged
 from jaxrisk.measures.standard_bounds import cdf_bound, standard_bound
 from jaxrisk.measures.tail import tvar
@@ -74,7 +75,7 @@ def tvar_bounds(margins: Sequence[Risk], level: ArrayLike) -> tuple[Array, Array
     stack = MarginStack.of(margins_checked)
     worst = _comonotone_tvar(stack, u)
     if len(stack) == 2:
-        return tvar(Sum(Joint(copulas.Countermonotone(), list(margins_checked))), level), worst
+        return tvar(Sum(Joint(frechet_bound(2, upper=False), list(margins_checked))), level), worst
     _refuse_tracing("tvar_bounds", stack, u, worst)
 
     def best(u: Prob, worst: float) -> float:
@@ -85,7 +86,7 @@ def tvar_bounds(margins: Sequence[Risk], level: ArrayLike) -> tuple[Array, Array
             stack,
             _ZERO,
             _ONE,
-            lambda s: _sample_tvar(s, tail),
+            lambda s: historical_tvar(s, 1 - tail),
             fewest_cells=8 / tail,
             over_gaps=True,
         )
@@ -116,11 +117,6 @@ def _extreme_var_bound(margins: MarginStack, u: Prob, of_maximum: bool) -> Array
     slack = 64 * eps() * jnp.maximum(jnp.abs(low), jnp.abs(high))
     knots = margins.knots() if any(group._has_gaps for group in margins.groups) else None
     return solve_quantile(tails, margins, u, Bracket(low - slack, high + slack, high), knots)
-
-
-def _sample_tvar(totals: np.ndarray, tail: float) -> float:
-    var = np.quantile(totals, 1 - tail, method="inverted_cdf")
-    return float(var + np.maximum(totals - var, 0).mean() / tail)
 
 
 def _each(function: Callable[[Prob, float], float], u: Prob, values: Array) -> Array:

@@ -14,6 +14,7 @@ from jaxrisk.margins.inversion import Bracket
 from jaxrisk.measures.arguments import as_level, as_pair, where_defined
 from jaxrisk.numerics.batching import elementwise
 from jaxrisk.numerics.compiled import compiled, nan_unless
+from jaxrisk.numerics.failure import Failure, failing_unless
 from jaxrisk.numerics.parameters import is_traced
 from jaxrisk.numerics.precision import by_precision, eps
 from jaxrisk.numerics.probability import Prob
@@ -113,7 +114,11 @@ class _Given(Risk):
 
     def mean_excess(self, x: Array) -> Array:
         beyond = self._tails(x).q
-        return nan_unless((beyond > 0) & (self.chance > 0), self._excess(x) / beyond)
+        return _if_possible((beyond > 0) & (self.chance > 0), self._excess(x) / beyond)
+
+
+def _if_possible(has_mass: Array, value: Array) -> Array:
+    return failing_unless(has_mass, Failure.EMPTY_EVENT, value, explains=True)
 
 
 def _level_reached(margin: Risk, u: Prob) -> Prob:
@@ -125,7 +130,7 @@ def _level_reached(margin: Risk, u: Prob) -> Prob:
 def _covar(joint: Joint, s: Prob, t: Prob) -> Array:
     def one(s: Prob, t: Prob) -> Array:
         given = _Given(joint, _level_reached(joint.margins[1], t), side=0, above=True)
-        return nan_unless(given.chance > 0, given._quantile(s))
+        return _if_possible(given.chance > 0, given._quantile(s))
 
     return where_defined(elementwise(one, s, t), s, t)
 

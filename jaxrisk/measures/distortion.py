@@ -1,7 +1,6 @@
 """Distortion risk measures."""
 
 from collections.abc import Callable
-from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -14,7 +13,7 @@ from jaxrisk.margins.base import Risk
 from jaxrisk.measures.arguments import as_risk
 from jaxrisk.numerics.autodiff import slope_of
 from jaxrisk.numerics.compiled import compiled, nan_unless
-from jaxrisk.numerics.parameters import POSITIVE, REAL, Model, Range, is_traced
+from jaxrisk.numerics.parameters import POSITIVE, REAL, Model, is_traced
 from jaxrisk.numerics.precision import as_float, by_precision, eps, float_type
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.special.normal import normal_quantile, normal_tails
@@ -36,7 +35,7 @@ class Wang(_Distortion):
     """Wang's transform g(s) = Phi(Phi^-1(s) + shift). It adds shift * sigma to a normal mean."""
 
     shift: Array
-    _ranges: ClassVar[dict[str, Range]] = {"shift": REAL}
+    _ranges = {"shift": REAL}
 
     def __init__(self, shift: ArrayLike) -> None:
         self.shift = self._parameter("shift", shift)
@@ -49,7 +48,7 @@ class ProportionalHazards(_Distortion):
     """g(s) = s^power. A power below one loads the upper tail."""
 
     power: Array
-    _ranges: ClassVar[dict[str, Range]] = {"power": POSITIVE}
+    _ranges = {"power": POSITIVE}
 
     def __init__(self, power: ArrayLike) -> None:
         self.power = self._parameter("power", power)

@@ -1,6 +1,8 @@
 """The rearrangement algorithm: order the margins against each other to level their sum.
 
 It is all sorting, which NumPy does some thirty times faster than XLA, so it runs outside JAX.
+
+Embrechts, Puccetti and Rüschendorf (2013), "Model uncertainty and VaR aggregation".
 """
 
 import itertools

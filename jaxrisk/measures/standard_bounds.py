@@ -2,6 +2,9 @@
 
 The worst VaR is at most the least sum of the margins' quantiles whose tail probabilities add up to
 1 - level. The best VaR is at least the greatest sum whose levels add up to the level.
+
+Makarov (1982), "Estimates for the distribution function of a sum of two random variables when the
+marginal distributions are fixed".
 """
 
 import jax

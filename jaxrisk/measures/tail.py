@@ -8,6 +8,7 @@ from jaxrisk.margins.base import Risk
 from jaxrisk.measures.arguments import as_level, as_risk, where_defined
 from jaxrisk.numerics.clamps import at_least
 from jaxrisk.numerics.compiled import compiled
+from jaxrisk.numerics.failure import following
 from jaxrisk.numerics.precision import tiny
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.roots import find_root
@@ -69,9 +70,8 @@ def _var_and_tvar(risk: Risk, u: Prob) -> tuple[Array, Array]:
 def _cte(risk: Risk, u: Prob) -> Array:
     var, excess = risk._quantile_and_excess(u)
     beyond = risk._tails(var).q
-    return where_defined(
-        var + jnp.where(beyond == 0, 0, excess / jnp.where(beyond == 0, 1, beyond)), u
-    )
+    value = var + jnp.where(beyond == 0, 0, excess / jnp.where(beyond == 0, 1, beyond))
+    return where_defined(following(excess, value), u)
 
 
 @compiled(raises=True)

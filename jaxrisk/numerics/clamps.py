@@ -19,3 +19,7 @@ def at_least(x: ArrayLike, bound: ArrayLike) -> Array:
 
 def clamp(x: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
     return at_most(at_least(x, low), high)
+
+
+def positive_part(x: ArrayLike) -> Array:
+    return at_least(x, 0.0)

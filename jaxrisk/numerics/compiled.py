@@ -12,14 +12,15 @@ from jax import Array
 
 from jaxrisk.numerics.execution.policy import HASTY_OPTIONS, Program, xla_knows
 from jaxrisk.numerics.execution.transformations import call_under_transformations
-from jaxrisk.numerics.parameters import is_traced, is_valid, raise_if_invalid
+from jaxrisk.numerics.failure import failure_in
+from jaxrisk.numerics.parameters import is_traced, is_valid, raise_if_invalid, with_hook
 from jaxrisk.numerics.precision import as_float, float_type
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
 class AccuracyError(ArithmeticError):
-    """A root or an integral did not reach its accuracy, so no number is given."""
+    """No number is given, since none could be trusted. The message says why, and what to try."""
 
 
 def nan_unless(condition: Array, tree: Any) -> Any:
@@ -51,29 +52,20 @@ def compiled(*static: str, raises: bool = False) -> Callable[[F], F]:
             bound.apply_defaults()
             constants = tuple((name, bound.arguments.pop(name)) for name in static)
             given = {name: _as_argument(value) for name, value in bound.arguments.items()}
-            result, valid = call_under_transformations(program, constants, _specialised(given))
+            result, valid = call_under_transformations(
+                program, constants, with_hook(given, "_prepared_for_call")
+            )
             if not is_traced(result, valid, given):
                 if not valid:
                     raise_if_invalid(given)
-                if raises and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result)):
-                    raise AccuracyError(
-                        f"{function.__name__.lstrip('_')} has no trustworthy value for this model: "
-                        "a root or an integral did not converge, or the quantity is undefined"
-                    )
+                if raises and (cause := failure_in(result)):
+                    name = function.__name__.lstrip("_")
+                    raise AccuracyError(f"{name} has no trustworthy value: {cause.value}")
             return result
 
         return cast(F, call)
 
     return decorate
-
-
-def _specialised(tree: Any) -> Any:
-    """Let models drop what their known parameters do not need."""
-
-    def is_able(node: Any) -> bool:
-        return hasattr(node, "_specialised")
-
-    return jax.tree.map(lambda x: x._specialised() if is_able(x) else x, tree, is_leaf=is_able)
 
 
 def can_hurry() -> bool:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrisk.numerics.compiled import nan_unless
+from jaxrisk.numerics.failure import Failure, failing_unless
 from jaxrisk.numerics.loops import scan
 from jaxrisk.numerics.precision import by_precision, tiny
 from jaxrisk.numerics.probability import Prob
@@ -39,4 +39,5 @@ def integrate_line(
 
     unknown = jnp.full_like(integrand(params, cuts[:1])[..., 0], jnp.inf)
     value, error = (part[1] for part in scan(sweep, unknown, length=2)[1])
-    return nan_unless(error <= by_precision(1e-9, 1e-3) * jnp.abs(value) + tiny() * 1e15, value)
+    allowed = by_precision(1e-9, 1e-3) * jnp.abs(value) + tiny() * 1e15
+    return failing_unless(error <= allowed, Failure.QUADRATURE, value)

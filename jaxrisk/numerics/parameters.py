@@ -2,11 +2,13 @@
 
 import contextlib
 import dataclasses
+import enum
 import functools
+import inspect
 import math
 import operator
 from collections.abc import Iterable, Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self, get_args
 
 import equinox as eqx
 import jax
@@ -15,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.numerics.execution.policy import Program, is_staged
-from jaxrisk.numerics.precision import as_float
+from jaxrisk.numerics.precision import as_float, by_precision
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,8 +42,34 @@ class Range:
 
 REAL = Range()
 POSITIVE = Range(0.0)
+FROM_ZERO = Range(0.0, closed_low=True)
 OPEN_UNIT = Range(0.0, 1.0)
 CLOSED_UNIT = Range(0.0, 1.0, closed_low=True, closed_high=True)
+
+
+class Role(enum.Enum):
+    """What a parameter is to its family. Fits and reports go by this, and never by its name."""
+
+    SHAPE = enum.auto()
+    LOCATION = enum.auto()
+    SCALE = enum.auto()
+    LOWER_END = enum.auto()  # of the support, so that the data limit it
+    UPPER_END = enum.auto()
+    KINK = enum.auto()  # a location at which the likelihood peaks on an observation
+    LIMITING = enum.auto()  # a shape; as it grows the family turns into another
+    DEPENDENT = enum.auto()  # its range depends on the others, by `_range_given_others`
+    HELD = enum.auto()  # it says what is modelled, and is never estimated
+    ANCHORED = enum.auto()  # an inner model whose lower end is held
+    PROBABILITIES = enum.auto()  # a vector that adds up to one
+    CORRELATION = enum.auto()  # one for all pairs, or a matrix
+    EXPOSURES = enum.auto()  # a weight for each risk
+
+
+_USUAL_ROLES = {
+    **dict.fromkeys(("mu", "loc", "low", "mode", "high"), Role.LOCATION),
+    **dict.fromkeys(("scale", "sigma"), Role.SCALE),
+    **dict.fromkeys(("weights", "probs"), Role.PROBABILITIES),
+}
 
 
 def is_traced(*trees: Any) -> bool:
@@ -75,6 +103,71 @@ class Model(eqx.Module):
     """
 
     _ranges: ClassVar[dict[str, Range]] = {}
+    _roles: ClassVar[dict[str, Role]] = {}
+    # Values for a valid member, where `_rules` forbid some points of the ranges.
+    _example: ClassVar[dict[str, float]] = {}
+    _aliases: ClassVar[tuple[str, ...]] = ()
+    _holds_code: ClassVar[bool] = False
+
+    @classmethod
+    def _role(cls, name: str) -> Role:
+        return cls._roles.get(name) or _USUAL_ROLES.get(name, Role.SHAPE)
+
+    def _search_range(self, name: str) -> Range:
+        """Where a fit looks. An open end only stops a search that would run on."""
+        is_limiting = self._role(name) is Role.LIMITING
+        return Range(0.0, by_precision(1e6, 1e3)) if is_limiting else self._ranges[name]
+
+    def _range_given_others(self) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+    @property
+    def _title(self) -> str:
+        return type(self).__name__
+
+    def _label(self, field: str, index: int | None) -> str:
+        """What a field, or an entry of a tuple in it, adds to the names of parameters."""
+        return field if index is None else f"{field}[{index}]"
+
+    def _caption(self, name: str) -> str | None:
+        """What a report calls a parameter, or None if a reader does not need it."""
+        return name
+
+    @classmethod
+    def _arguments(cls) -> dict[str, bool]:
+        """Those of the constructor, each with whether it is required."""
+        arguments = list(inspect.signature(cls.__init__).parameters.values())[1:]
+        return {argument.name: argument.default is argument.empty for argument in arguments}
+
+    @classmethod
+    def _inner_models(cls) -> dict[str, bool]:
+        """The fields that are annotated as a model or a tuple of them, and whether the latter."""
+        kinds = {f.name: (*get_args(f.type), f.type) for f in dataclasses.fields(cls)}
+        return {
+            name: bool(others)
+            for name, (kind, *others) in kinds.items()
+            if isinstance(kind, type) and issubclass(kind, Model)
+        }
+
+    @classmethod
+    def _needs_a_structure(cls) -> bool:
+        """Whether numbers within their ranges are not enough to make a member."""
+        given = (Role.HELD, Role.PROBABILITIES)
+        needed = (name for name, is_required in cls._arguments().items() if is_required)
+        return any(name not in cls._ranges or cls._role(name) in given for name in needed)
+
+    @classmethod
+    def _member(cls, **given: Any) -> Self:
+        """Some valid member, from which to read how the family's models are built."""
+
+        def inside(low: float, high: float) -> float:
+            if math.isinf(low):
+                return min(0.5, high - 1)
+            return low + (1.0 if math.isinf(high) else 0.6 * (high - low))
+
+        values = {name: inside(each.low, each.high) for name, each in cls._ranges.items()}
+        with jax.core.eval_context():
+            return cls(**values | cls._example | given)
 
     def _parameter(self, name: str, value: Any, ndim: int | None = 0) -> Array:
         return checked(type(self).__name__, name, value, self._ranges[name], ndim)
@@ -135,6 +228,17 @@ def models_in(tree: Any) -> Iterator[Model]:
         if isinstance(node, Model):
             yield node
             yield from models_in(node._parts())
+
+
+def with_hook(tree: Any, hook: str, *arguments: Any) -> Any:
+    """Each outermost model that has this optional method is replaced by what that returns."""
+
+    def has_it(node: Any) -> bool:
+        return hasattr(node, hook)
+
+    return jax.tree.map(
+        lambda node: getattr(node, hook)(*arguments) if has_it(node) else node, tree, is_leaf=has_it
+    )
 
 
 def is_valid(tree: Any) -> Array:

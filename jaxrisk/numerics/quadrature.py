@@ -1,4 +1,7 @@
-"""Adaptive tanh-sinh quadrature whose cost follows the difficulty of the integrand."""
+"""Adaptive tanh-sinh quadrature whose cost follows the difficulty of the integrand.
+
+Takahasi and Mori (1974), "Double exponential formulas for numerical integration".
+"""
 
 import functools
 from collections.abc import Callable

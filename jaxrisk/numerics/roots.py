@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrisk.numerics.autodiff import split_moving
+from jaxrisk.numerics.failure import Failure, failure
 from jaxrisk.numerics.precision import by_precision, eps, float_type, tiny
 
 Residual = Callable[[Any, Array], Array]
@@ -81,7 +82,7 @@ def _root(params: Any, search: _Search, *, residual: Residual) -> Array:
         jnp.zeros((), jnp.int32),
     )
     end = lax.while_loop(unfinished, advance, start)
-    return jnp.where(end.done, end.x, jnp.nan)
+    return jnp.where(end.done, end.x, failure(Failure.ROOT))
 
 
 @jax.jit
@@ -110,7 +111,7 @@ def _step(state: _State, f: Array, search: _Search) -> _State:
 
     closed = high - low <= 2 * resolution
     following = jnp.where(settled, x + move, jnp.where(closed, high, following))
-    following = jnp.where(jnp.isnan(f), jnp.nan, following)
+    following = jnp.where(jnp.isnan(f), f, following)
     return _State(
         low,
         high,

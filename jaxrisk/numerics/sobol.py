@@ -1,4 +1,8 @@
-"""Sobol points under a nested uniform scramble, generated a chunk at a time."""
+"""Sobol points under a nested uniform scramble, generated a chunk at a time.
+
+Joe and Kuo (2008), "Constructing Sobol sequences with better two-dimensional projections"; Burley
+(2020), "Practical hash-based Owen scrambling".
+"""
 
 import functools
 import importlib.resources

@@ -22,11 +22,6 @@ def printable(text: str) -> str:
     )
 
 
-def for_the_command(message: str) -> str:
-    """The reader names an option both ways, like "percent=True (--percent)"; keep the flag."""
-    return re.sub(r"\b[a-z_]+=(?:True|\d+|'[^']*')? \((--[a-z-]+(?: [^()]+)?)\)", r"\1", message)
-
-
 def number(value: float, error: float = 0.0, digits: int = _DIGITS) -> str:
     """At most `digits` digits, ending at the power of ten nearest to twice the standard error."""
     if not math.isfinite(value):

@@ -1,4 +1,4 @@
-"""The models whose files commit 4967faa saved in `format_1/`: every family, method and aggregate."""
+"""The models whose files commit 4967faa saved in `format_1/`: every family and method."""
 
 import jax
 

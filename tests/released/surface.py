@@ -43,7 +43,7 @@ def members(name, thing):
             yield f"{name}.{member}", arguments(getattr(thing, member, None))
 
 
-def surface():
+def surface(only_own=False):
     things = {name: getattr(rk, name) for name in rk.__all__}
     for name in MODULES:
         things |= {f"{name}.{n}": getattr(things[name], n) for n in things[name].__all__}
@@ -52,7 +52,11 @@ def surface():
         own = set(
             re.findall(r"(?m)^(?:def |class )?([A-Za-z]\w+)(?=[(:]| =)", inspect.getsource(module))
         )
-        things |= {f"numerics.{name}.{n}": getattr(module, n) for n in own if hasattr(module, n)}
+        things |= {
+            f"numerics.{name}.{n}": getattr(module, n)
+            for n in dir(module)
+            if n in own or (not only_own and not n.startswith("_"))
+        }
     found = dict(pair for name, thing in things.items() for pair in members(name, thing))
     for name, command in typer.main.get_command(app).commands.items():
         found |= {f"jaxrisk {name} {flag}": None for p in command.params for flag in p.opts}
@@ -60,5 +64,7 @@ def surface():
 
 
 if __name__ == "__main__":
-    lines = (f"{json.dumps(name)}: {json.dumps(each)}" for name, each in sorted(surface().items()))
+    lines = (
+        f"{json.dumps(name)}: {json.dumps(each)}" for name, each in sorted(surface(True).items())
+    )
     print("{\n" + ",\n".join(lines) + "\n}")

@@ -1,6 +1,7 @@
 """Programs and files written for a release keep working."""
 
 import json
+import re
 from pathlib import Path
 
 import equinox as eqx
@@ -16,6 +17,7 @@ HERE = Path(__file__).parent
 
 def takes_every_call_of(now, then):
     """Arguments that can be given by position stay in place, and new ones have a default."""
+    now, then = ([re.sub(r"^_\w+", "_", each) for each in side] for side in (now, then))
     positional = [each for each in then if not each.startswith(("~", "**"))]
     added = set(now) - set(then)
     return (

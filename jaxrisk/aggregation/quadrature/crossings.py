@@ -1,13 +1,15 @@
 """Where the sum along one of a copula's curves passes a threshold."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.aggregation.quadrature.pair import Leg, Pair, each, grid_logits, join
+from jaxrisk.aggregation.quadrature.pair import Pair, breakpoints, each, grid_logits, join
 from jaxrisk.copulas.curves import Curve
+from jaxrisk.margins.affine import Affine
 from jaxrisk.numerics.compiled import nan_unless
+from jaxrisk.numerics.failure import Failure, failing_unless
 from jaxrisk.numerics.precision import by_precision, eps
 from jaxrisk.numerics.probability import Prob, deepest_tail
 from jaxrisk.numerics.roots import find_root
@@ -24,26 +26,33 @@ class Segments(NamedTuple):
     logits: Array  # of u at the ends of the segments: (pieces, stationary + 2)
     totals: Array  # the sum there
     noise: Array  # the rounding in `totals`
+    complete: Array  # whether all stationary points were found
 
 
 def monotone_segments(pair: Pair) -> list[Segments]:
     return [_segments_of(pair.summands, curve, pair.bulk_size()) for curve in pair.curves()]
 
 
-def _parts_at(summands: tuple[Leg, Leg], curve: Curve, logit: Array) -> tuple[Array, Array]:
+def if_complete(curves: list[Segments], value: Any) -> Any:
+    for segments in curves:
+        value = failing_unless(segments.complete, Failure.STATIONARY_POINTS, value, explains=True)
+    return value
+
+
+def _parts_at(summands: tuple[Affine, Affine], curve: Curve, logit: Array) -> tuple[Array, Array]:
     u = Prob.from_logit(logit)
-    x, y = each(Leg.quantile, summands, [u, curve.v_at(u).interior()])
+    x, y = each(Affine._either_quantile, summands, [u, curve.v_at(u).interior()])
     return x, y
 
 
-def _continuous_pieces(summands: tuple[Leg, Leg], curve: Curve) -> tuple[Array, Array]:
+def _continuous_pieces(summands: tuple[Affine, Affine], curve: Curve) -> tuple[Array, Array]:
     """Logits just inside each part of the curve on which neither quantile jumps."""
     start, stop = (end.interior().logit() for end in curve.span())
     breaks = [start[None], stop[None]]
     if summands[0].risk._has_gaps:
-        breaks.append(summands[0].breakpoints().interior().logit())
+        breaks.append(breakpoints(summands[0]).interior().logit())
     if summands[1].risk._has_gaps:
-        breaks.append(curve.u_at(summands[1].breakpoints().interior()).interior().logit())
+        breaks.append(curve.u_at(breakpoints(summands[1]).interior()).interior().logit())
     ends = jnp.concatenate(breaks)
     if len(breaks) > 2:
         ends = jnp.where(ends <= start, start, jnp.where(ends >= stop, stop, ends))
@@ -54,17 +63,17 @@ def _continuous_pieces(summands: tuple[Leg, Leg], curve: Curve) -> tuple[Array, 
     return low, jnp.where(high > low, high, low)
 
 
-def _segments_of(summands: tuple[Leg, Leg], curve: Curve, bulk: Array) -> Segments:
+def _segments_of(summands: tuple[Affine, Affine], curve: Curve, bulk: Array) -> Segments:
     low, high = _continuous_pieces(summands, curve)
     inner, totals, noise, complete = _stationary_points(
         *lax.stop_gradient((summands, curve, low, high, bulk))
     )
     logits = jnp.concatenate([low[:, None], inner, high[:, None]], 1)
-    return Segments(curve, logits, nan_unless(complete, totals), noise)
+    return Segments(curve, logits, totals, noise, complete)
 
 
 def _stationary_points(
-    summands: tuple[Leg, Leg], curve: Curve, low: Array, high: Array, bulk: Array
+    summands: tuple[Affine, Affine], curve: Curve, low: Array, high: Array, bulk: Array
 ) -> tuple[Array, Array, Array, Array]:
     """Scan each piece for the stationary points of the sum, then zoom in on them.
 
@@ -127,7 +136,7 @@ def _stationary_on_grid(totals: Array, noise: Array) -> tuple[Array, Array, Arra
     return kinds, before, cell + 2, (counts[:, -1] <= _MOST_STATIONARY).all()
 
 
-def crossings(summands: tuple[Leg, Leg], segments: Segments, s: Array) -> tuple[Prob, Prob]:
+def crossings(summands: tuple[Affine, Affine], segments: Segments, s: Array) -> tuple[Prob, Prob]:
     """The levels (u, v) at which the sum passes s, one per stretch; zero where it does not."""
     surplus = segments.totals - lax.stop_gradient(s)
     direction = jnp.sign(jnp.diff(segments.totals))
@@ -170,7 +179,7 @@ def _if_interior(level: Prob) -> Prob:
     return Prob.where(jnp.minimum(*level) < deepest_tail() ** 0.5, Prob.of(0.0), level)
 
 
-def candidate_atoms(summands: tuple[Leg, Leg], segments: Segments) -> Array:
+def candidate_atoms(summands: tuple[Affine, Affine], segments: Segments) -> Array:
     """Every sum at which mass on this curve may make an atom or the end of a gap."""
     centre = lax.stop_gradient(jnp.clip(0.0, segments.logits[:, :1], segments.logits[:, -1:]))
     reach = grid_logits()[-1] / 2

@@ -12,7 +12,18 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrisk.aggregation.quadrature.crossings import Segments, breaks, crossings
-from jaxrisk.aggregation.quadrature.pair import Leg, Pair, Split, each, join, stack, unstack
+from jaxrisk.aggregation.quadrature.pair import (
+    Pair,
+    Split,
+    breakpoints,
+    each,
+    join,
+    stack,
+    top,
+    unstack,
+)
+from jaxrisk.margins import guards
+from jaxrisk.margins.affine import Affine
 from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.precision import by_precision, eps
 from jaxrisk.numerics.probability import Prob, deepest_tail
@@ -50,23 +61,20 @@ class Line(NamedTuple):
     def given(self, levels: Prob) -> tuple[Array, Prob]:
         """Each summand at its row of levels, and P(not the event), P(the event) given that."""
         pair = self.pair
-        x = stack(each(Leg.quantile, pair.summands, unstack(levels)))
+        x = stack(each(Affine._either_quantile, pair.summands, unstack(levels)))
         rest = self.s - x
         if pair.copula._is_singular or any(summand.risk._has_atoms for summand in pair.summands):
-            # Rounding must not carry s across an atom of the sum.
             size = jnp.abs(self.s) + jnp.abs(x)
             size = 16 * (size + pair.bulk_size()) if pair.copula._is_singular else size
-            rest += lax.stop_gradient(
-                jnp.where(self.inclusive, -1, 1) * (4 * eps() * size + pair.blur)
-            )
+            rest = guards.nudged(rest, 2 * size + pair.blur / (2 * eps()), self.inclusive)
         others = each(
-            lambda summand, y: summand.tails(y, self.inclusive), pair.summands[::-1], list(rest)
+            lambda summand, y: summand._tails_at(y, self.inclusive), pair.summands[::-1], list(rest)
         )
         return x, pair.conditionals(levels, stack(others))
 
 
 class Pieces(NamedTuple):
-    """For each summand, the intervals of hazard on which its integrand is smooth, empty ones last."""
+    """For each summand, the intervals of hazard with a smooth integrand, empty ones last."""
 
     low: Array
     high: Array
@@ -105,14 +113,16 @@ def _hazard(level: Prob) -> Array:
 def cuts_on_line(line: Line, point: Array, steps: Array) -> Cuts:
     """`point` is on the line; `steps` has a row of values of the other summand for each summand."""
 
-    def levels(summand: Leg, other: Leg, point: Array, steps: Array, crossed: list[Prob]) -> Prob:
-        top, bounded = other.top()
-        x = [jnp.stack([point, line.s - top]), line.s - steps, line.s - other.knots()]
+    def levels(
+        summand: Affine, other: Affine, point: Array, steps: Array, crossed: list[Prob]
+    ) -> Prob:
+        highest, bounded = top(other)
+        x = [jnp.stack([point, line.s - highest]), line.s - steps, line.s - other._knots()]
         if summand.risk._has_atoms:
-            crossed, bounded = [*crossed, summand.breakpoints()], jnp.array(False)
+            crossed, bounded = [*crossed, breakpoints(summand)], jnp.array(False)
         else:
-            x.append(summand.knots())  # in the same call, since each one is compiled anew
-        found = summand.tails(jnp.concatenate(x))
+            x.append(summand._knots())  # in the same call, since each one is compiled anew
+        found = summand._tails(jnp.concatenate(x))
         unbounded = (np.arange(found.p.size) == 1) & ~bounded
         return join([Prob.where(unbounded, Prob.of(0.0), found), *crossed])
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrisk.aggregation.quadrature.crossings import Segments
+from jaxrisk.aggregation.quadrature.crossings import Segments, if_complete
 from jaxrisk.aggregation.quadrature.line import (
     MINOR_SHARE,
     Line,
@@ -24,8 +24,9 @@ from jaxrisk.aggregation.quadrature.line import (
     stretch_for,
     tolerance_at,
 )
-from jaxrisk.aggregation.quadrature.pair import Leg, Pair, Split, each, grid_logits, stack
-from jaxrisk.numerics.compiled import nan_unless
+from jaxrisk.aggregation.quadrature.pair import Pair, Split, each, grid_logits, stack, top
+from jaxrisk.margins.affine import Affine
+from jaxrisk.numerics.failure import Failure, failing_unless, failure
 from jaxrisk.numerics.precision import by_precision, eps
 from jaxrisk.numerics.probability import Prob, deepest_tail
 from jaxrisk.numerics.quadrature import integrate_terms
@@ -71,21 +72,21 @@ def sum_moments(
     excess = integrals + (chance * offsets).sum(0)
     diverges = infinite & (chance > 1e-6)
     # An infinite mean that the other summand cancels leaves nothing that can be computed.
-    excess = jnp.where(infinite[1], jnp.nan, jnp.where(diverges[0], -jnp.inf, excess))
+    excess = jnp.where(
+        infinite[1], failure(Failure.INFINITE_MEANS), jnp.where(diverges[0], -jnp.inf, excess)
+    )
     excess = jnp.where(diverges[1], jnp.inf, excess)
     size = jnp.abs(excess).sum() + jnp.abs(integrals).sum() + _negligible(split)
     accurate = (error <= allowed_error(split) * size) | jnp.isinf(excess).any()
-    return Moments(split.point, nan_unless(accurate, excess))
-
-
-def _mean_beyond(summand: Leg, points: Array) -> Array:
-    """-E[(first point - summand)+] and E[(summand - second point)+]."""
-    x = points / summand.weight
-    means = jnp.where(
-        _MIRRORS ^ summand.reversed, summand.risk._excess(x), summand.risk._shortfall(x)
+    return Moments(
+        split.point, if_complete(curves, failing_unless(accurate, Failure.QUADRATURE, excess))
     )
-    scaled = jnp.abs(summand.weight) * jnp.where(jnp.isinf(means), 0.0, means)
-    return jnp.where(jnp.isinf(means), jnp.inf, jnp.where(_MIRRORS, scaled, -scaled))
+
+
+def _mean_beyond(summand: Affine, points: Array) -> Array:
+    """-E[(first point - summand)+] and E[(summand - second point)+]."""
+    means = summand._beyond(points, _MIRRORS)
+    return jnp.where(_MIRRORS | jnp.isinf(means), means, -means)
 
 
 def _negligible(split: Split) -> Array:
@@ -95,7 +96,7 @@ def _negligible(split: Split) -> Array:
 def _integrate(
     line: Line, split: Split, pieces: Pieces, nodes: int, apart: bool
 ) -> tuple[Array, Array, Array]:
-    """Each summand's integral, their error, and P(event | a summand at its lowest, or its highest)."""
+    """Each summand's integral, their error, and P(event | one at its lowest, or its highest)."""
     counts = jnp.maximum(pieces.counts.max(1), 1)
 
     def integrand(params: tuple, piece: Array, position: Prob) -> tuple[Array, Array]:
@@ -145,7 +146,7 @@ def _below_pivots(line: Line) -> tuple[Pieces, _FarEnd]:
 
     ruled_out = cuts.start > 0
     heavy &= ~ruled_out
-    tops = jnp.stack([summand.top()[0] for summand in pair.summands[::-1]])
+    tops = jnp.stack([top(summand)[0] for summand in pair.summands[::-1]])
     start = jnp.where(heavy, deepest_tail(), cuts.start)
     short = (ruled_out | heavy) & (start < cuts.divide)
     point = jnp.where(short, jnp.where(ruled_out, line.s - tops, pair.grid[:, 0]), split.point)

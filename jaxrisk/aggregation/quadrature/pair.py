@@ -9,13 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxrisk.aggregation.joint import Joint
 from jaxrisk.copulas.base import Copula
 from jaxrisk.copulas.curves import Curve, Reflected
 from jaxrisk.copulas.symmetric import Symmetric
-from jaxrisk.margins.base import Risk
+from jaxrisk.margins.affine import Affine
 from jaxrisk.numerics.precision import by_precision, eps, float_type
 from jaxrisk.numerics.probability import Prob, deepest_tail
 from jaxrisk.numerics.quadrature import DEFAULT_NODES
@@ -23,38 +22,19 @@ from jaxrisk.numerics.quadrature import DEFAULT_NODES
 _GRID_NODES = DEFAULT_NODES  # equal shapes let XLA reuse the kernels of the quantile functions
 
 
-class Leg(eqx.Module):
-    """`weight * risk`, for a weight of either sign."""
+def top(summand: Affine) -> tuple[Array, Array]:
+    """The upper end of the support (0 if there is none), and whether there is one."""
+    end = summand._support()[1]
+    return jnp.where(jnp.isfinite(end), end, 0.0), jnp.isfinite(end)
 
-    risk: Risk
-    weight: Array
 
-    @property
-    def reversed(self) -> Array:
-        return self.weight < 0
-
-    def quantile(self, u: Prob) -> Array:
-        return self.weight * self.risk._quantile(u.flip_if(self.reversed))
-
-    def tails(self, x: Array, before: ArrayLike = False) -> Prob:
-        tails = self.risk._tails_at(x / self.weight, self.reversed ^ before)
-        return tails.flip_if(self.reversed)
-
-    def knots(self) -> Array:
-        return self.weight * self.risk._knots()
-
-    def top(self) -> tuple[Array, Array]:
-        """The upper end of the support (0 if there is none), and whether there is one."""
-        end = jnp.where(self.reversed, *self.risk._support())
-        return self.weight * jnp.where(jnp.isfinite(end), end, 0.0), jnp.isfinite(end)
-
-    def breakpoints(self) -> Prob:
-        """The levels at which the quantile function is not smooth, ends of the support apart."""
-        knots = self.risk._knots()
-        levels = self.risk._tails(knots)
-        if self.risk._has_atoms:
-            levels = join([levels, self.risk._tails_before(knots)])
-        return levels.flip_if(self.reversed)
+def breakpoints(summand: Affine) -> Prob:
+    """The levels at which the quantile function is not smooth, ends of the support apart."""
+    risk, knots = summand.risk, summand.risk._knots()
+    levels = (
+        [risk._tails(knots), risk._tails_before(knots)] if risk._has_atoms else [risk._tails(knots)]
+    )
+    return join(levels).flip_if(summand._reverses)
 
 
 def join(parts: list[Prob]) -> Prob:
@@ -99,7 +79,7 @@ class Split(NamedTuple):
 
 class Pair(eqx.Module):
     copula: Copula
-    summands: tuple[Leg, Leg]
+    summands: tuple[Affine, Affine]
     grid: Array  # weighted quantiles (2, nodes), constant under differentiation
     blur: Array  # how far lifting a negligible weight can move the sum
 
@@ -113,21 +93,21 @@ class Pair(eqx.Module):
         grid = jnp.clip(grid, -largest, largest)
         weights, blur = _lift_negligible(weights, grid)
         grid = jnp.where(weights[:, None] < 0, grid[:, ::-1], grid) * weights[:, None]
-        summands = (Leg(joint.margins[0], weights[0]), Leg(joint.margins[1], weights[1]))
+        summands = (Affine(joint.margins[0], weights[0]), Affine(joint.margins[1], weights[1]))
         return Pair(joint.copula, summands, lax.stop_gradient(grid), blur)
 
     def mirrored_if(self, condition: Array) -> "Pair":
         """The pair whose sum is minus this one's."""
         first, second = (
-            Leg(summand.risk, jnp.where(condition, -1, 1) * summand.weight)
+            Affine(summand.risk, jnp.where(condition, -1, 1) * summand.scale)
             for summand in self.summands
         )
         grid = jnp.where(condition, -self.grid[:, ::-1], self.grid)
         return Pair(self.copula, (first, second), grid, self.blur)
 
     def conditionals(self, own: Prob, other: Prob) -> Prob:
-        """Row by row, the tails of the other summand at `other`, given that summand `row` is at `own`."""
-        flips = jnp.stack([summand.reversed for summand in self.summands])[:, None]
+        """Row by row, the other summand's tails at `other`, given that this one is at `own`."""
+        flips = jnp.stack([summand._reverses for summand in self.summands])[:, None]
         known, sought = own.interior().flip_if(flips), other.interior().flip_if(flips[::-1])
         if isinstance(self.copula, Symmetric):
             tails = self.copula._conditional(known, sought, 0)
@@ -140,13 +120,13 @@ class Pair(eqx.Module):
         return Prob.where(certain, lax.stop_gradient(other), tails.flip_if(flips[::-1]))
 
     def both_above(self, first: Prob, second: Prob) -> Array:
-        flips = [summand.reversed for summand in self.summands]
+        flips = [summand._reverses for summand in self.summands]
         u, v = first.interior().flip_if(flips[0]), second.interior().flip_if(flips[1])
         mass = self.copula._quadrant(u, v, ~flips[0], ~flips[1])
         return jnp.where((first.q == 0) | (second.q == 0), 0.0, mass)
 
     def curves(self) -> list[Curve]:
-        flips = [summand.reversed for summand in self.summands]
+        flips = [summand._reverses for summand in self.summands]
         return [Reflected(curve, *flips) for curve in self.copula._curves()]
 
     def bulk_size(self) -> Array:

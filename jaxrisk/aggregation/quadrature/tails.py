@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.aggregation.quadrature.crossings import Segments
+from jaxrisk.aggregation.quadrature.crossings import Segments, if_complete
 from jaxrisk.aggregation.quadrature.line import (
     MINOR_SHARE,
     Line,
@@ -27,7 +27,7 @@ from jaxrisk.aggregation.quadrature.line import (
     tolerance_at,
 )
 from jaxrisk.aggregation.quadrature.pair import Pair, unstack
-from jaxrisk.numerics.compiled import nan_unless
+from jaxrisk.numerics.failure import Failure, failing_unless
 from jaxrisk.numerics.precision import by_precision
 from jaxrisk.numerics.probability import Prob, deepest_tail
 from jaxrisk.numerics.quadrature import integrate_terms
@@ -38,7 +38,7 @@ def sum_tails(pair: Pair, curves: list[Segments], s: Array, before: ArrayLike, n
     """(P(S <= s), P(S > s)), or with `before` (P(S < s), P(S >= s)); NaN if not accurate."""
     lower = pair.split(s).logit < 0
     line = Line.of(pair, curves, s, before).mirrored_if(lower)
-    return Prob.of(_event_probability(line, nodes)).flip_if(~lower)
+    return Prob.of(if_complete(curves, _event_probability(line, nodes))).flip_if(~lower)
 
 
 def _event_probability(line: Line, nodes: int) -> Array:
@@ -74,4 +74,4 @@ def _event_probability(line: Line, nodes: int) -> Array:
     )
     accurate = error <= allowed_error(split) * (floor + sides.sum())
     total = beyond + sides.sum()
-    return nan_unless(accurate, jnp.where(total > 1, 1.0, total))
+    return failing_unless(accurate, Failure.QUADRATURE, jnp.where(total > 1, 1.0, total))

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
+from jaxrisk.aggregation.engine import Engine
 from jaxrisk.aggregation.joint import Joint
-from jaxrisk.aggregation.methods import QMC
 from jaxrisk.aggregation.sampling.proposal import (
     CHUNK,
     Geometry,
@@ -25,10 +25,10 @@ from jaxrisk.aggregation.sampling.weighted_sample import WeightedSample
 from jaxrisk.aggregation.stack import MarginStack
 from jaxrisk.copulas.base import Copula
 from jaxrisk.margins.base import Risk
-from jaxrisk.margins.guards import positive_part
 from jaxrisk.margins.tail_integral import Distortion
 from jaxrisk.numerics.batching import elementwise
-from jaxrisk.numerics.clamps import clamp
+from jaxrisk.numerics.clamps import clamp, positive_part
+from jaxrisk.numerics.failure import Failure, failure, following
 from jaxrisk.numerics.precision import by_precision, eps, tiny
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.sobol import MOST_DIMENSIONS, scramble_seeds, sobol_chunk
@@ -73,13 +73,12 @@ class _Run(NamedTuple):
         return jnp.where(total < 0, 0.0, total)
 
 
-class SampledEngine(eqx.Module):
-    joint: Joint
-    weights: Array
-    method: QMC
-    kind: str = eqx.field(static=True)
+class SampledEngine(Engine):
+    @property
+    def _weights(self) -> Array:
+        return self.total.weights if self.total._kind == "sum" else jnp.ones(self.total.joint.dim)
 
-    def tails(self, x: Array, before: Any) -> Prob:
+    def _tails_at(self, x: Array, before: Any) -> Prob:
         def one(x: Array, before: Array) -> Prob:
             run = self._run(1.0, Target(x, is_tail=False, either_side=True))
             lower = run.pilot.sign < 0
@@ -88,15 +87,20 @@ class SampledEngine(eqx.Module):
 
         return elementwise(one, x, jnp.asarray(before), batch=1)
 
-    def quantile(self, u: Prob) -> Array:
+    def _quantile(self, u: Prob) -> Array:
         def one(u: Prob) -> Array:
             sign, tail = _nearer_tail(u)
             return sign * self._run(sign, Target(tail, is_tail=True)).quantile(tail)
 
         return elementwise(one, u, batch=1)
 
-    def excess(self, x: Array, upward: bool) -> Array:
-        """E[(total - x)+], or E[(x - total)+]."""
+    def _excess(self, x: Array) -> Array:
+        return self._beyond(x, upward=True)
+
+    def _shortfall(self, x: Array) -> Array:
+        return self._beyond(x, upward=False)
+
+    def _beyond(self, x: Array, upward: bool) -> Array:
         sign = 1.0 if upward else -1.0
         return elementwise(
             lambda x: self._run(sign, Target(x, is_tail=False), far_tails=upward).excess(sign * x),
@@ -104,19 +108,19 @@ class SampledEngine(eqx.Module):
             batch=1,
         )
 
-    def quantile_and_excess(self, u: Prob) -> tuple[Array, Array]:
+    def _quantile_and_excess(self, u: Prob) -> tuple[Array, Array]:
         def one(tail: Array) -> tuple[Array, Array]:
             run = self._run(1.0, Target(tail, is_tail=True), far_tails=True)
             quantile = run.quantile(tail)
-            return quantile, run.excess(quantile)
+            return quantile, following(quantile, run.excess(quantile))
 
         return elementwise(one, u.q, batch=1)
 
-    def distorted_mean(self, distortion: Distortion) -> Array:
+    def _distorted_mean(self, distortion: Distortion) -> Array:
         """Band by band from the body into the tail; the rest continues the last two bands."""
         bands = by_precision(len(_BAND_TARGETS), 3)
         edges, targets = jnp.array(_BAND_EDGES[: bands + 1]), jnp.array(_BAND_TARGETS[:bands])
-        centre = lax.stop_gradient(self.quantile(Prob.of(0.5)))
+        centre = lax.stop_gradient(self._quantile(Prob.of(0.5)))
 
         def band(target: Array, top: Array, bottom: Array) -> Array:
             return self._run(1.0, Target(target, is_tail=True)).sample.distorted_band(
@@ -129,8 +133,11 @@ class SampledEngine(eqx.Module):
         rest = parts[-1] * ratio / jnp.where(converges, 1 - ratio, 1)
         return centre + parts.sum() + jnp.where(converges, rest, jnp.inf)
 
-    def shares(self, u: Prob, of_tail: bool) -> Array:
-        """Of a sum at one level: each weight times the slope of TVaR, or of VaR, in it.
+    def _shares(self, u: Prob, of_tail: bool) -> Array:
+        return elementwise(lambda u: self._shares_at(u, of_tail), u, batch=1)
+
+    def _shares_at(self, u: Prob, of_tail: bool) -> Array:
+        """Each weight times the slope of TVaR, or of VaR, in it.
 
         The figure's slope in each total is that point's weight in a mean of the losses.
         """
@@ -140,32 +147,36 @@ class SampledEngine(eqx.Module):
         draws = self._draw(plan)
 
         def figure(weights: Array, totals: Array) -> Array:
-            engine = eqx.tree_at(lambda engine: engine.weights, self, weights)
+            engine = eqx.tree_at(lambda engine: engine.total.weights, self, weights)
             run = engine._smoothed(plan, draws._replace(totals=totals), far_tails)
             quantile = run.quantile(tail)
-            return quantile + run.excess(quantile) / tail if of_tail else quantile
+            return (
+                following(quantile, quantile + run.excess(quantile) / tail) if of_tail else quantile
+            )
 
-        direct, by_point = jax.grad(figure, (0, 1))(self.weights, draws.totals)
+        value, (direct, by_point) = jax.value_and_grad(figure, (0, 1))(self._weights, draws.totals)
         if self._keeps_values:
             means = jnp.tensordot(by_point, draws.losses, 2)
         else:
             means = self._by_chunk(
                 lambda index: by_point[index] @ self._chunk(plan, index).losses
             ).sum(0)
-        shares = self.weights * (sign * direct + means)
+        shares = following(value, self._weights * (sign * direct + means))
         return jnp.where(self._lacks_mean(plan), jnp.inf, shares) if of_tail else shares
 
     def _lacks_mean(self, plan: _Plan) -> Array:
         """For each risk, whether its weighted upper tail has an infinite mean."""
         means = plan.sampler.margins.map(_mean_beyond, plan.caps, plan.sampler.directions)
-        return jnp.isinf(means) & (self.weights != 0)
+        return jnp.isinf(means) & (self._weights != 0)
 
     def _sampler(self, sign: Any) -> Sampler:
-        if self.joint.copula._latent_dim > MOST_DIMENSIONS:
-            raise ValueError(f"QMC takes at most {MOST_DIMENSIONS - 3} risks, got {self.joint.dim}")
-        sign = jnp.asarray(sign, self.weights.dtype)
-        copula, margins = _for_sampling(self.joint)
-        return Sampler(copula, margins, self.weights, sign, self.kind)
+        if self.total.joint.copula._latent_dim > MOST_DIMENSIONS:
+            raise ValueError(
+                f"QMC takes at most {MOST_DIMENSIONS - 3} risks, got {self.total.joint.dim}"
+            )
+        sign = jnp.asarray(sign, self._weights.dtype)
+        copula, margins = _for_sampling(self.total.joint)
+        return Sampler(copula, margins, self._weights, sign, self.total._kind)
 
     def _run(self, sign: Any, target: Target, far_tails: bool | None = None) -> _Run:
         """Tune and sample. `far_tails` asks for an excess: True upward, False downward."""
@@ -174,18 +185,20 @@ class SampledEngine(eqx.Module):
 
     def _plan(self, sign: Any, target: Target, far_tails: bool | None) -> _Plan:
         sampler = self._sampler(sign)
-        pilot_key, key = jax.random.split(self.method.key)
+        pilot_key, key = jax.random.split(self.total.method.key)
         frozen = lax.stop_gradient(sampler)
         geometry = Geometry.of(frozen)
         pilot = run_pilot(frozen, geometry, pilot_key, lax.stop_gradient(target))
         sampler = eqx.tree_at(lambda sampler: sampler.sign, sampler, pilot.sign)
         unit = self._unit(geometry)
-        driven_by_one = far_tails is not None and self.kind != ("min" if far_tails else "max")
+        driven_by_one = far_tails is not None and self.total._kind != (
+            "min" if far_tails else "max"
+        )
         caps = None
         if driven_by_one:
             reach = _in_steps(2 * (pilot.threshold - pilot.centre), unit, least=1.0)
-            reach = lax.stop_gradient(reach / jnp.maximum(jnp.abs(self.weights), tiny() ** 0.25))
-            base = geometry.medians if self.kind == "sum" else pilot.sign * pilot.centre
+            reach = lax.stop_gradient(reach / jnp.maximum(jnp.abs(self._weights), tiny() ** 0.25))
+            base = geometry.medians if self.total._kind == "sum" else pilot.sign * pilot.centre
             caps = base + sampler.directions * reach
         return _Plan(
             sampler, geometry, pilot, scramble_seeds(key, sampler.copula._latent_dim), caps
@@ -193,14 +206,18 @@ class SampledEngine(eqx.Module):
 
     def _unit(self, geometry: Geometry) -> Array:
         """Lengths are multiples of it, so that scaling the weights scales every result."""
-        return jnp.abs(self.weights) @ geometry.spreads
+        return jnp.abs(self._weights) @ geometry.spreads
 
     def _smoothed(self, plan: _Plan, draws: _Draws, far_tails: bool | None) -> _Run:
         pilot, unit = plan.pilot, self._unit(plan.geometry)
         # Many risks make the sample noisier, so they can bear a wider kernel.
-        width = 0.27 * min(self.joint.dim, 100) ** 0.15 * (self.method.points / 2**16) ** -0.125
+        width = (
+            0.27
+            * min(self.total.joint.dim, 100) ** 0.15
+            * (self.total.method.points / 2**16) ** -0.125
+        )
         bandwidth = _in_steps(width * pilot.tail_scale, unit, least=1e3 * eps())
-        bandwidth *= lax.stop_gradient(self.method._smoothing)
+        bandwidth *= lax.stop_gradient(self.total.method._smoothing)
         rounding = lax.stop_gradient(16 * eps() * (jnp.abs(pilot.threshold) + unit))
         atoms = draws.atomic.ravel() if plan.sampler.has_atoms else None
         points = draws.totals.ravel(), draws.weights.ravel()
@@ -216,18 +233,18 @@ class SampledEngine(eqx.Module):
         sampler = plan.sampler
         if plan.caps is None:  # an extreme of risks that all lack a mean may or may not have one
             means = sampler.margins.map(_mean_beyond, plan.geometry.medians, sampler.directions)
-            return jnp.where(jnp.isinf(means).all(), jnp.nan, 0.0)
+            return jnp.where(jnp.isinf(means).all(), failure(Failure.INFINITE_MEANS), 0.0)
         means = sampler.margins.map(_mean_beyond, plan.caps, sampler.directions)
-        finite = jnp.abs(self.weights) @ (jnp.where(jnp.isinf(means), 0.0, means) - sampled)
+        finite = jnp.abs(self._weights) @ (jnp.where(jnp.isinf(means), 0.0, means) - sampled)
         return finite + jnp.where(self._lacks_mean(plan).any(), jnp.inf, 0)
 
     @property
     def _keeps_values(self) -> bool:
-        return self.method.points * self.joint.dim <= _MOST_VALUES_KEPT
+        return self.total.method.points * self.total.joint.dim <= _MOST_VALUES_KEPT
 
     def _by_chunk(self, function: Callable[[Array], Any]) -> Any:
         function = function if self._keeps_values else jax.checkpoint(function)
-        return lax.map(function, np.arange(self.method.points // CHUNK))
+        return lax.map(function, np.arange(self.total.method.points // CHUNK))
 
     def _draw(self, plan: _Plan) -> _Draws:
         def chunk(index: Array) -> _Draws:
@@ -237,7 +254,7 @@ class SampledEngine(eqx.Module):
         return self._by_chunk(chunk)
 
     def _chunk(self, plan: _Plan, index: Array) -> _Draws:
-        sampler, points = plan.sampler, self.method.points
+        sampler, points = plan.sampler, self.total.method.points
         uniforms = _spread_over_devices(sobol_chunk(plan.seeds, index, CHUNK, points))
         _, parts, losses, log_weights = draw_chunk(sampler, plan.pilot.proposal, uniforms)
         weights = jnp.exp(log_weights) / (parts.sum(1) * points)

@@ -3,6 +3,8 @@
 It mixes unit normals: one unshifted, which bounds the weights; one shifted towards all risks being
 large together; and one per risk, shifted towards that risk being large alone. Tuned values are
 rounded, so that a small change of the model leaves them, and so the estimate, smooth.
+
+The pilot follows Rubinstein (1997), "Optimization of computer simulation models with rare events".
 """
 
 from typing import NamedTuple

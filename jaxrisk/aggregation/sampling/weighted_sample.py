@@ -9,7 +9,7 @@ from numpy.polynomial import Polynomial
 
 from jaxrisk.margins.tail_integral import Distortion
 from jaxrisk.numerics.clamps import at_least, clamp
-from jaxrisk.numerics.compiled import nan_unless
+from jaxrisk.numerics.failure import Failure, failing_unless
 from jaxrisk.numerics.precision import tiny
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.roots import find_root
@@ -64,7 +64,7 @@ class WeightedSample(NamedTuple):
             )
         root = find_root(_residual, (self, tail), guess=guess, active=~on_atom, **search)
         reached = (self.totals >= root - self.bandwidth).sum() >= _FEWEST_IN_TAIL
-        return nan_unless(reached | on_atom, jnp.where(on_atom, atom, root))
+        return failing_unless(reached | on_atom, Failure.FEW_POINTS, jnp.where(on_atom, atom, root))
 
     def distorted_band(
         self, distortion: Distortion, top: Array, bottom: Array, centre: Array

@@ -1,4 +1,4 @@
-"""The likelihood maximum of a Gaussian or t copula with a full matrix, by L-BFGS.
+"""The likelihood maximum of an elliptical copula with a full matrix, by L-BFGS.
 
 Newton's method would need a Hessian of dim^4 / 4 entries. Here the Cholesky factor is that of the
 start times a triangular matrix, in whose entries the Hessian is close to the identity.

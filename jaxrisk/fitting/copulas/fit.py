@@ -2,27 +2,23 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk import copulas
 from jaxrisk.copulas.base import Copula
+from jaxrisk.copulas.elliptical import Elliptical
 from jaxrisk.fitting import selection
+from jaxrisk.fitting.copulas.candidates import DEFAULTS, CopulaCandidate, angles_for
 from jaxrisk.fitting.copulas.correlation_matrix import maximise_matrix
 from jaxrisk.fitting.copulas.matrix_scores import pair_sensitivities
 from jaxrisk.fitting.copulas.ranks import PseudoObservations, rank_correction, ranked
-from jaxrisk.fitting.copulas.starts import (
-    ASYMMETRIC,
-    POSITIVE_ONLY,
-    mean_of_pairs,
-    rank_correlations,
-    starting_params,
-)
+from jaxrisk.fitting.copulas.starts import rank_correlations, starting_params
 from jaxrisk.fitting.copulas.tau import TauInversion, repaired
-from jaxrisk.fitting.copulas.terms import copula_likelihood, fits_table
+from jaxrisk.fitting.copulas.terms import copula_likelihood, fits_table, unrotated
 from jaxrisk.fitting.data import (
     Values,
     as_matrix,
@@ -32,30 +28,13 @@ from jaxrisk.fitting.data import (
     check_varies,
 )
 from jaxrisk.fitting.inference import uncertainty
-from jaxrisk.fitting.parameters.parameterisation import Fixed
-from jaxrisk.fitting.prototypes import names_in
+from jaxrisk.fitting.parameters.specification import names_in
 from jaxrisk.fitting.result import Fit, Source, warn_unless_converged
-from jaxrisk.fitting.text import family_name, rotated_name
 from jaxrisk.numerics.parameters import is_traced
 from jaxrisk.numerics.precision import as_float
 
 _OWNER = "fit_copula"
-_DEFAULTS = (
-    copulas.Independence,
-    copulas.Gaussian,
-    copulas.StudentT,
-    copulas.Clayton,
-    copulas.Gumbel,
-    copulas.Frank,
-    copulas.Joe,
-)
 TIES = ("censor", "average")
-
-
-class CopulaCandidate(NamedTuple):
-    family: Any
-    degrees: int
-    fixed: Fixed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -164,21 +143,21 @@ def fit_sample(family: Any, sample: Sample, fixed: Any, rotations: Any, criterio
     if is_traced(spearman) and (family is None or rotations is True):
         raise TypeError(f"{owner}: under jit, vmap or grad give one family and one rotation")
     if family is None:
-        family, rotations = _DEFAULTS, True if rotations is None else rotations
-    families = selection.as_families(owner, family, Copula, "copulas.Gumbel")
+        family, rotations = DEFAULTS, True if rotations is None else rotations
+    families = selection.as_families(owner, family, Copula, "jaxrisk.copulas")
     shares = selection.share_out(
         owner, selection.as_fixed(owner, fixed), [*map(names_in, families)]
     )
     candidates = [
         CopulaCandidate(each, degrees, share)
         for each, share in zip(families, shares, strict=True)
-        for degrees in _angles(owner, each, rotations, spearman)
+        for degrees in angles_for(owner, each, rotations, spearman)
     ]
     if len(candidates) == 1:
         return _fit_one(candidates[0], sample, spearman)
     results = [
         selection.attempt(
-            rotated_name(family_name(candidate.family), candidate.degrees),
+            candidate.title,
             lambda candidate=candidate: _fit_one(candidate, sample, spearman),  # type: ignore[misc]
         )
         for candidate in candidates
@@ -186,29 +165,13 @@ def fit_sample(family: Any, sample: Sample, fixed: Any, rotations: Any, criterio
     return selection.choose(owner, results, criterion)
 
 
-def _angles(owner: str, family: Any, rotations: Any, spearman: Values) -> list[int]:
-    if rotations is None or rotations is False:
-        return [0]
-    if rotations is True:
-        is_pair = len(spearman) == 2
-        if family not in (ASYMMETRIC if is_pair else (*ASYMMETRIC, copulas.Frank)):
-            return [0]
-        return [90, 270] if is_pair and spearman[0, 1] < 0 else [0, 180]
-    angles = np.ravel(rotations).tolist()
-    if not angles or not set(angles) <= {0, 90, 180, 270}:
-        raise ValueError(
-            f"{owner}: rotations must be True or among 0, 90, 180 and 270, got {rotations!r}"
-        )
-    return [int(angle) for angle in angles]
-
-
 def _fit_one(candidate: CopulaCandidate, sample: Sample, spearman: Values) -> Fit:
     levels, weights, dim = sample.levels, sample.weights, len(sample.names)
     family, degrees, fixed = candidate
     if not is_traced(spearman):
-        _check_sign(candidate, sample, spearman)
+        candidate.check_sign(sample.owner, spearman, int(np.count_nonzero(weights)))
     inversion, notes = None, []
-    if sample.by_tau and family is not copulas.Independence:
+    if sample.by_tau and not family._is_independent:
         inversion = _invert_tau(candidate, sample)
         fixed, notes = {**fixed, inversion.name: inversion.value}, [*inversion.notes]
     params = starting_params(family, degrees, spearman, fixed)
@@ -217,7 +180,10 @@ def _fit_one(candidate: CopulaCandidate, sample: Sample, spearman: Values) -> Fi
     if has_matrix:
         check_rows(sample.owner, len(weights), dim + 2, f"a matrix of {dim} columns")
     is_elliptical = (
-        has_matrix and levels.sides is None and params.spec.names[0] == "rho" and fits_table(params)
+        has_matrix
+        and levels.sides is None
+        and isinstance(unrotated(params.packing)[1], Elliptical)
+        and fits_table(params)
     )
     maximum = maximise_matrix(likelihood, params) if is_elliptical else likelihood.maximise(params)
     params = params.at(maximum.z)
@@ -250,34 +216,11 @@ def _fit_one(candidate: CopulaCandidate, sample: Sample, spearman: Values) -> Fi
         notes.append(f"the atoms or limits of {', '.join(hidden)} count as censored levels")
         method += ", pair by pair" * (dim > 2)
     source = Source(weights, sample.data, refit, covariance, sample.is_plain, on_ranks)
-    advice = 'below theta = -1/2 its likelihood has no bound, so try method="tau" or rotations=True'
-    fit = selection.as_fit(
-        params, maximum, method, sample.names, source, notes, advice * (family is copulas.Clayton)
-    )
+    fit = selection.as_fit(params, maximum, method, sample.names, source, notes, family._advice)
     if inversion is not None:
-        added = len(inversion.taus) if inversion.name == "rho" else 1
+        added = len(inversion.taus) if inversion.is_correlation else 1
         return dataclasses.replace(fit, parameters=fit.parameters + added)
     return _with_valid_matrix(fit) if has_matrix and levels.sides is not None else fit
-
-
-def _check_sign(candidate: CopulaCandidate, sample: Sample, spearman: np.ndarray) -> None:
-    """Refuses dependence that is clearly, by three standard errors, of a sign the family lacks."""
-    family, degrees, dim = candidate.family, candidate.degrees, len(spearman)
-    if isinstance(family, copulas.Rotated) and not degrees:
-        degrees, family = family.degrees, family.copula
-    kind = family if isinstance(family, type) else type(family)
-    if kind not in POSITIVE_ONLY and (dim == 2 or kind not in (copulas.Clayton, copulas.Frank)):
-        return
-    rho, is_turned = mean_of_pairs(spearman), degrees in (90, 270)
-    if (-rho if is_turned else rho) * np.sqrt(np.count_nonzero(sample.weights) - 1) < -3:
-        name, signs = kind.__name__, ["negative", "positive"][:: -1 if is_turned else 1]
-        angles = [0, 180] if is_turned else [90, 270]
-        remedy = f"Rotated({name}(...), {angles[0]}) or {angles[1]} would serve: pass "
-        remedy = f"{remedy}rotations={angles}" if dim == 2 else "use Gaussian or StudentT"
-        raise ValueError(
-            f"{sample.owner}: the dependence is {signs[0]} (Spearman's rho {rho:.3f}), but "
-            f"{rotated_name(name, degrees)} has only {signs[1]} dependence; {remedy}"
-        )
 
 
 def _invert_tau(candidate: CopulaCandidate, sample: Sample) -> TauInversion:
@@ -292,7 +235,7 @@ def _invert_tau(candidate: CopulaCandidate, sample: Sample) -> TauInversion:
 
 def _with_valid_matrix(fit: Fit) -> Fit:
     def matrix_of(model: Any) -> Any:
-        return getattr(model, "copula", model).rho
+        return jax.tree.leaves(model)[0]
 
     matrix, notes = repaired(np.asarray(matrix_of(fit.model), float))
     model = eqx.tree_at(matrix_of, fit.model, as_float(matrix))

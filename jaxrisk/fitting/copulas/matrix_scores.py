@@ -1,8 +1,8 @@
 """The scores of an elliptical copula's correlations with their slopes, in closed form.
 
 Autodiff would pass through the whole likelihood once for each of the dim^2 / 2 pairs. With x the
-scores, P the inverse matrix, y = P x and w = (df + dim) / (df + x'y), which is 1 for the Gaussian
-copula, the score of rho[a, b] is w y[a] y[b] - P[a, b].
+scores, P the inverse matrix, y = P x and w = (df + dim) / (df + x'y), or 1 where there is no df,
+the score of rho[a, b] is w y[a] y[b] - P[a, b].
 """
 
 from collections.abc import Iterator
@@ -12,24 +12,24 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.copulas.elliptical import Elliptical
+from jaxrisk.fitting.copulas.terms import for_fitting
 from jaxrisk.fitting.inference.uncertainty import ScoreSlopes
 from jaxrisk.fitting.optimise.likelihood import Likelihood
 from jaxrisk.fitting.parameters.parameterisation import Parameterisation
 from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.precision import as_float
 from jaxrisk.numerics.probability import Prob
-from jaxrisk.numerics.special.student_table import tabulated
 
 
 @Program
 def _scores_and_slopes(copula: Elliptical, u: Prob) -> tuple[Array, Array]:
-    scores = tabulated(copula)._score(u)
+    scores = for_fitting(copula)._score(u)
     return scores, jnp.exp(-copula._log_margin(scores))
 
 
 def pair_sensitivities(likelihood: Likelihood, params: Parameterisation) -> Iterator[ScoreSlopes]:
     """For each pair in the order of the coordinates. The Hessian's rows end with the pairs."""
-    (term,), copula = likelihood.terms, params.model
+    (term,), (copula, _) = likelihood.terms, params.model._unrotated()
     owners = slice(None) if term.owners is None else term.owners
     weights, rho = likelihood.weights, np.asarray(copula.rho, float)
     x, run = np.zeros((2, len(rho), len(weights)))

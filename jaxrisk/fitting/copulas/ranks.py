@@ -1,4 +1,8 @@
-"""Data as levels in (0, 1), for a copula."""
+"""Data as levels in (0, 1), for a copula.
+
+Genest, Ghoudi and Rivest (1995), "A semiparametric estimation procedure of dependence parameters in
+multivariate families of distributions".
+"""
 
 from typing import Any, NamedTuple
 
@@ -85,8 +89,7 @@ def _weigh_traced(column: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def rank_correction(levels: PseudoObservations, weights: np.ndarray) -> Correction:
-    """An observation raises the empirical level of all above it (Genest, Ghoudi and Rivest)."""
-
+    """An observation raises the empirical level of all above it."""
     count, dim = levels.p.shape
     order = np.argsort(levels.p.T)
     ascending = np.take_along_axis(levels.p.T, order, 1)

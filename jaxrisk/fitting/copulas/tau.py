@@ -7,8 +7,10 @@ import jax
 import numpy as np
 
 from jaxrisk.copulas import nearest_correlation
+from jaxrisk.fitting.copulas.starts import correlation_in
 from jaxrisk.fitting.inference.uncertainty import Covariance
-from jaxrisk.fitting.parameters.parameterisation import Fixed, Parameterisation
+from jaxrisk.fitting.parameters.parameterisation import Parameterisation
+from jaxrisk.fitting.parameters.specification import Fixed
 
 _MOST_REFERENCES = 4000
 
@@ -42,14 +44,15 @@ class TauInversion:
     ) -> None:
         levels, self.counts = np.repeat(levels, counts, axis=0), counts
         free = [name for name in family._ranges if name not in fixed]
-        if not free or (len(free) > 1 and free[0] != "rho"):
+        if not free or (len(free) > 1 and free[0] != correlation_in(family)):
             raise ValueError(
                 f'method="tau" sets exactly one parameter, so fix the others; {family.__name__} '
                 f"has {free} free"
             )
         self.name, self.levels, self.taus = free[0], levels, sign * sample_taus(levels)
         self.notes: tuple[str, ...] = ()
-        if self.name == "rho":
+        self.is_correlation = self.name == correlation_in(family)
+        if self.is_correlation:
             self.value = self._correlations()
             self.slopes = sign * np.pi / 2 * np.cos(np.pi / 2 * self.taus)
         else:
@@ -68,7 +71,7 @@ class TauInversion:
     def covariance(self, params: Parameterisation) -> Covariance:
         """`params` holds this parameter; any that it leaves free was fitted afterwards."""
         influences, dim = _tau_influences(self.levels), self.levels.shape[1]
-        if self.name != "rho":
+        if not self.is_correlation:
             slope = float(jax.grad(self._invert)(self.taus.mean()))
             own = self.sign * slope * influences.mean(1, keepdims=True)
         elif dim == 2:
@@ -83,7 +86,9 @@ class TauInversion:
         later = np.repeat(
             [p.bijector.kind != "held" for p in parameters], [c.shape[1] for c in columns]
         )
-        reason = 'df was fitted with rho held, so its standard error is invalid; use "bootstrap"'
+        reason = (
+            f'what was fitted with {self.name} held has no valid standard error; use "bootstrap"'
+        )
         return Covariance(
             np.hstack(columns), later, np.zeros_like(later), (reason,) * int(later.any())
         )

@@ -14,8 +14,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrisk.copulas import Independence, Rotated, StudentT
 from jaxrisk.copulas.base import Copula
+from jaxrisk.copulas.rotated import FLIPS
 from jaxrisk.copulas.symmetric import Symmetric
 from jaxrisk.fitting.copulas.ranks import PseudoObservations
 from jaxrisk.fitting.data import Values, namespace
@@ -23,10 +23,9 @@ from jaxrisk.fitting.optimise.likelihood import Likelihood, Term
 from jaxrisk.fitting.optimise.rows import BLOCK, RowLikelihood
 from jaxrisk.fitting.parameters.packing import Bijector, Packing, flatten
 from jaxrisk.fitting.parameters.parameterisation import Parameterisation
-from jaxrisk.numerics.parameters import is_traced, models_in
+from jaxrisk.numerics.parameters import is_traced, models_in, with_hook
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.special.elementary import log
-from jaxrisk.numerics.special.student_table import DF_RANGE, tabulated
 
 Pattern = tuple[bool, ...]  # which coordinates are censored; empty if none is
 
@@ -45,20 +44,24 @@ def log_mean_density(copula: Copula, u: Prob, above: Array | None, pattern: Patt
 
 
 def _exact_rows(copula: Copula, p: Array, q: Array, use_table: bool) -> Array:
-    return (tabulated(copula) if use_table else copula)._logpdf(Prob(p, q))
+    return for_fitting(copula, use_table)._logpdf(Prob(p, q))
 
 
 def _censored_rows(
     copula: Copula, p: Array, q: Array, above: Array, use_table: bool, pattern: Pattern
 ) -> Array:
-    return log_mean_density(tabulated(copula) if use_table else copula, Prob(p, q), above, pattern)
+    return log_mean_density(for_fitting(copula, use_table), Prob(p, q), above, pattern)
+
+
+def for_fitting(copula: Any, use_table: bool = True) -> Any:
+    return with_hook(copula, "_for_fitting") if use_table else copula
 
 
 def fits_table(params: Parameterisation) -> bool:
-    """Whether no t copula has its df held at a value that the table lacks."""
+    """Whether all that is held lies where a search would look, which is all that a table covers."""
     values = zip(params.spec.parameters, params.packing.split(params.base), strict=True)
-    held = [v for p, v in values if p.bijector.kind == "held" and p.name.rpartition(".")[2] == "df"]
-    return not is_traced(held) and all(DF_RANGE[0] <= df <= DF_RANGE[1] for df in held)
+    held = [(p.searched, v) for p, v in values if p.bijector.kind == "held" and not v.ndim]
+    return all(not is_traced(value) and each.low <= value <= each.high for each, value in held)
 
 
 def patterns(censored: np.ndarray) -> Iterator[tuple[Pattern, np.ndarray]]:
@@ -69,21 +72,20 @@ def patterns(censored: np.ndarray) -> Iterator[tuple[Pattern, np.ndarray]]:
 
 
 @functools.lru_cache(maxsize=256)
-def _unrotated(packing: Packing) -> tuple[Packing, Any, tuple[bool, bool]]:
+def unrotated(packing: Packing) -> tuple[Packing, Any, tuple[bool, bool]]:
     """Rotating the data in place of the copula lets all rotations share their compiled code."""
     shape = packing.structure.unflatten(
         [np.zeros(bijector.shape) for bijector in packing.bijectors]
     )
-    if not isinstance(shape, Rotated):
-        return packing, shape, (False, False)
-    return Packing(jax.tree.structure(shape.copula), packing.bijectors), shape.copula, shape._flips
+    inner, degrees = shape._unrotated()
+    return Packing(jax.tree.structure(inner), packing.bijectors), inner, FLIPS[degrees]
 
 
 def copula_likelihood(
     params: Parameterisation, levels: PseudoObservations, weights: Values
 ) -> Likelihood:
-    packing, shape, flips = _unrotated(params.packing)
-    if isinstance(shape, Independence):
+    packing, shape, flips = unrotated(params.packing)
+    if shape._is_independent:
         return Likelihood.of([], weights)
     p, q, dim = levels.p, levels.q, shape.dim
     signs = np.where(flips if dim == 2 else [flips[0]] * dim, -1, 1)
@@ -91,13 +93,8 @@ def copula_likelihood(
         p, q = (namespace(p).where(signs < 0, *pair) for pair in ((q, p), (p, q)))
     use_table, index = fits_table(params), np.arange(len(params.z))
     if levels.sides is None:
-        row_likelihood, columns = (
-            RowLikelihood(packing, _exact_rows, (use_table,)),
-            tuple(range(dim)),
-        )
-        term = Term(
-            row_likelihood, params.base, index, (p, q), weights, columns=columns, signs=signs
-        )
+        formula, columns = (RowLikelihood(packing, _exact_rows, (use_table,)), tuple(range(dim)))
+        term = Term(formula, params.base, index, (p, q), weights, columns=columns, signs=signs)
         return Likelihood.of([term.where(np.True_)], weights)
     terms, sides = [], levels.sides * signs
     pair_of = _pairs(params, packing, shape)
@@ -108,17 +105,13 @@ def copula_likelihood(
             if pattern == (True, False) and isinstance(shape, Symmetric):
                 columns, pattern = pair[::-1], pattern[::-1]
             data: tuple[Values, ...] = (p[:, columns], q[:, columns])
-            row_likelihood = RowLikelihood(own_packing, _exact_rows, (use_table,))
+            formula = RowLikelihood(own_packing, _exact_rows, (use_table,))
             if any(pattern):
                 data += (sides[:, columns] > 0,)
                 block = 8 if all(pattern) else BLOCK // 4
-                row_likelihood = RowLikelihood(
-                    own_packing, _censored_rows, (use_table, pattern), block
-                )
-            place = {"columns": columns, "signs": signs[list(columns)]}
-            term = Term(row_likelihood, base, index, data, weights, 1 / (dim - 1), **place).where(
-                rows
-            )  # type: ignore[arg-type]
+                formula = RowLikelihood(own_packing, _censored_rows, (use_table, pattern), block)
+            place: Any = {"columns": columns, "signs": signs[list(columns)]}
+            term = Term(formula, base, index, data, weights, 1 / (dim - 1), **place).where(rows)
             terms.append(term.merged() if all(pattern) else term)
     return Likelihood.of(terms, weights)
 
@@ -129,16 +122,18 @@ def _pairs(
     """A function from two columns to the packing, base and coordinates of their copula."""
     if shape.dim == 2:
         return lambda *_: (packing, params.base, np.arange(len(params.z)))
-    if len(list(models_in(shape))) > 1 or hasattr(shape, "function"):
+    pair = jax.eval_shape(lambda copula: copula._select((0, 1)), shape)
+    structure: Any = jax.tree.structure(pair)
+    if (
+        len([*models_in(shape)]) > 1
+        or pair.dim > 2
+        or structure.num_leaves != len(packing.bijectors)
+    ):
         raise ValueError(
             f"{type(shape).__name__} cannot be fitted to more than 2 columns with atoms or "
             'censoring; pass ties="average" to use average ranks'
         )
     leaves = packing.split(params.base)
-    example = {"df": 1.0} if isinstance(shape, StudentT) else {}
-    with jax.core.eval_context():
-        independent = getattr(shape, "_independence", 0.0)
-        structure = jax.tree.structure(type(shape)(independent, **example))
     if not packing.bijectors[0].shape:
         return lambda *_: (
             Packing(structure, packing.bijectors),

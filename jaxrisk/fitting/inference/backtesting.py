@@ -1,4 +1,8 @@
-"""Checking VaR forecasts against the losses that followed."""
+"""Checking VaR forecasts against the losses that followed.
+
+Kupiec (1995), "Techniques for verifying the accuracy of risk measurement models"; Christoffersen
+(1998), "Evaluating interval forecasts".
+"""
 
 import dataclasses
 from typing import Any, NamedTuple

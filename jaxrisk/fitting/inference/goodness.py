@@ -1,4 +1,8 @@
-"""Tests of a fitted family against data, with p-values from a parametric bootstrap."""
+"""Tests of a fitted family against data, with p-values from a parametric bootstrap.
+
+Genest, Rémillard and Beaudoin (2009), "Goodness-of-fit tests for copulas: a review and a power
+study".
+"""
 
 import dataclasses
 import functools
@@ -129,7 +133,10 @@ def _test_copula(
     points = generator_of(key).permutation(len(data))[:_MOST_POINTS]
 
     def with_values_of(table: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        """Samples get the ties of the data, as in Kojadinovic (2017)."""
+        """Samples get the ties of the data.
+
+        Kojadinovic (2017), "Some copula inference procedures adapted to the presence of ties".
+        """
         moved = np.empty_like(samples, table.dtype)
         np.put_along_axis(moved, np.argsort(samples, axis=-2), table[None], axis=-2)
         return moved

@@ -3,12 +3,11 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk import margins
 from jaxrisk.fitting import selection
 from jaxrisk.fitting.copulas.ranks import ATOM_ROWS, ATOM_SHARE
 from jaxrisk.fitting.data import (
@@ -24,30 +23,16 @@ from jaxrisk.fitting.data import (
 )
 from jaxrisk.fitting.inference import uncertainty
 from jaxrisk.fitting.margins import candidates as defaults
+from jaxrisk.fitting.margins.candidates import MarginCandidate
 from jaxrisk.fitting.margins.profile import maximise_profile
-from jaxrisk.fitting.margins.starts import SUPPORTS, starting_params, tail_index
 from jaxrisk.fitting.margins.terms import Observations, margin_likelihood
-from jaxrisk.fitting.parameters.parameterisation import Fixed, Parameterisation
-from jaxrisk.fitting.prototypes import names_in
+from jaxrisk.fitting.parameters.parameterisation import Parameterisation
+from jaxrisk.fitting.parameters.specification import names_in
 from jaxrisk.fitting.result import Candidate, Fit, Source, warn_unless_converged
-from jaxrisk.fitting.text import family_name
 from jaxrisk.margins.base import Risk
-from jaxrisk.numerics.parameters import REAL, checked, is_traced
+from jaxrisk.numerics.parameters import REAL, Role, checked, is_traced
 
 _OWNER = "fit_margin"
-
-
-class MarginCandidate(NamedTuple):
-    family: Any
-    fixed: Fixed
-    zero_mass: bool = False
-    threshold: float | None = None
-
-    @property
-    def name(self) -> str:
-        name = family_name(self.family)
-        name = name if self.threshold is None else f"Spliced({name}, GeneralizedPareto)"
-        return f"Mixture(Discrete, {name})" if self.zero_mass else name
 
 
 def fit_margin(
@@ -123,12 +108,12 @@ def fit_losses(
     if is_traced(losses[1:]) and (is_default or zero_mass or threshold is not None):
         raise TypeError(
             f"{_OWNER}: under jit, vmap or grad give one family, and in place of zero_mass or "
-            "threshold a Mixture or Spliced model to start from"
+            "threshold a composed model to start from"
         )
     if is_default:
         family, is_claims, has_atom = defaults.suited_to(losses)
         zero_mass = has_atom if zero_mass is None else zero_mass
-    families = selection.as_families(_OWNER, family, Risk, "margins.Gamma")
+    families = selection.as_families(_OWNER, family, Risk, "jaxrisk.margins")
     fixed = selection.as_fixed(_OWNER, fixed)
     shares = selection.share_out(_OWNER, fixed, [names_in(each) for each in families])
     candidates = [
@@ -147,28 +132,24 @@ def fit_losses(
     return selection.choose(f"{_OWNER} of {losses.name}", results, criterion, objection)
 
 
-def needs_zero_mass(family: Any, losses: Observations) -> bool | None:
-    """Whether classes for positive losses were given for data with zeros; None if none were."""
-    families = family if isinstance(family, list | tuple) else [family]
-    if family is None or is_traced(losses[1:]):
-        return None
-    positive = all(isinstance(each, type) and each in SUPPORTS for each in families)
-    return positive and bool(((losses.x == 0) & (losses.weights > 0)).any())
-
-
 def _attempt(candidate: MarginCandidate, losses: Observations) -> Fit | Candidate:
-    return selection.attempt(candidate.name, lambda: _fit_one(candidate, losses))
+    return selection.attempt(candidate.title, lambda: _fit_one(candidate, losses))
 
 
 def _fit_one(candidate: MarginCandidate, losses: Observations) -> Fit:
-    family = candidate.family
-    is_triangle = family is margins.Triangular or type(family) is margins.Triangular
-    params = _start(candidate, losses)
+    family = candidate.family if isinstance(candidate.family, type) else type(candidate.family)
+    kink = next((name for name in family._ranges if family._role(name) is Role.KINK), None)  # type: ignore[attr-defined]
+    params = candidate.start(losses)
     likelihood = margin_likelihood(params, losses)
-    if is_triangle and "mode" not in candidate.fixed:
-        params, maximum = maximise_profile(params, losses, candidate.fixed)
+    if kink and kink not in candidate.fixed:
+        maximum = maximise_profile(family, kink, params, losses, candidate.fixed)
     else:
         maximum = likelihood.maximise(params)
+    if not is_traced(maximum) and not maximum.converged:
+        # A family without starting values of its own may have begun far from the data.
+        other = candidate.start(losses, by_roles=True)
+        if (other.z != params.z).any() and (again := likelihood.maximise(other)).converged:
+            params, maximum = other, again
     if not is_traced(maximum) and not np.isfinite(maximum.value):
         _raise_for_start(params, losses)
     params = params.at(maximum.z)
@@ -177,13 +158,12 @@ def _fit_one(candidate: MarginCandidate, losses: Observations) -> Fit:
         return _fit_one(candidate, losses._replace(x=x, weights=weights))
 
     def covariance() -> uncertainty.Covariance:
-        if is_triangle:
-            reason = "a triangle's likelihood is not smooth, so its standard errors are invalid"
+        if kink:
+            reason = f"the likelihood is not smooth in {kink}, so the standard errors are invalid"
             return uncertainty.unavailable(params, len(losses.x), reason)
         return uncertainty.from_hessian(likelihood, params)
 
-    is_plain = losses.censored is None and losses.truncation is None
-    source = Source(losses.weights, losses.x, refit, covariance, is_plain=is_plain)
+    source = Source(losses.weights, losses.x, refit, covariance, is_plain=losses.is_complete)
     advice = "the family may not suit the data, or ties may let it collapse onto one value"
     fit = selection.as_fit(
         params, maximum, "maximum likelihood", (losses.name,), source, (), advice
@@ -194,51 +174,10 @@ def _fit_one(candidate: MarginCandidate, losses: Observations) -> Fit:
 
 
 def _tail_notes(model: Risk, losses: Observations) -> Iterator[str]:
-    if tail_index(model) <= 1:
-        yield "the fitted tail has no mean, so TVaR is infinite"
-    if isinstance(model, margins.GeneralizedPareto) and float(model.xi) <= -0.5:
-        yield "xi is below -1/2, where standard errors from the Hessian are not reliable"
+    yield from model._cautions()
     tied = np.count_nonzero(losses.x == losses.x.max())
     if losses.censored is None and tied >= max(ATOM_ROWS, ATOM_SHARE * len(losses.x)):
         yield f"{tied} values tie at the maximum; if that is a limit, mark them as censored"
-
-
-def _start(candidate: MarginCandidate, losses: Observations) -> Parameterisation:
-    name, x, weights, censored, _ = losses
-    if is_traced(losses[1:]):
-        return starting_params(candidate.family, x, weights, censored, candidate.fixed)
-    keep = (weights > 0) & ((x != 0) | (not candidate.zero_mass))
-    x, kept, censored = x[keep], weights[keep], None if censored is None else censored[keep]
-    least = 1 + max(len(names_in(candidate.family)) - len(candidate.fixed), 1)
-    check_rows(_OWNER, len(x), least if isinstance(candidate.family, type) else 2, candidate.name)
-    check_varies(_OWNER, f"{name} apart from its zeros" if candidate.zero_mass else name, x)
-    _check_support(candidate.family, name, x)
-    params = starting_params(candidate.family, x, kept, censored, candidate.fixed)
-    if candidate.threshold is not None:
-        beyond = x > candidate.threshold
-        check_rows(_OWNER, beyond.sum(), 3, f"a tail above {candidate.threshold:g}")
-        check_rows(_OWNER, (~beyond).sum(), least, f"a body below {candidate.threshold:g}")
-        excess = x[beyond] - candidate.threshold
-        tail = starting_params(margins.GeneralizedPareto, excess, kept[beyond], None, {})
-        whole = margins.Spliced(params.model, tail.model, candidate.threshold)
-        params = Parameterisation.around(whole, {"body": params, "tail": tail})
-    if candidate.zero_mass:
-        share = kept.sum() / weights.sum()
-        whole_mixture = margins.Mixture(
-            [margins.Discrete(np.zeros(1), np.ones(1)), params.model], np.array([1 - share, share])
-        )
-        params = Parameterisation.around(whole_mixture, {"components[1]": params})
-    return params
-
-
-def _check_support(family: Any, name: str, x: np.ndarray) -> None:
-    support = SUPPORTS.get(family if isinstance(family, type) else type(family))
-    if support is not None and (outside := x[~support.contains(x)]).size:
-        hint = "; zero_mass=True gives the zeros an atom" if not outside.any() else ""
-        raise ValueError(
-            f"{_OWNER}: {name} must lie in {support}, the support of {family_name(family)}, but "
-            f"{outside.size} of {x.size} values do not, such as {outside[0]:g}{hint}"
-        )
 
 
 def _raise_for_start(params: Parameterisation, losses: Observations) -> None:

@@ -24,13 +24,13 @@ from jaxrisk.numerics.precision import float_type
 
 @dataclasses.dataclass(frozen=True)
 class Term:
-    """`factor` times the weighted sum of a row_likelihood's rows, at the coordinates `index`.
+    """`factor` times the weighted sum of a formula's rows, at the coordinates `index`.
 
     Observation `owners[k]` is row `places[k]`; None stands for all, in order. For a copula,
     `columns` are the columns that it sees, and `signs` is -1 where they are reflected.
     """
 
-    row_likelihood: RowLikelihood
+    formula: RowLikelihood
     base: Values
     index: np.ndarray
     data: tuple[Values, ...]
@@ -64,21 +64,21 @@ class Term:
 
     def thinned(self) -> "Term":
         """A sample of the rows that fills two blocks at most, with the same total weight."""
-        rows = slice(None, None, -(-len(self.weights) // (2 * self.row_likelihood.block)))
+        rows = slice(None, None, -(-len(self.weights) // (2 * self.formula.block)))
         weights = self.weights[rows] * (self.weights.sum() / self.weights[rows].sum())
         return dataclasses.replace(self, data=tuple(p[rows] for p in self.data), weights=weights)
 
     @functools.cached_property
     def blocks(self) -> list[tuple[np.ndarray, ...]]:
-        """(weights, *data) as a row_likelihood takes them, the last filled up with rows of no weight."""
-        size, count = self.row_likelihood.block, len(self.weights)
+        """(weights, *data) as the rows take them, the last filled up with rows of no weight."""
+        size, count = self.formula.block, len(self.weights)
         arrays = [_in_blocks(part, size) for part in (self.weights, *self.data)]
         arrays[0][-1, (count - 1) % size + 1 :] = 0
         return list(zip(*arrays, strict=True))
 
     def run(self, method: str, z: Values, *first: Values, xp: Any = np, passes: int = 1) -> list:
-        """The results of a method of the row_likelihood for each block, with `passes` such runs to come."""
-        program = program_of(self.row_likelihood, method)
+        """The results of a method of the rows for each block, with `passes` such runs to come."""
+        program = program_of(self.formula, method)
         point = xp.concatenate([z[self.index], self.base], dtype=float_type())
         blocks = self.blocks if xp is np else [(self.weights, *(part.T for part in self.data))]
         return [
@@ -162,7 +162,7 @@ class Likelihood:
         return scores.T
 
     def maximise(self, params: Parameterisation) -> newton.Maximum:
-        """The maximum has the total log-likelihood. Under tracing it carries implicit derivatives."""
+        """The value is the total log-likelihood. Under tracing it carries implicit derivatives."""
         xp = self.namespace(params)
         if not len(params.z):
             value = self.value(params.z, xp)

@@ -73,5 +73,5 @@ def _forwards(function: Callable[[Array], Any], z: Array) -> Any:
 
 
 @functools.lru_cache(maxsize=1024)
-def program_of(row_likelihood: RowLikelihood, method: str) -> Program:
-    return Program(getattr(row_likelihood, method))
+def program_of(formula: RowLikelihood, method: str) -> Program:
+    return Program(getattr(formula, method))

@@ -3,15 +3,16 @@
 A packing holds no values, so every fit of one family shares it, and with it the traced programs.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk.copulas.kumaraswamy import KumaraswamyI
 from jaxrisk.fitting.data import Values
 from jaxrisk.numerics.execution.policy import Program
+from jaxrisk.numerics.naming import parameters_of
 
 
 class Bijector(NamedTuple):
@@ -19,7 +20,7 @@ class Bijector(NamedTuple):
 
     "held" has no coordinate; "linear" is z; "log" is exp(z); "wide" is sinh(z) in units of the
     start; "between" is logistic between `ends`; "simplex" breaks a stick into weights; "pairs" is
-    a correlation matrix, entry by entry; "share" is the place of KumaraswamyI's alpha in its range.
+    a correlation matrix, entry by entry; "share" is a place in a range that the others set.
     """
 
     kind: str
@@ -54,7 +55,7 @@ class Packing(NamedTuple):
             used += bijector.coordinates
         for index, bijector in enumerate(self.bijectors):
             if bijector.kind == "share":
-                low, high = _alpha_range(leaves, index, xp)
+                low, high = map(xp.asarray, _range_at(self.structure, index, leaves))
                 leaves[index] = (1 - leaves[index]) * low + leaves[index] * high
         return leaves
 
@@ -66,7 +67,7 @@ class Packing(NamedTuple):
         leaves = list(leaves)
         for index, bijector in enumerate(self.bijectors):
             if bijector.kind == "share":
-                low, high = _alpha_range(leaves, index, xp)
+                low, high = map(xp.asarray, _range_at(self.structure, index, leaves))
                 leaves[index] = (leaves[index] - low) / (high - low)
         return [
             _encode(bijector, leaf, xp)
@@ -125,12 +126,7 @@ def _encode(bijector: Bijector, value: Values, xp: Any) -> Values:
     return value
 
 
-def _alpha_range(leaves: list[Values], index: int, xp: Any) -> tuple[Values, Values]:
-    """For the KumaraswamyI whose alpha, a and b are the leaves from `index` on."""
-    low, high = _traced_alpha_range(*leaves[index + 1 : index + 3])
-    return xp.asarray(low), xp.asarray(high)
-
-
-@Program
-def _traced_alpha_range(a: Values, b: Values) -> tuple[Values, Values]:
-    return KumaraswamyI(jnp.zeros_like(a), a, b)._alpha_range()
+@functools.partial(Program, static=2)
+def _range_at(structure: Any, index: int, leaves: list[Values]) -> tuple[Values, Values]:
+    owner, _ = parameters_of(structure.unflatten(leaves))[index].owners[-1]
+    return owner._range_given_others()

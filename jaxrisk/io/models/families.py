@@ -1,34 +1,36 @@
 """The families that a model file or the command line can name."""
 
 import difflib
-import inspect
 import re
 from types import ModuleType
+from typing import Any
 
 from jaxrisk import copulas, margins
+from jaxrisk.aggregation.extremes import Max, Min
+from jaxrisk.aggregation.methods import QMC, Quadrature
+from jaxrisk.aggregation.sum import Sum
 from jaxrisk.io.messages import DataError, quoted
-from jaxrisk.margins.base import Affine
+from jaxrisk.margins.affine import Affine
 
 
-def _families_in(module: ModuleType) -> dict[str, type]:
-    exported = {name: getattr(module, name) for name in module.__all__ if name != "Custom"}
-    return {name: family for name, family in exported.items() if isinstance(family, type)}
+def _families_in(module: ModuleType) -> dict[str, Any]:
+    """Without those that hold code."""
+    families = (each for name in module.__all__ if isinstance(each := getattr(module, name), type))
+    return {family.__name__: family for family in families if not family._holds_code}  # type: ignore[attr-defined]
 
 
 FAMILIES = {
-    "margin": {**_families_in(margins), "Affine": Affine},
+    "margin": {**_families_in(margins), Affine.__name__: Affine},
     "copula": _families_in(copulas),
 }
-_ALIASES = {
-    "margin": {"t": "StudentT", "gaussian": "Normal", "gpd": "GeneralizedPareto"},
-    "copula": {"t": "StudentT", "normal": "Gaussian", "independent": "Independence"},
-}
+AGGREGATES: dict[str, Any] = {each._kind: each for each in (Sum, Min, Max)}
+METHODS: dict[str, Any] = {each.__name__: each for each in (Quadrature, QMC)}
 
 
-def find_family(wanted: str, kind: str) -> type:
+def find_family(wanted: str, kind: str) -> Any:
     """A "margin" or "copula" family by its name, whatever the case, hyphens and spaces."""
     families = FAMILIES[kind]
-    spellings = {name.casefold(): name for name in families} | _ALIASES[kind]
+    spellings = {s.casefold(): name for name in families for s in (name, *families[name]._aliases)}
     key = re.sub(r"[\s_-]", "", wanted).casefold()
     if key in spellings:
         return families[spellings[key]]
@@ -37,9 +39,3 @@ def find_family(wanted: str, kind: str) -> type:
     raise DataError(
         f"there is no {kind} family {quoted(wanted)}{hint}; the families are {', '.join(families)}"
     )
-
-
-def arguments_of(family: type) -> dict[str, bool]:
-    """The constructor's arguments, each with whether it is required."""
-    parameters = list(inspect.signature(family.__init__).parameters.values())[1:]  # type: ignore[misc]
-    return {parameter.name: parameter.default is parameter.empty for parameter in parameters}

@@ -6,13 +6,13 @@ import tomllib
 import warnings
 from typing import Any, NamedTuple
 
+import tomli_w
+
 from jaxrisk.io.atomic import write_atomically
-from jaxrisk.io.messages import DataError, Remarks, quoted
+from jaxrisk.io.messages import DataError, naming_the_file, quoted
 from jaxrisk.io.models.reading import JOINT_KEYS, as_numbers, as_text, model_of, with_keys
 from jaxrisk.io.models.writing import tables_of
 from jaxrisk.io.source import as_utf8, read_bytes
-from jaxrisk.io.tables.reading import naming_the_file
-from jaxrisk.io.toml_text import as_toml
 
 FORMAT = 1
 _HEADING = "# A jaxrisk model. Read it with `jaxrisk analyze FILE` or jaxrisk.load(FILE).\n"
@@ -31,8 +31,8 @@ class ModelFile(NamedTuple):
 def save(model: Any, path: str | os.PathLike[str]) -> None:
     """Write a margin, a copula, a `Joint`, or its `Sum`, `Min` or `Max` as TOML.
 
-    Every number is written exactly, and an existing file is replaced whole or not at all. `Custom`
-    families hold code and are refused.
+    Every number is written exactly, and an existing file is replaced whole or not at all.
+    Families that hold code are refused.
     """
     write_model_file(ModelFile(model), path)
 
@@ -53,7 +53,7 @@ def write_model_file(contents: ModelFile, path: str | os.PathLike[str]) -> None:
     tables = {"format": FORMAT, **tables_of(settings.pop("model"))}
     if any(settings.values()):
         tables["analysis"] = {key: value for key, value in settings.items() if value}
-    write_atomically(path, _HEADING + as_toml(tables))
+    write_atomically(path, _HEADING + tomli_w.dumps(tables))
 
 
 def read_model_file(path: str | os.PathLike[str]) -> ModelFile:
@@ -75,8 +75,8 @@ def read_model_file(path: str | os.PathLike[str]) -> ModelFile:
 
 def _parsed(data: bytes) -> dict[str, Any]:
     if not data.lstrip().startswith(b"[["):  # which would be taken for JSON
-        data = as_utf8(data, None, remarks := Remarks())
-        if remarks.notes:
+        data, guess = as_utf8(data, None)
+        if guess:
             warnings.warn(
                 "The model file is not UTF-8, so its code page was guessed; if names look wrong, "
                 "save it as UTF-8.",

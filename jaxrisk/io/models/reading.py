@@ -5,20 +5,13 @@ import difflib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-
+from jaxrisk.aggregation.engine import Method
 from jaxrisk.aggregation.joint import Joint
-from jaxrisk.aggregation.methods import QMC, Quadrature
 from jaxrisk.aggregation.sum import Sum
 from jaxrisk.io.messages import DataError, find_name, folded, listed, quoted
-from jaxrisk.io.models.families import arguments_of, find_family
-from jaxrisk.io.models.writing import AGGREGATES
+from jaxrisk.io.models.families import AGGREGATES, METHODS, find_family
 
 JOINT_KEYS = ("aggregate", "copula", "risks", "method")
-_INNER_MODELS = ("risk", "body", "tail", "copula")
-_METHODS = {"Quadrature": ("nodes",), "QMC": ("points", "key")}
 
 Tables = dict[str, Any]
 
@@ -97,27 +90,32 @@ def _family(table: Any, kind: str, dim: int | None = None, beside: Sequence[str]
     if kind == "margin" and _peek(table, "aggregate") is not None and _peek(table, "risks"):
         table = with_keys(table, [*beside, *JOINT_KEYS])
         return _joint_or_aggregate({k: v for k, v in table.items() if k not in beside})
-    example = 'family = "Gamma"' if kind == "margin" else 'family = "Gumbel"'
     if _peek(table, "family") is None:
         for key in difflib.get_close_matches("family", list(table), n=1):
             raise DataError(f"there is no key {quoted(key)} (did you mean 'family'?)")
-    family = find_family(as_text("family", _required(table, "family", example)), kind)
-    wanted = arguments_of(family)
+    family = find_family(as_text("family", _required(table, "family", 'family = "NAME"')), kind)
+    wanted = family._arguments()
     table = with_keys(table, [*beside, "family", *wanted])
     if missing := [key for key, required in wanted.items() if required and key not in table]:
         raise DataError(f"{family.__name__} needs {' and '.join(missing)}")
-    arguments = {key: _argument(key, table[key], kind, dim) for key in wanted if key in table}
-    if dim is not None and "dim" in wanted and not isinstance(arguments.get("rho"), list):
+    arguments = {
+        key: _argument(family, key, table[key], kind, dim) for key in wanted if key in table
+    }
+    if (
+        dim is not None
+        and "dim" in wanted
+        and not any(isinstance(x, list) for x in arguments.values())
+    ):
         arguments.setdefault("dim", dim)
     return family(**arguments)
 
 
-def _argument(key: str, value: Any, kind: str, dim: int | None) -> Any:
-    if key in _INNER_MODELS:
+def _argument(family: Any, key: str, value: Any, kind: str, dim: int | None) -> Any:
+    if (is_list := family._inner_models().get(key)) is None:
+        return as_numbers(key, value)
+    if not is_list:
         with _inside(key):
             return _family(value, kind, dim)
-    if key != "components":
-        return as_numbers(key, value)
     parts = []
     for number, part in enumerate(_array_of_tables(key, value), 1):
         with _inside(f"component {number}"):
@@ -170,16 +168,8 @@ def _aggregated(joint: Joint, weights: list[Any], tables: Tables) -> Any:
     return Sum(joint, weights, method)
 
 
-def _method(table: Any) -> Quadrature | QMC:
+def _method(table: Any) -> Method:
     wanted = as_text("name", _required(table, "name", 'name = "QMC"'))
-    name = [*_METHODS][find_name(wanted, _METHODS, "method")]
-    table = with_keys(table, ["name", *_METHODS[name]])
-    settings = {key: as_numbers(key, value) for key, value in table.items() if key != "name"}
-    if "key" in settings:
-        words = settings["key"]
-        fits = isinstance(words, list) and all(type(w) is int and 0 <= w < 2**32 for w in words)
-        if not fits or len(words) != 2:
-            raise DataError(f"key must be two whole numbers below 2^32, got {_shown(words)}")
-        data = jnp.asarray(np.array(words, np.uint32))
-        settings["key"] = jax.random.wrap_key_data(data, impl="threefry2x32")
-    return QMC(**settings) if name == "QMC" else Quadrature(**settings)
+    method = [*METHODS.values()][find_name(wanted, METHODS, "method")]
+    table = with_keys(table, ["name", *method._arguments()])
+    return method._from_settings({k: as_numbers(k, v) for k, v in table.items() if k != "name"})

@@ -2,19 +2,14 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxrisk.aggregation.extremes import Max, Min
+from jaxrisk.aggregation.aggregate import Aggregate
 from jaxrisk.aggregation.joint import Joint
-from jaxrisk.aggregation.methods import QMC, Quadrature
-from jaxrisk.aggregation.sum import Sum
 from jaxrisk.copulas.base import Copula
-from jaxrisk.io.models.families import FAMILIES, arguments_of
+from jaxrisk.io.models.families import FAMILIES
 from jaxrisk.margins.base import Risk
 from jaxrisk.numerics.parameters import Model, is_traced, raise_if_invalid
-
-AGGREGATES: dict[str, type] = {"sum": Sum, "min": Min, "max": Max}
 
 
 def tables_of(model: Any) -> dict[str, Any]:
@@ -30,7 +25,7 @@ def tables_of(model: Any) -> dict[str, Any]:
     raise_if_invalid(model)
     if isinstance(model, Joint):
         return _joint(model)
-    if isinstance(model, Sum | Min | Max):
+    if isinstance(model, Aggregate):
         return _aggregate(model)
     return {"copula" if isinstance(model, Copula) else "margin": _family(model, with_dim=True)}
 
@@ -38,27 +33,22 @@ def tables_of(model: Any) -> dict[str, Any]:
 def _joint(joint: Joint, weights: Any = None) -> dict[str, Any]:
     risks = [
         {"name": name}
-        | ({} if weights is None else {"weight": float(weights[index])})
+        | ({} if weights is None else {"weight": float(np.asarray(weights)[index])})
         | _family(margin, with_dim=False)
         for index, (name, margin) in enumerate(zip(joint.names, joint.margins, strict=True))
     ]
     return {"copula": _family(joint.copula, with_dim=False), "risks": risks}
 
 
-def _aggregate(total: Sum | Min | Max) -> dict[str, Any]:
-    kind = next(name for name, family in AGGREGATES.items() if isinstance(total, family))
-    weights = np.asarray(total.weights) if isinstance(total, Sum) else None
-    tables = {"aggregate": kind} | _joint(total.joint, weights)
-    if isinstance(total.method, Quadrature):
-        tables["method"] = {"name": "Quadrature", "nodes": total.method.nodes}
-    elif isinstance(total.method, QMC):
-        key = np.asarray(jax.random.key_data(total.method.key)).tolist()
-        tables["method"] = {"name": "QMC", "points": total.method.points, "key": key}
+def _aggregate(total: Aggregate) -> dict[str, Any]:
+    tables = {"aggregate": total._kind} | _joint(total.joint, getattr(total, "weights", None))
+    if total.method is not None:
+        tables["method"] = {"name": type(total.method).__name__, **total.method._settings()}
     return tables
 
 
 def _family(model: Model, with_dim: bool) -> dict[str, Any]:
-    if isinstance(model, Sum | Min | Max):
+    if isinstance(model, Aggregate):
         return _aggregate(model)
     name = type(model).__name__
     if FAMILIES["copula" if isinstance(model, Copula) else "margin"].get(name) is not type(model):
@@ -67,7 +57,7 @@ def _family(model: Model, with_dim: bool) -> dict[str, Any]:
             "only the built-in families can be saved"
         )
     table: dict[str, Any] = {"family": name}
-    for argument in arguments_of(type(model)):
+    for argument in model._arguments():
         value = getattr(model, argument)
         if isinstance(value, Model):
             table[argument] = _family(value, with_dim)

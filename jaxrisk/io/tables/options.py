@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from jaxrisk.io.messages import DataError, option
+from jaxrisk.io.messages import refusal
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
@@ -47,4 +47,7 @@ class Options:
         ]:
             value = getattr(self, keyword)
             if value is not None and not valid:
-                raise DataError(f"{option(keyword)} must be {allowed}, got {value!r}")
+                raise refusal(
+                    "{--" + keyword.replace("_", "-") + "} must be {rule}",
+                    rule=f"{allowed}, got {value!r}",
+                )

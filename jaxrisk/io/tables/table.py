@@ -2,14 +2,16 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
-from jaxrisk.io.messages import counted, find_name, listed
+from jaxrisk.io.messages import counted, find_name, listed, naming_the_file
+from jaxrisk.io.tables.notes import Note, Step, completed, in_words
 from jaxrisk.io.tables.options import Options
-from jaxrisk.io.tables.reading import Reading, naming_the_file
+from jaxrisk.io.tables.rows import complete_rows
+from jaxrisk.io.tables.typed import chosen_columns, read_typed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,6 +31,7 @@ class Table:
     rows_dropped: int = 0
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    _remarks: tuple[Note, ...] = field(default=(), kw_only=True)  # both, as data
 
     def __post_init__(self) -> None:
         for name in ("values", "dates"):
@@ -36,6 +39,13 @@ class Table:
                 view = np.asarray(array).view()
                 view.flags.writeable = False
                 object.__setattr__(self, name, view)
+
+    @classmethod
+    def _read(cls, path: str | os.PathLike[str], steps: Step[Self]) -> Self:
+        with naming_the_file(path):
+            table, remarks = completed(steps)
+        notes, warnings = in_words(remarks)
+        return replace(table, notes=notes, warnings=warnings, _remarks=remarks)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -118,28 +128,16 @@ def read_table(
         DataError: a ValueError that names the cause, and a bad cell by row and column.
         OSError: the file cannot be opened.
     """
-    options = Options(
-        columns=columns,
-        sheet=sheet,
-        decimal=decimal,
-        separator=separator,
-        encoding=encoding,
-        header_row=header_row,
-        date_column=date_column,
-        date_order=date_order,
-        newest_first=newest_first,
-        missing=missing,
+    parsing = (sheet, decimal, separator, encoding, header_row, date_column, date_order)
+    return Table._read(path, _steps(path, Options(columns, *parsing, newest_first, missing)))
+
+
+def _steps(path: str | os.PathLike[str], options: Options) -> Step[Table]:
+    table = yield from read_typed(path, options)
+    chosen = yield from chosen_columns(table, options.columns)
+    rows = yield from complete_rows(
+        table, (yield from table.numbers.read(chosen)), options.newest_first
     )
-    with naming_the_file(path):
-        reading = Reading(path, options)
-        chosen = reading.chosen_columns()
-        rows = reading.complete_rows([reading.numbers.read(column) for column in chosen])
     return Table(
-        names=tuple(column.name for column in chosen),
-        values=rows.values,
-        dates=rows.dates,
-        rows_read=rows.read,
-        rows_dropped=rows.dropped,
-        notes=tuple(reading.remarks.notes),
-        warnings=tuple(reading.remarks.warnings),
+        tuple(column.name for column in chosen), rows.values, rows.dates, rows.read, rows.dropped
     )

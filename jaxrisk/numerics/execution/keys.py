@@ -1,7 +1,7 @@
 """NumPy rules for JAX's default random keys, each held as one 64-bit word.
 
-The generator is Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011), on the counters
-that JAX uses under `jax_threefry_partitionable`. Rules are as in `arrays`.
+The generator is Threefry-2x32 with 20 rounds, of Salmon, Moraes, Dror and Shaw (2011), "Parallel
+random numbers: as easy as 1, 2, 3", on the counters of `jax_threefry_partitionable`.
 """
 
 import math

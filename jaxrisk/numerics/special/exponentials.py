@@ -24,11 +24,11 @@ def _exp_series(order: int, x: Array) -> Array:
 @functools.partial(jax.jit, static_argnums=0)
 def exp_moment(order: int, x: Array) -> Array:
     """The integral of t^order exp(x t) over t in (0, 1)."""
-    power = jnp.exp(x)
-    value = (power - 1) / x
+    power, near = jnp.exp(x), jnp.abs(x) < _SERIES_BELOW
+    value, divisor = power - 1, jnp.where(near, 1.0, x)
     for n in range(1, order + 1):
-        value = (power - n * value) / x
-    return jnp.where(jnp.abs(x) < _SERIES_BELOW, _exp_series(order, x), value)
+        value = power - n * value / divisor
+    return jnp.where(near, _exp_series(order, x), value / divisor)
 
 
 @exp_moment.defjvp
@@ -39,6 +39,11 @@ def _exp_moment_jvp(order: int, x: tuple[Array], step: tuple[Array]) -> tuple[Ar
 def exprel(x: Array) -> Array:
     """(exp(x) - 1) / x."""
     return exp_moment(0, x)
+
+
+def expm1_rest(x: Array) -> Array:
+    """(exp(x) - 1 - x) / x^2."""
+    return exp_moment(0, x) - exp_moment(1, x)
 
 
 @jax.custom_jvp
@@ -82,6 +87,14 @@ def _log_moment_jvp(
 def logrel(x: Array, one_plus_x: Array | None = None) -> Array:
     """log(1 + x) / x. Give `one_plus_x` if x can come close to -1."""
     return _log_moment(0, x, 1 + x if one_plus_x is None else one_plus_x)
+
+
+def scaled_log1p(factor: Array, x: Array) -> Array:
+    """log(1 + factor x) / factor, which is x at factor 0."""
+    near = jnp.abs(factor * x) < 0.5
+    small = jnp.where(near, x, 0.0)
+    far = log1p(factor * x) / jnp.where(near, 1.0, factor)
+    return jnp.where(near, small * logrel(factor * small), far)
 
 
 def log1p_over(k: Array, factor: Array, exponent: Array) -> Array:

@@ -7,18 +7,11 @@ that polynomials in the score and in log df reproduce it to about 1e-9 or better
 
 import functools
 import math
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 from scipy import special
-
-from jaxrisk.copulas.student import StudentT
-from jaxrisk.numerics.probability import Prob
-from jaxrisk.numerics.special.normal import normal_quantile
 
 DF_RANGE = (0.5, 1000.0)
 
@@ -54,21 +47,3 @@ def student_from_normal(df: Array, score: Array) -> Array:
     for row in table:
         total = total * within + row.at[piece].get(mode="clip", wrap_negative_indices=False)
     return score * jnp.exp(total)
-
-
-class _TabulatedT(StudentT):
-    def _score(self, u: Prob, order: ArrayLike = 0) -> Array:
-        return student_from_normal(self.df + order, normal_quantile(u.interior()))
-
-
-def tabulated(model: Any) -> Any:
-    """The model with the table in place of each t copula's quantile function."""
-
-    def is_student(node: Any) -> bool:
-        return type(node) is StudentT
-
-    def swap(node: Any) -> Any:
-        family: Any = _TabulatedT  # mypy takes it for a dataclass with a constructor of its own
-        return family(node.rho, node.df, dim=node.dim) if is_student(node) else node
-
-    return jax.tree.map(swap, model, is_leaf=is_student)

@@ -8,25 +8,24 @@ import jax
 import numpy as np
 
 from jaxrisk.aggregation.sum import Sum
-from jaxrisk.cli.subject import Subject
+from jaxrisk.io.tables.notes import in_words
 from jaxrisk.margins.base import Risk
-from jaxrisk.measures.explain import Estimate, allocate, var_and_tvar_with_slopes
+from jaxrisk.measures.error import Estimate, is_sampled, methods_in
+from jaxrisk.measures.explain import allocate, var_and_tvar_with_slopes
+from jaxrisk.measures.historical import tail_weights
 from jaxrisk.measures.tail import value_at_risk
 from jaxrisk.numerics.compiled import AccuracyError
+from jaxrisk.numerics.failure import failure_in
 from jaxrisk.report.compute import history
 from jaxrisk.report.compute.cautions import cautions
 from jaxrisk.report.compute.dependence import dependence_of
 from jaxrisk.report.compute.draws import draws_of
-from jaxrisk.report.compute.figures import (
-    SCRAMBLES,
-    estimated,
-    required,
-    samplers_in,
-)
+from jaxrisk.report.compute.figures import SCRAMBLES, estimated
 from jaxrisk.report.compute.parameters import parts_of, sensitivities_of
+from jaxrisk.report.compute.subject import Subject
 from jaxrisk.report.compute.totals import aggregate_of, model_of, totals_in, weights_of
 from jaxrisk.report.results import MEASURES, Analysis, Data, Figure, Level
-from jaxrisk.report.wording import for_the_command, percent
+from jaxrisk.report.wording import percent
 
 
 def analyse(
@@ -72,8 +71,8 @@ def _figures(subject: Subject, source: str, progress: Callable[[str], None]) -> 
     )
     notes, warnings = cautions(analysis)
     if table and fit:
-        notes = [*map(for_the_command, table.notes), *(f"{note}." for note in fit.notes), *notes]
-        warnings = [*map(for_the_command, table.warnings), *warnings]
+        read, doubts = in_words(table._remarks, for_command=True)
+        notes, warnings = [*read, *(f"{note}." for note in fit.notes), *notes], [*doubts, *warnings]
     return dataclasses.replace(analysis, notes=notes, warnings=warnings)
 
 
@@ -83,9 +82,10 @@ def _level(subject: Subject, data: Data | None, level: float) -> Level:
     further = (1 + level) / 2
     found = list(map(Estimate, *estimated(var_and_tvar_with_slopes, total, level)))
     median = jax.device_get(var_and_tvar_with_slopes(total, further)[0])
-    required(found[0].value[0], level)
-    required(median[0], further)
-    error = estimated(value_at_risk, total, further).error if samplers_in(total) else 0.0
+    for var, at in ((found[0].value[0], level), (median[0], further)):
+        if cause := failure_in(var):  # other figures may be unknown, but not VaR
+            raise AccuracyError(f"VaR at {percent(at)} has no trustworthy value: {cause.value}")
+    error = estimated(value_at_risk, total, further).error if is_sampled(total) else 0.0
     found.append(Estimate(median, (error, None)))
     past = history.historical_measures(data.totals, level) if data else {}
     measures = {}
@@ -120,7 +120,7 @@ def _allocation(
             shares, errors = np.full(len(weights), math.nan), np.zeros(len(weights))
     past = np.full(len(weights), math.nan)
     if data:
-        past = weights * (history.tail_weights(data.totals, level) @ data.losses)
+        past = weights * (tail_weights(data.totals, level) @ data.losses)
     return {
         name: Figure(float(share) + 0.0, float(error), historical=float(then) + 0.0)
         for name, share, error, then in zip(subject.names, shares, errors, past, strict=True)
@@ -128,11 +128,8 @@ def _allocation(
 
 
 def _method(total: Risk) -> str:
-    if samplers := samplers_in(total):
-        return (
-            f"importance-sampled quasi-Monte Carlo with {samplers[0].points:,} points. The "
-            f"numerical error is a standard error from {SCRAMBLES} scrambles; --points lowers it."
-        )
-    if isinstance(total, Sum):
-        return "adaptive quadrature, without simulation. The numerical error is negligible."
+    for method in sorted(methods_in(total), key=lambda method: not method._is_random):
+        sampled = f"a standard error from {SCRAMBLES} scrambles; --points lowers it"
+        error = sampled if method._is_random else "negligible"
+        return f"{method._description()}. The numerical error is {error}."
     return "the model's distribution function, without simulation."

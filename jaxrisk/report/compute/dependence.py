@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk import copulas
 from jaxrisk.aggregation.joint import Joint
+from jaxrisk.copulas.limits import frechet_bound
 from jaxrisk.copulas.tau_path import TauPath, mean_tau, tau_path
 from jaxrisk.margins.base import Risk
 from jaxrisk.measures.bounds import extreme_var_bound, tvar_bounds, var_bounds
@@ -83,7 +83,7 @@ def _limits_of_sum(total: Risk, level: float) -> tuple[_Figures, _Figures, _Figu
 
 def _limits_of_extreme(total: Risk, level: float) -> tuple[_Figures, _Figures, _Figures]:
     risks, aggregate = weighted_risks(total), aggregate_of(total)
-    comonotone = Joint(copulas.Comonotone(dim=len(risks)), risks)
+    comonotone = Joint(frechet_bound(len(risks), upper=True), risks)
     var, tail = map(Figure, _var_and_tvar(total_of(comonotone, np.ones(1), aggregate), level))
     is_max, together = aggregate == "max", (var, tail)
     bound = functools.partial(extreme_var_bound, of_maximum=is_max)

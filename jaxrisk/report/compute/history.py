@@ -6,33 +6,17 @@ import numpy as np
 from scipy import special
 
 from jaxrisk.fitting.copulas.ranks import pseudo_observations
+from jaxrisk.measures.historical import historical_tvar, historical_var
 from jaxrisk.report.results import Exceedances
 
 _LAGS = 10
 _LEAST_ROWS_FOR_LAGS = 50
 
 
-def historical_var(totals: np.ndarray, level: float) -> float:
-    """The least total that `level` of the rows do not exceed; NaN if the tail is under one row."""
-    rank = math.ceil(len(totals) * level - 1e-7)  # 100 * 0.07 is a little above 7
-    if rank >= len(totals):
-        return math.nan
-    return float(np.partition(totals, max(rank - 1, 0))[max(rank - 1, 0)])
-
-
-def tail_weights(totals: np.ndarray, level: float) -> np.ndarray:
-    """Each row's weight in the mean over the worst 1 - level. Ties at VaR share what is left."""
-    var, size = historical_var(totals, level), len(totals) * (1 - level)
-    if math.isnan(var):
-        return np.full(len(totals), math.nan)
-    beyond, on = totals > var, totals == var
-    return (beyond + on * (size - beyond.sum()) / on.sum()) / size
-
-
 def historical_measures(totals: np.ndarray, level: float) -> dict[str, float]:
     return {
         "var": historical_var(totals, level),
-        "tvar": float(tail_weights(totals, level) @ totals),
+        "tvar": historical_tvar(totals, level),
         "median_of_tail": historical_var(totals, (1 + level) / 2),
     }
 

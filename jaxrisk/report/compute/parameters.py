@@ -1,20 +1,21 @@
 """A model's parameters, one number to a name, and how they move a figure."""
 
 import math
-import re
-from collections.abc import Iterable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxrisk.aggregation.joint import Joint
+from jaxrisk.aggregation.stack import unstacked
+from jaxrisk.fitting.margins.candidates import with_zeros
 from jaxrisk.fitting.result import Fit
-from jaxrisk.fitting.text import family_name
-from jaxrisk.margins import Discrete, Mixture
 from jaxrisk.margins.base import Risk
-from jaxrisk.measures.explain import Estimate
-from jaxrisk.measures.naming import named_parameters
-from jaxrisk.report.compute.totals import model_of, own_weights, risks_of
+from jaxrisk.measures.error import Estimate
+from jaxrisk.measures.naming import as_scalars, named_parameters
+from jaxrisk.numerics.naming import parameters_of
+from jaxrisk.numerics.parameters import Role
+from jaxrisk.report.compute.totals import model_of, own_weights
 from jaxrisk.report.results import CandidateRow, Figure, Part, Sensitivity
 
 _LONGEST_VECTOR = 16  # a longer one is data rather than assumptions
@@ -38,29 +39,25 @@ def sensitivities_of(
     """From estimates of (value, slopes). Weights are no assumptions, so they get a step of 0."""
     model = model_of(total)
     gradients = of_var.value[1], of_tvar.value[1], of_var.error[1], of_tvar.error[1]
-    named = named_parameters(model)
-    values = _scalars(named)
-    stderrs = _scalars(named_parameters(fit.stderr)) if fit else {}
+    values, stderrs = _scalars(model), _scalars(fit.stderr) if fit else {}
+    shares = {
+        each.name: np.asarray(each.value)
+        for each in parameters_of(unstacked(jax.device_get(model)))
+        if each.role is Role.PROBABILITIES
+    }
     var, tvar, var_error, tvar_error = (
-        _scalars(_keeping_sums(named_parameters(model_of(tree), as_slopes=True), named, index > 1))
+        _keeping_sums(named_parameters(model_of(tree), as_slopes=True), shares, index > 1)
         for index, tree in enumerate(gradients)
     )
-    labels = _labels(model, values)
-    if isinstance(model, Joint):
-        for risk, margin in zip(names, risks_of(model), strict=True):
-            if _has_zeros(margin):
-                own = _scalars(named_parameters(margin))
-                for key in own:
-                    del labels[f"{risk}.{key}"]
-                labels |= {f"{risk}.{k}": f"{risk}.{v}" for k, v in _labels(margin, own).items()}
+    repeats = {f"{name}[1]" for name, each in shares.items() if len(each) == 2}
     found = []
     for name, value in values.items():
         stderr = stderrs.get(name, math.nan)
         step = stderr if fit else _RELATIVE_STEP * abs(value)
-        repeats_another = name.endswith("weights[1]") and f"{name[:-3]}[2]" not in values
-        step = step if math.isfinite(step) and name in labels and not repeats_another else 0.0
+        label = model._caption(name)
+        step = step if math.isfinite(step) and label and name not in repeats else 0.0
         slopes = Figure(var[name], var_error[name]), Figure(tvar[name], tvar_error[name])
-        found.append(Sensitivity(name, labels.get(name, name), value, stderr, step, *slopes))
+        found.append(Sensitivity(name, label or name, value, stderr, step, *slopes))
     measure = "tvar" if np.isfinite(of_tvar.value[0]) else "var"
     found.sort(key=lambda entry: -np.nan_to_num(abs(entry.step * getattr(entry, measure).value)))
     if own_weights(total) is not None:
@@ -71,69 +68,32 @@ def sensitivities_of(
     return found
 
 
-def _part(name: str, model: Any, errors: Any, fit: Any, labels: tuple[str, ...] = ()) -> Part:
-    values = _scalars(named_parameters(model))
-    stderrs = _scalars(named_parameters(errors)) if errors else {}
+def _part(name: str, model: Any, errors: Any, fit: Any, columns: tuple[str, ...] = ()) -> Part:
+    stderrs = _scalars(errors, columns) if errors else {}
     parameters = {
-        _with_pair_named(key, labels): (value, stderrs.get(key, math.nan))
-        for key, value in values.items()
+        key.removeprefix("copula."): (value, stderrs.get(key, math.nan))
+        for key, value in _scalars(model, columns).items()
     }
+    title = with_zeros if isinstance(model, Risk) and model._beside_zero() else str
     candidates = [
-        CandidateRow(_title(row.name, model), int(row.parameters), float(row.aic), row.reason)
+        CandidateRow(title(row.name), int(row.parameters), float(row.aic), row.reason)
         for row in (fit.candidates if fit else ())
     ]
-    family = _title(family_name(model), model)
-    return Part(name, family, parameters, _labels(model, parameters), candidates)
+    labels = {key: label for key in parameters if (label := model._caption(key))}
+    # One with a caption of its own comes first.
+    labels = dict(sorted(labels.items(), key=lambda item: item[0].endswith(item[1])))
+    return Part(name, title(model._title), parameters, labels, candidates)
 
 
-def _has_zeros(model: Any) -> bool:
-    """Whether it is an atom at 0 mixed with one other law, as fitted to claims with zeros."""
-    if not (isinstance(model, Mixture) and len(model.components) == 2):
-        return False
-    atom = model.components[0]
-    return isinstance(atom, Discrete) and atom.values.tolist() == [0]
+def _scalars(model: Any, columns: tuple[str, ...] = ()) -> dict[str, float]:
+    return as_scalars(named_parameters(model, names=columns), _LONGEST_VECTOR)
 
 
-def _title(family: str, model: Any) -> str:
-    return (
-        re.sub(r"^Mixture\(Discrete, (.*)\)$", r"\1 with zeros", family)
-        if _has_zeros(model)
-        else family
-    )
-
-
-def _labels(model: Any, names: Iterable[str]) -> dict[str, str]:
-    if not _has_zeros(model):
-        return {name: name for name in names}
-    other = "components[1]."
-    labels = {name: name.removeprefix(other) for name in names if name.startswith(other)}
-    return {"weights[0]": "chance_of_zero", **labels}
-
-
-def _with_pair_named(key: str, labels: tuple[str, ...]) -> str:
-    """A copula's parameter as it is called in a joint: "rho[0,1]" becomes "rho[DAX,SMI]"."""
-    head, found, pair = key.removeprefix("copula.").partition("rho[")
-    if not (found and labels):
-        return head + found + pair
-    return f"{head}rho[{','.join(labels[int(i)] for i in pair[:-1].split(','))}]"
-
-
-def _scalars(named: dict[str, Any]) -> dict[str, float]:
-    return {
-        name if np.ndim(value) == 0 else f"{name}[{index}]": float(entry)
-        for name, value in named.items()
-        if np.size(value) <= _LONGEST_VECTOR
-        for index, entry in enumerate(np.ravel(value))
-    }
-
-
-def _keeping_sums(slopes: dict[str, Any], values: dict[str, Any], is_error: bool) -> dict[str, Any]:
+def _keeping_sums(
+    slopes: dict[str, Any], shares: dict[str, Any], is_error: bool
+) -> dict[str, float]:
     """Probabilities add up to one, so as one of them rises the others fall in proportion."""
-    kept = dict(slopes)
-    for name, slope in slopes.items():
-        if np.ndim(slope) == 1 and name.rpartition(".")[2] in ("weights", "probs"):
-            shares = values[name]
-            rest = np.where(shares < 1, 1 - shares, np.nan)
-            others = (slope @ shares - slope * shares) / rest
-            kept[name] = slope + others if is_error else slope - others
-    return kept
+    for name, share in shares.items():
+        slope, rest = slopes[name], np.where(share < 1, 1 - share, np.nan)
+        slopes[name] = slope + (1 if is_error else -1) * (slope @ share - slope * share) / rest
+    return as_scalars(slopes, _LONGEST_VECTOR)

@@ -5,12 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrisk.aggregation.extremes import Max, Min
+from jaxrisk.aggregation.aggregate import Aggregate
 from jaxrisk.aggregation.joint import Joint
 from jaxrisk.aggregation.sum import Sum
 from jaxrisk.copulas.base import Copula
-from jaxrisk.io.models.writing import AGGREGATES
-from jaxrisk.margins.base import Affine, Risk
+from jaxrisk.io.models.families import AGGREGATES
+from jaxrisk.margins.affine import Affine
+from jaxrisk.margins.base import Risk
 
 
 class _Weighted(Affine):
@@ -33,12 +34,12 @@ def total_of(model: Any, weights: np.ndarray, aggregate: str, method: Any = None
 
 
 def aggregate_of(total: Risk) -> str:
-    return type(total).__name__.lower() if isinstance(total, Min | Max) else "sum"
+    return getattr(total, "_kind", "sum")
 
 
 def model_of(total: Any) -> Any:
     """The `Joint` or the single risk, without weights. It takes a gradient of a total too."""
-    model = total.joint if isinstance(total, Sum | Min | Max) else total
+    model = total.joint if isinstance(total, Aggregate) else total
     return _with_weighted(model, lambda weighted: weighted.risk)
 
 
@@ -50,7 +51,7 @@ def own_weights(total: Any) -> np.ndarray | None:
     """None if the total has none. Of a gradient, they are the slopes in the weights."""
     if isinstance(total, Sum):
         return np.asarray(total.weights, float)
-    risks = risks_of(total.joint if isinstance(total, Min | Max) else total)
+    risks = risks_of(total.joint if isinstance(total, Aggregate) else total)
     return np.array([risk.scale for risk in risks], float) if _is_weighted(risks[0]) else None
 
 

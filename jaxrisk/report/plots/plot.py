@@ -15,7 +15,8 @@ from jaxrisk.copulas.tau_path import tau_path
 from jaxrisk.fitting.result import Fit
 from jaxrisk.margins.base import Risk
 from jaxrisk.measures.arguments import as_level, as_risk
-from jaxrisk.measures.explain import Estimate, allocate, var_and_tvar_with_slopes
+from jaxrisk.measures.error import Estimate
+from jaxrisk.measures.explain import allocate, var_and_tvar_with_slopes
 from jaxrisk.measures.tail import tvar, value_at_risk
 from jaxrisk.report.compute.dependence import dependence_of, tau_curve
 from jaxrisk.report.compute.figures import or_nan
@@ -80,7 +81,7 @@ def dependence(total: Risk, level: float = 0.99, *, ax: Axes | None = None) -> A
 def var_against_tau(total: Risk, level: float = 0.99, *, ax: Axes | None = None) -> Axes:
     """VaR of a `Sum`, `Min` or `Max` as Kendall's tau runs through its copula's family.
 
-    Where tau does not pick a member of that family, the Gaussian one is drawn.
+    Where tau does not pick a member of that family, the normal copula is drawn.
     """
     total, level = _of_several("var_against_tau", total), _one_level("var_against_tau", level)
     own = float(value_at_risk(total, level))

@@ -1,5 +1,6 @@
 """Aggregates with atoms, gaps and singular copulas, against enumeration and closed forms."""
 
+import functools
 import itertools
 
 import jax
@@ -45,6 +46,15 @@ def worst_case(beta):
     return copulas.WorstCase(beta), cdf
 
 
+@Program
+def figures_of(total, levels):
+    """In one program, so that they share the search for VaR."""
+    measures = [rk.cte, rk.allocate]
+    if not total.joint.copula._is_singular:
+        measures += [rk.value_at_risk, functools.partial(rk.allocate, measure="var")]
+    return jax.vmap(lambda level: [measure(total, level) for measure in measures])(levels)
+
+
 @pytest.mark.parametrize("weights", [(1, 1), (2, -1), (1, 0)])
 @pytest.mark.parametrize("dependence", [(fgm, 0), (fgm, -0.7), (worst_case, 0), (worst_case, 0.6)])
 def test_sum_of_discrete_risks(dependence, weights, never_compiled):
@@ -53,11 +63,12 @@ def test_sum_of_discrete_risks(dependence, weights, never_compiled):
     x, y, mass = outcomes(cdf)
     parts = np.array([x, y]) * np.c_[list(weights)]
     var, cte, shares, on_atom = zip(*(by_definition(parts, mass, p) for p in LEVELS), strict=True)
-    assert rk.cte(total, LEVELS).tolist() == pytest.approx(cte, abs=1e-9)
-    np.testing.assert_allclose(rk.allocate(total, LEVELS), shares, atol=1e-8)
+    ours = figures_of(total, np.array(LEVELS))
+    assert ours[0].tolist() == pytest.approx(cte, abs=1e-9)
+    np.testing.assert_allclose(ours[1], shares, atol=1e-8)
     if dependence[0] is fgm:
-        assert rk.value_at_risk(total, LEVELS).tolist() == pytest.approx(var, abs=1e-11)
-        np.testing.assert_allclose(rk.allocate(total, LEVELS, "var"), on_atom, atol=1e-8)
+        assert ours[2].tolist() == pytest.approx(var, abs=1e-11)
+        np.testing.assert_allclose(ours[3], on_atom, atol=1e-8)
 
 
 @pytest.mark.parametrize(("aggregate", "combine"), [(rk.Min, np.minimum), (rk.Max, np.maximum)])

@@ -262,7 +262,8 @@ def test_the_bundled_data_set():
 
 def test_reading_imports_neither_jax_nor_pandas():
     code = (
-        "import sys, jaxrisk.io.tables.losses.reading, jaxrisk.io.tables.parse.workbook, jaxrisk.io.datasets as d;"
+        "import sys, jaxrisk.io.tables.losses.reading, jaxrisk.io.tables.parse.workbook;"
+        "import jaxrisk.io.datasets as d;"
         "d.eustockmarkets(); sys.exit(bool({'jax', 'pandas'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

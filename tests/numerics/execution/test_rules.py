@@ -73,7 +73,7 @@ def test_every_rule_has_a_case():
     def trace(data):
         for case in CASES.values():
             function, *arguments = case(Draws(data))
-            visit(jax.make_jaxpr(function)(*arguments).jaxpr)
+            visit(jax.jit(function).trace(*arguments).lojax.jaxpr.jaxpr)
 
     trace()
     assert {*rules.RULES, *KEYS, *CONTROL_FLOW} - seen == {"pointwise"}

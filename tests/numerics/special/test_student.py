@@ -2,10 +2,10 @@ import jax
 import mpmath as mp
 import numpy as np
 import pytest
-from tests.numerics.test_beta import LEVELS, exact_tails
 
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.special.student import student_logpdf, student_quantile, student_tails
+from tests.numerics.special.test_beta import LEVELS, exact_tails
 
 
 def exact_upper_tail(df, t):

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 
-from jaxrisk.io.messages import option
+from jaxrisk.io.messages import Sentence
 from jaxrisk.report import wording
 from jaxrisk.report.compute import history
 
@@ -58,4 +58,5 @@ def test_a_number_has_no_more_digits_than_its_error_allows(value, error, shown):
     [(None, "--date-order"), (True, "--date-order"), ("dmy", "--date-order dmy")],
 )
 def test_the_command_names_only_the_flag(value, shown):
-    assert wording.for_the_command(f"set {option('date_order', value)}.") == f"set {shown}."
+    sentence = Sentence("set {value:--date-order}.", {"value": value})
+    assert sentence.in_words(for_command=True) == f"set {shown}."

@@ -2,21 +2,24 @@
 
 import os
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from jaxrisk.io.messages import DataError, counted, listed, option, quoted, rows_named
+from jaxrisk.io.messages import DataError, refusal
 from jaxrisk.io.tables.losses.gaps import single_periods, without_repeats
 from jaxrisk.io.tables.losses.plausibility import check_losses, check_prices, check_returns
 from jaxrisk.io.tables.losses.screening import risk_columns
+from jaxrisk.io.tables.notes import Note, Step, note, warning
 from jaxrisk.io.tables.options import Options
 from jaxrisk.io.tables.parse.grid import Column
 from jaxrisk.io.tables.parse.numbers import has_percent_signs, plain_numbers
 from jaxrisk.io.tables.parse.shapes import DATE
-from jaxrisk.io.tables.reading import Reading, Rows, naming_the_file
+from jaxrisk.io.tables.rows import Rows, complete_rows
 from jaxrisk.io.tables.table import Table
+from jaxrisk.io.tables.typed import TypedTable, read_typed
 
 KINDS = ("prices", "returns", "losses")
 
@@ -45,46 +48,42 @@ def read_losses(
     Set `percent` for returns written as 1.5 for 1.5%. The other options are `read_table`'s.
     """
     if kind not in KINDS:
-        raise DataError(f"{option('kind')} must be one of {listed(KINDS)}, got {kind!r}")
+        raise refusal(
+            "{--kind} must be one of {kinds:list}, got {given}", kinds=KINDS, given=repr(kind)
+        )
     if percent and kind != "returns":
-        raise DataError(f"{option('percent', True)} is for returns, not for {kind}")
-    settings = Options(**options)
-    with naming_the_file(path):
-        reading = Reading(path, settings)
-        remarks = reading.remarks
-        columns, series = risk_columns(reading, kind)
-        if kind != "losses":
-            _check_one_calendar(reading)
-        rows = reading.complete_rows(series)
-        dates, returns_dropped = rows.dates, 0
-        if kind == "prices":
-            rows = without_repeats(rows, remarks)
-            values, used = _from_prices(reading, columns, rows)
-            dates = None if rows.dates is None else rows.dates[1:][used]
-            returns_dropped = int(np.count_nonzero(~used))
-        elif kind == "returns":
-            values = _from_returns(reading, columns, rows, percent)
-        else:
-            values = rows.values
-            for column, losses in zip(columns, values.T, strict=True):
-                check_losses(column.name, losses, remarks)
+        raise refusal("{--percent=True} is for returns, not for {kind}", kind=kind)
+    return Losses._read(path, _steps(path, kind, percent, Options(**options)))
+
+
+def _steps(
+    path: str | os.PathLike[str], kind: str, percent: bool, options: Options
+) -> Step[Losses]:
+    table = yield from read_typed(path, options)
+    columns, series = yield from risk_columns(table, options.columns, kind)
+    if kind != "losses" and options.date_column is None:
+        _check_one_calendar(table)
+    rows = yield from complete_rows(table, series, options.newest_first)
+    values, dates, spanning = rows.values, rows.dates, 0
+    if kind == "prices":
+        rows = yield from without_repeats(rows)
+        values, used = yield from _from_prices(table, options, columns, rows)
+        dates, spanning = None if rows.dates is None else rows.dates[1:][used], int((~used).sum())
+    elif kind == "returns":
+        values = yield from _from_returns(columns, rows, percent)
+    else:
+        for column, losses in zip(columns, values.T, strict=True):
+            yield from check_losses(column.name, losses)
+    names = tuple(column.name for column in columns)
     return Losses(
-        names=tuple(column.name for column in columns),
-        values=values,
-        dates=dates,
-        rows_read=rows.read,
-        rows_dropped=rows.dropped,
-        notes=tuple(remarks.notes),
-        warnings=tuple(remarks.warnings),
-        kind=kind,
-        returns_dropped=returns_dropped,
+        names, values, dates, rows.read, rows.dropped, kind=kind, returns_dropped=spanning
     )
 
 
-def _check_one_calendar(reading: Reading) -> None:
+def _check_one_calendar(table: TypedTable) -> None:
     """Series pasted side by side, each with its dates, need not have the same day in a row."""
-    columns, timeline = reading.body.columns, reading.timeline
-    if not timeline.used or reading.options.date_column is not None:
+    columns, timeline = table.body.columns, table.timeline
+    if not timeline.used:
         return
     main = columns[timeline.used[0]]
     for i in timeline.others:
@@ -92,75 +91,66 @@ def _check_one_calendar(reading: Reading) -> None:
         if among_series and i < len(columns) - 1 and columns[i].count(DATE) and main.count(DATE):
             differ = (columns[i].cells != main.cells) & (columns[i].kinds == DATE)
             if differ.any():
-                raise DataError(
-                    f"{columns[i].where(int(differ.argmax()))} differs from the date in column "
-                    f"{quoted(main.name)}; line the series up by date, or say which dates hold for "
-                    f"all chosen columns with {option('date_column')}"
+                raise refusal(
+                    "{cell} differs from the date in column {name:q}; line the series up by date, "
+                    "or say which dates hold for all chosen columns with {--date-column}",
+                    cell=columns[i].where(int(differ.argmax())),
+                    name=main.name,
                 )
 
 
 def _from_prices(
-    reading: Reading, columns: list[Column], rows: Rows
-) -> tuple[np.ndarray, np.ndarray]:
-    remarks, prices = reading.remarks, rows.values
+    table: TypedTable, options: Options, columns: list[Column], rows: Rows
+) -> Step[tuple[np.ndarray, np.ndarray]]:
+    prices = rows.values
     if len(prices) < 2:
         raise DataError("a return needs two rows of prices, and there is one")
     for column, values in zip(columns, prices.T, strict=True):
-        check_prices(column.name, values, rows.numbers, remarks)
-    if rows.dates is None and not reading.options.newest_first:
-        _explain_order(reading)
-    used = single_periods(rows, remarks)
+        yield from check_prices(column.name, values, rows.numbers)
+    if rows.dates is None and not options.newest_first:
+        yield from _explain_order(table, options)
+    used = yield from single_periods(rows)
     if not used.any():
         raise DataError("no two complete rows of prices follow each other, so there is no return")
     return ((prices[:-1] - prices[1:]) / prices[:-1])[used], used
 
 
-def _explain_order(reading: Reading) -> None:
+def _explain_order(table: TypedTable, options: Options) -> Iterator[Note]:
     """Prices in the wrong order turn gains into losses, so say what was assumed."""
-    reverse = option("newest_first", True)
-    if (column := reading.timeline.unreadable) is not None:
-        raise DataError(
-            f"the dates in column {quoted(column.name)}, like {quoted(column.text(0))}, cannot be "
-            f"read or are mostly missing, so the order of the prices is unknown; write them like "
-            f"2024-01-31, or set {option('date_column', 'none')} for oldest first or {reverse}"
+    if (column := table.timeline.unreadable) is not None:
+        raise refusal(
+            "the dates in column {name:q}, like {text:q}, cannot be read or are mostly "
+            "missing, so the order of the prices is unknown; write them like 2024-01-31, or "
+            "set {--date-column=none} for oldest first or {--newest-first=True}",
+            name=column.name,
+            text=column.text(0),
         )
-    columns = reading.body.columns
+    columns = table.body.columns
     counting_down = [
         column
         for i, column in enumerate(columns)
-        if (i == 0 or i in reading.timeline.others)
+        if (i == 0 or i in table.timeline.others)
         and len(steps := np.diff(plain_numbers(column))) > 1
-        and (steps < 0 if i in reading.timeline.others else steps == -1).all()
+        and (steps < 0 if i in table.timeline.others else steps == -1).all()
     ]
-    if counting_down and reading.options.date_column is None:
-        reading.remarks.warnings.append(
-            f"The prices were taken as oldest first, but column {quoted(counting_down[0].name)} "
-            f"counts down; if they are newest first, set {reverse}."
-        )
+    if counting_down and options.date_column is None:
+        yield warning("counts down", name=counting_down[0].name)
     else:
-        reading.remarks.notes.append(
-            f"Without dates, the prices were taken as oldest first; {reverse} reverses them."
-        )
+        yield note("no dates")
 
 
-def _from_returns(reading: Reading, columns: list[Column], rows: Rows, percent: bool) -> np.ndarray:
-    remarks, returns = reading.remarks, rows.values.copy()
+def _from_returns(columns: list[Column], rows: Rows, percent: bool) -> Step[np.ndarray]:
+    returns = rows.values.copy()
     for column, values in zip(columns, returns.T, strict=True):
         signed = has_percent_signs(column)
         # A workbook shows 0.015 as 1.5% under such a name too, so the size must agree.
         named = bool(re.search(r"(?i)%|\bpercent\b", column.name)) and np.abs(values).mean() > 0.15
         if not signed and (percent or named):
             values /= 100
-            remarks.notes.append(f"Column {quoted(column.name)} was read as percent.")
+            yield note("percent", name=column.name)
         elif not signed and "%" in column.name:
-            remarks.warnings.append(
-                f"Column {quoted(column.name)} was read as fractions (0.01 for 1%) despite its "
-                f"name; if that is wrong, set {option('percent', True)}."
-            )
-        check_returns(column.name, values, rows.numbers, signed or percent or named, remarks)
+            yield warning("fractions", name=column.name)
+        yield from check_returns(column.name, values, rows.numbers, signed or percent or named)
     if rows.dates is not None and (repeats := rows.dates[1:] == rows.dates[:-1]).any():
-        remarks.warnings.append(
-            f"Kept {counted(int(repeats.sum()), 'row')} with the date of another "
-            f"({rows_named(rows.numbers[1:][repeats])})."
-        )
+        yield warning("same date", rows=rows.numbers[1:][repeats])
     return 0.0 - returns

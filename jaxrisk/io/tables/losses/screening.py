@@ -1,15 +1,17 @@
 """Columns of numbers that are not risks: volumes, counters, flags, codes and totals."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from jaxrisk.io.messages import Remarks, listed, option, quoted
+from jaxrisk.io.messages import Sentence
+from jaxrisk.io.tables.notes import Note, Step, note, warning
 from jaxrisk.io.tables.parse.grid import Column
 from jaxrisk.io.tables.parse.timeline import words
-from jaxrisk.io.tables.reading import Reading
+from jaxrisk.io.tables.typed import TypedTable, chosen_columns
 
 # A quote's closing price, the best first.
 _CLOSES = [
@@ -32,48 +34,50 @@ _NOT_A_LOSS = re.compile(
 )
 _PLACEHOLDERS = (-9.0, -99.0, -999.0, -9999.0, -99999.0, -99.99, -999.99)
 
+_Objection = tuple[str | Sentence, bool] | None  # why a column is no risk, and if that is certain
 
-def risk_columns(reading: Reading, kind: str) -> tuple[list[Column], list[np.ndarray]]:
+
+def risk_columns(
+    table: TypedTable, wanted: Any, kind: str
+) -> Step[tuple[list[Column], list[np.ndarray]]]:
     """The columns to analyse and their numbers. What was chosen by name is only warned of."""
-    remarks, by_name = reading.remarks, reading.options.columns is not None
-    columns = reading.chosen_columns()
-    if not by_name:
-        columns = _closing_prices(columns, remarks)
-    for i in reading.timeline.others:
-        if any(column is reading.body.columns[i] for column in columns):
-            name = quoted(reading.body.columns[i].name)
-            remarks.warnings.append(f"Column {name} was used, but it looks like dates or times.")
+    columns = yield from chosen_columns(table, wanted)
+    if wanted is None:
+        columns = yield from _closing_prices(columns)
+    for i in table.timeline.others:
+        if any(column is table.body.columns[i] for column in columns):
+            yield warning(
+                "used", name=table.body.columns[i].name, reason="looks like dates or times"
+            )
 
-    def screen(objections: Sequence[tuple[str, bool] | None]) -> list[int]:
-        leave_out = not by_name and not all(objections)
+    def screen(objections: Sequence[_Objection]) -> Step[list[int]]:
+        leave_out = wanted is None and not all(objections)
         for column, objection in zip(columns, objections, strict=True):
             if objection is not None:
-                (reason, certain), name = objection, quoted(column.name)
-                if leave_out:
-                    (remarks.notes if certain else remarks.warnings).append(
-                        f"Left out column {name}, which {reason}; {option('columns')} can name it."
-                    )
-                else:
-                    remarks.warnings.append(f"Column {name} was used, but it {reason}.")
+                is_doubtful, kind = (
+                    not (leave_out and objection[1]),
+                    "left out" if leave_out else "used",
+                )
+                yield note(kind, is_doubtful, name=column.name, reason=objection[0])
         return [i for i, objection in enumerate(objections) if not (objection and leave_out)]
 
     # Names come first, so that a bad cell in a column of codes does no harm.
-    if not by_name:
-        columns = [columns[i] for i in screen([_by_name(c.name, kind) for c in columns])]
-    series = [reading.numbers.read(column) for column in columns]
-    kept = screen([_by_values(values[~np.isnan(values)], kind) for values in series])
+    if wanted is None:
+        columns = [
+            columns[i] for i in (yield from screen([_by_name(c.name, kind) for c in columns]))
+        ]
+    series = yield from table.numbers.read(columns)
+    kept = yield from screen([_by_values(values[~np.isnan(values)], kind) for values in series])
     columns, series = [columns[i] for i in kept], [series[i] for i in kept]
-    total = _total_of_the_others(series)
-    kept = screen(
-        [("is the total of the others", True) if i == total else None for i in range(len(series))]
-    )
+    total, is_total = _total_of_the_others(series), ("is the total of the others", True)
+    kept = yield from screen([is_total if i == total else None for i in range(len(series))])
     columns, series = [columns[i] for i in kept], [series[i] for i in kept]
     if total is None:
-        _warn_of_double_counting(columns, series, remarks)
+        yield from _warn_of_double_counting(columns, series)
     return columns, series
 
 
-def _closing_prices(columns: list[Column], remarks: Remarks) -> list[Column]:
+def _closing_prices(columns: list[Column]) -> Step[list[Column]]:
     """Of an export with open, high, low, close and volume, one close for each security."""
 
     def security(column: Column, fields: str) -> str | None:
@@ -102,17 +106,14 @@ def _closing_prices(columns: list[Column], remarks: Remarks) -> list[Column]:
         or not (column.name in claimed or "%" in column.name or extra.search(words(column.name)))
     ]
     names = [column.name for column in chosen]
-    remarks.notes.append(
-        f"Of the quotes, used {listed(names)} and left out "
-        f"{listed([c.name for c in columns if c.name not in names])}."
-    )
+    yield note("quotes", used=names, others=[c.name for c in columns if c.name not in names])
     short = [re.sub(r"(?i)[ ._](adj close|adjusted|close)$", "", name) for name in names]
     if len(set(short)) < len(short) or {"adj", "adjusted"} & set(map(words, short)):
         return chosen
     return [replace(column, name=name) for column, name in zip(chosen, short, strict=True)]
 
 
-def _by_name(name: str, kind: str) -> tuple[str, bool] | None:
+def _by_name(name: str, kind: str) -> _Objection:
     if kind == "losses" and _IDENTIFIER.fullmatch(words(name)):
         return "is named like an identifier", False
     if kind == "losses" and _NOT_A_LOSS.fullmatch(words(name)):
@@ -122,7 +123,7 @@ def _by_name(name: str, kind: str) -> tuple[str, bool] | None:
     return None
 
 
-def _by_values(values: np.ndarray, kind: str) -> tuple[str, bool] | None:
+def _by_values(values: np.ndarray, kind: str) -> _Objection:
     distinct, count = np.unique(values), len(values)
     if count >= 3 and len(distinct) == count and (distinct == np.floor(distinct)).all():
         unit_steps = np.mean(np.diff(distinct) == 1)
@@ -133,8 +134,8 @@ def _by_values(values: np.ndarray, kind: str) -> tuple[str, bool] | None:
     if count >= 10 and distinct.tolist() == [0, 1]:
         return "holds only 0 and 1, like a flag", False
     if kind == "losses" and len(distinct) > 1 and distinct[0] in _PLACEHOLDERS and distinct[1] >= 0:
-        marker = f"{distinct[0]:g}"
-        return f"has {marker} as if for no value, see {option('missing', marker)}", False
+        facts = {"code": f"{distinct[0]:g}"}
+        return Sentence("has {code} as if for no value, see {code:--missing}", facts), False
     return None
 
 
@@ -162,16 +163,13 @@ def _total_of_the_others(series: Sequence[np.ndarray]) -> int | None:
 
 
 def _warn_of_double_counting(
-    columns: Sequence[Column], series: Sequence[np.ndarray], remarks: Remarks
-) -> None:
+    columns: Sequence[Column], series: Sequence[np.ndarray]
+) -> Iterator[Note]:
     seen: dict[int, str] = {}
     for column, values in zip(columns, series, strict=True):
-        name = quoted(column.name)
+        name = column.name
         first = seen.setdefault(hash(values.tobytes()), name)
         if first != name:
-            remarks.warnings.append(f"Columns {first} and {name} hold the same numbers.")
+            yield warning("twins", first=first, name=name)
         elif len(columns) > 1 and re.search(r"\b((sub)?total|sum|summe|gesamt)\b", words(name)):
-            remarks.warnings.append(
-                f"Column {name} was used, but is named like a total; if it includes other columns, "
-                f"choose among them with {option('columns')}."
-            )
+            yield warning("named total", name=name)

@@ -1,20 +1,19 @@
 """Where the table is among titles, headers, totals and footnotes."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from jaxrisk.io.messages import DataError, Remarks, counted, option, quoted, rows_named
+from jaxrisk.io.messages import DataError, quoted, refusal
+from jaxrisk.io.tables.notes import Note, Step, note, warning
 from jaxrisk.io.tables.parse.grid import Column, Grid
 from jaxrisk.io.tables.parse.header import clean_names, pick_names
 from jaxrisk.io.tables.parse.shapes import DATE, EMPTY, MISSING, NUMBER, TEXT
 from jaxrisk.io.tables.parse.timeline import named_as_date
+from jaxrisk.io.tables.parse.totals import summary_labels
 
-_SUMS = r"(grand |sub-?)?(total[set]?|totaal|sum|summe|suma|somme|gesamt(summe)?|合計|合计|итого)"
-_STATISTICS = r"average|avg|mean|median|min(imum)?|max(imum)?|count|std|st\.? ?dev|mittelwert"
-_SUMMARY = re.compile(rf"({_SUMS}|{_STATISTICS})\b.{{0,30}}|.{{1,30}} total:?", re.IGNORECASE)
-_BARE_SUMMARY = re.compile(rf"({_SUMS}|{_STATISTICS})[:. ]*", re.IGNORECASE)
 _CAPTION = re.compile(r"[*#].*|[^9]+:.*")
 _NEARLY_A_DATE = re.compile(r"9+[-/.]\S*")
 
@@ -34,7 +33,8 @@ class _Survey:
     """How each row compares with what its columns mostly hold."""
 
     def __init__(self, grid: Grid) -> None:
-        self.grid = grid
+        self.grid, self.captions = grid, grid.labelled(_CAPTION)
+        self.summaries, self.bare_summaries = summary_labels(grid)
         self.numeric: list[int] = []
         self.dated: list[int] = []
         self.filled, self.right, self.wrong, self.absent = np.zeros((4, len(grid.rows)), np.int16)
@@ -68,27 +68,28 @@ class _Survey:
         return quoted(" ".join(filter(None, self.grid.row(index))))
 
 
-def find_body(grid: Grid, header_row: int | None, remarks: Remarks) -> Body:
+def find_body(grid: Grid, header_row: int | None) -> Step[Body]:
     """Cut the data out of a grid, with a note for every row that is passed over."""
     survey = _Survey(grid)
     if not survey.numeric:
         first = int(np.argmax(survey.filled > 0))
-        raise DataError(
-            f"there are no rows of numbers (it begins {survey.text(first)}); if there should be, "
-            f"set {option('separator')}"
+        raise refusal(
+            "there are no rows of numbers (it begins {text}); if there should be, set "
+            "{--separator}",
+            text=survey.text(first),
         )
     if header_row is None:
-        header, cells, start = _find_header(survey, remarks)
+        header, cells, start = yield from _find_header(survey)
     elif header_row == 0:
         header, cells, start = None, [""] * len(grid.columns), 0
     elif header_row in grid.rows:
         header = int(np.searchsorted(grid.rows, header_row))
         if not survey.filled[header]:
-            raise DataError(f"{option('header_row', header_row)} is an empty row")
+            raise refusal("{row:--header-row} is an empty row", row=header_row)
         cells, start = grid.row(header), header + 1
     else:
-        raise DataError(f"{option('header_row', header_row)} is not a row of the file")
-    end = _find_end(survey, start, remarks)
+        raise refusal("{row:--header-row} is not a row of the file", row=header_row)
+    end = yield from _find_end(survey, start)
     inside = np.arange(start, end)
     filled = inside[survey.filled[inside] > 0]
     if not len(filled):
@@ -96,29 +97,29 @@ def find_body(grid: Grid, header_row: int | None, remarks: Remarks) -> Body:
     keep = np.arange(filled[0], filled[-1] + 1)
     if len(filled) > 2 and (np.diff(filled) > 1).all():  # double spacing, as from CR CR LF
         keep = filled
-    keep = _without_interludes(survey, keep, header, remarks)
+    keep = yield from _without_interludes(survey, keep, header)
     if header is not None:
         cells = _align_header(survey, header, cells, keep)
-    keep = _check_widths(survey, header, keep, remarks)
+    keep = yield from _check_widths(survey, header, keep)
     if not len(keep):
         raise DataError("there is no complete row of numbers")
     rows = grid.rows[keep]
-    named = zip(grid.columns, cells, clean_names(cells, remarks), strict=True)
+    named = zip(grid.columns, cells, (yield from clean_names(cells)), strict=True)
     columns = [c.part(name, keep, rows) for c, cell, name in named if cell or c.kinds[keep].any()]
     if grid.ends_mid_line and keep[-1] == len(grid.rows) - 1:
-        _warn_of_short_last_cell(columns[-1], remarks)
+        yield from _warn_of_short_last_cell(columns[-1])
     empty = survey.filled[keep] == 0
     blank_lines = empty & (grid.widths[keep] <= 1) & (len(columns) > 1)
-    return Body(columns, rows, empty, blank_lines, _labelled(grid, _SUMMARY, keep))
+    return Body(columns, rows, empty, blank_lines, survey.summaries[keep])
 
 
-def _find_header(survey: _Survey, remarks: Remarks) -> tuple[int | None, list[str], int]:
+def _find_header(survey: _Survey) -> Step[tuple[int | None, list[str], int]]:
     """The row of names, the names, and the first row that may hold data."""
     grid, right, wrong = survey.grid, survey.right, survey.wrong
     typical = np.median(survey.filled[right > 0])
     fits = (right > wrong) & ~survey.no_date & (2 * survey.filled > typical)
     top = np.arange(min(len(fits), 30))
-    captions = _labelled(grid, _CAPTION, top)
+    captions = survey.captions[top]
     if 2 * (fits[top] & captions).sum() < fits.sum():
         fits[top[captions]] = False
     anchor = int(np.argmax(fits if fits.any() else right > 0))
@@ -139,11 +140,8 @@ def _find_header(survey: _Survey, remarks: Remarks) -> tuple[int | None, list[st
         candidates = [anchor]
     if not candidates:
         start = int(np.argmax(right > 0))
-        _note_skipped(survey, np.arange(start), "above the table", remarks)
-        remarks.notes.append(
-            f"There is no header, so row {grid.rows[start]} was read as data; if it holds the "
-            f"names, set {option('header_row', int(grid.rows[start]))}."
-        )
+        yield from _note_skipped(survey, np.arange(start), "above the table")
+        yield note("no header", row=int(grid.rows[start]))
         return None, [""] * len(grid.columns), start
     block = [candidates.pop()]
     while candidates and candidates[-1] == block[0] - 1 and len(block) < 4:
@@ -155,7 +153,7 @@ def _find_header(survey: _Survey, remarks: Remarks) -> tuple[int | None, list[st
     while start < anchor and not (right[start] or survey.absent[start]):
         start += 1
     skipped = np.arange(start)
-    _note_skipped(survey, skipped[skipped != block[best]], "above the data", remarks)
+    yield from _note_skipped(survey, skipped[skipped != block[best]], "above the data")
     return block[best], cells, start
 
 
@@ -179,67 +177,47 @@ def _mistyped(survey: _Survey, row: int) -> bool:
     return bool(cells) and all(re.fullmatch(pattern, cell) for cell in cells)
 
 
-def _labelled(grid: Grid, pattern: re.Pattern[str], rows: np.ndarray) -> np.ndarray:
-    """Which rows have a label like 'Total' in one of their first cells."""
-    found = np.zeros(len(rows), bool)
-    for column in grid.columns[:3]:
-        codes = [code for code, shape in enumerate(column.shapes) if pattern.fullmatch(shape)]
-        found |= np.isin(column.codes[rows], codes)
-    return found
-
-
-def _find_end(survey: _Survey, start: int, remarks: Remarks) -> int:
+def _find_end(survey: _Survey, start: int) -> Step[int]:
     rows = np.arange(start, len(survey.filled))
     right, wrong, has_date = survey.right[rows], survey.wrong[rows], survey.has_date[rows]
-    summary = _labelled(survey.grid, _BARE_SUMMARY, rows)
-    if summary.sum() > max(8, len(rows) / 20):  # a category, such as the kind of loss
-        summary[:] = False
-    summary |= _labelled(survey.grid, _SUMMARY, rows) & (wrong > 0)
+    summary = survey.bare_summaries[rows] | (survey.summaries[rows] & (wrong > 0))
     valued = (right > 0) | ((survey.absent[rows] > 0) & (wrong == 0))
     # A footnote may have a comma before a number, as in 'Source: ledger, 2024'.
     set_apart = np.r_[False, survey.filled[rows][:-1] == 0][: len(rows)]
-    footnote = (wrong >= right) & (set_apart | _labelled(survey.grid, _CAPTION, rows))
-    mistyped_date = _labelled(survey.grid, _NEARLY_A_DATE, rows) & (right >= len(survey.numeric))
+    footnote = (wrong >= right) & (set_apart | survey.captions[rows])
+    mistyped_date = survey.grid.labelled(_NEARLY_A_DATE)[rows] & (right >= len(survey.numeric))
     undated = survey.no_date[rows] & ~mistyped_date
     data = has_date | (valued & ~summary & ~undated & ~(footnote & (wrong > 0)))
     end = int(rows[data][-1]) + 1 if data.any() else start
     while end < len(survey.filled) and not survey.right[end] and _mistyped(survey, end):
         end += 1
-    _note_skipped(survey, np.arange(end, len(survey.filled)), "below the data", remarks)
+    yield from _note_skipped(survey, np.arange(end, len(survey.filled)), "below the data")
     return end
 
 
-def _without_interludes(
-    survey: _Survey, keep: np.ndarray, header: int | None, remarks: Remarks
-) -> np.ndarray:
+def _without_interludes(survey: _Survey, keep: np.ndarray, header: int | None) -> Step[np.ndarray]:
     """Leave out subtotals, comments and repeats of the header."""
     grid, odd = survey.grid, keep[survey.wrong[keep] > 0]
-    skip = _labelled(grid, _SUMMARY, odd) & ~survey.has_date[odd]
+    skip = survey.summaries[odd] & ~survey.has_date[odd]
     skip |= np.strings.startswith(grid.columns[0].cells[odd], "# ")
     if header is not None:
         repeats = np.all([c.cells[odd] == c.cells[header] for c in grid.columns], axis=0)
         skip |= repeats
         titled = np.isin(odd - 1, odd[~skip & (survey.right[odd] == 0)])
         if (second := odd[repeats & titled] - 1).size:
-            remarks.warnings.append(
-                f"Another table begins in row {grid.rows[second[0]]}, {survey.text(second[0])}; "
-                "only the first was read."
-            )
+            yield warning("second table", row=grid.rows[second[0]], text=survey.text(second[0]))
             last = np.flatnonzero(survey.right[: second[0]]).max(initial=-1)
             keep, skip = keep[keep <= last], skip & (odd <= last)
-    _note_skipped(survey, odd[skip], "among the data", remarks)
+    yield from _note_skipped(survey, odd[skip], "among the data")
     return keep[~np.isin(keep, odd[skip])]
 
 
-def _note_skipped(survey: _Survey, rows: np.ndarray, place: str, remarks: Remarks) -> None:
+def _note_skipped(survey: _Survey, rows: np.ndarray, place: str) -> Iterator[Note]:
     rows = rows[survey.filled[rows] > 0]
     if len(rows):
         texts = ", ".join(survey.text(row) for row in rows[:3]) + (", ..." if len(rows) > 3 else "")
         many_values = np.count_nonzero(survey.right[rows]) > 8
-        (remarks.warnings if many_values else remarks.notes).append(
-            f"Skipped {counted(len(rows), 'row')} {place} "
-            f"({rows_named(survey.grid.rows[rows])}): {texts}."
-        )
+        yield note("skipped", many_values, rows=survey.grid.rows[rows], place=place, texts=texts)
 
 
 def _align_header(survey: _Survey, header: int, cells: list[str], keep: np.ndarray) -> list[str]:
@@ -259,9 +237,7 @@ def _align_header(survey: _Survey, header: int, cells: list[str], keep: np.ndarr
     return cells
 
 
-def _check_widths(
-    survey: _Survey, header: int | None, keep: np.ndarray, remarks: Remarks
-) -> np.ndarray:
+def _check_widths(survey: _Survey, header: int | None, keep: np.ndarray) -> Step[np.ndarray]:
     """Refuse rows whose cells may have slid into other columns, and drop a last row cut short."""
     grid, rows = survey.grid, keep[survey.filled[keep] > 0]
     if not len(rows):
@@ -279,29 +255,23 @@ def _check_widths(
         spilt |= widths < width
     if spilt.any():
         row = rows[spilt.argmax()]
-        raise DataError(
-            f"row {grid.rows[row]} has {counted(grid.widths[row], 'cell')} where the table has "
-            f"{width}: {survey.text(row)}; put quotes around a cell that holds the separator, or "
-            f"set {option('separator')} or {option('header_row')}"
+        raise refusal(
+            "row {row} has {count:#cell} where the table has {width}: {text}; put quotes "
+            "around a cell that holds the separator, or set {--separator} or {--header-row}",
+            row=grid.rows[row],
+            count=grid.widths[row],
+            width=width,
+            text=survey.text(row),
         )
     if grid.ends_mid_line and rows[-1] == len(grid.rows) - 1 and widths[-1] < min(usual, width):
-        remarks.warnings.append(
-            f"The file ends in the middle of row {grid.rows[-1]}, which was skipped; it may have "
-            "been cut short."
-        )
+        yield warning("cut row", row=grid.rows[-1])
         return keep[:-1]
     if (short := rows[widths < min(usual, width)]).size:
-        remarks.warnings.append(
-            f"There are too few cells in {rows_named(grid.rows[short])}; the last ones were taken "
-            "to be missing."
-        )
+        yield warning("short rows", rows=grid.rows[short])
     return keep
 
 
-def _warn_of_short_last_cell(column: Column, remarks: Remarks) -> None:
+def _warn_of_short_last_cell(column: Column) -> Iterator[Note]:
     lengths = np.strings.str_len(column.cells[column.kinds == NUMBER])
     if column.kinds[-1] == NUMBER and len(lengths) > 10 and lengths[-1] < lengths[:-1].min():
-        remarks.warnings.append(
-            f"The file has no final line end, and in {column.where(-1)} is shorter than every "
-            "other number of the column; it may have been cut short."
-        )
+        yield warning("cut cell", cell=column.where(-1))

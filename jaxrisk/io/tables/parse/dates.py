@@ -4,7 +4,8 @@ import re
 
 import numpy as np
 
-from jaxrisk.io.messages import DataError, Remarks, option, quoted
+from jaxrisk.io.messages import refusal
+from jaxrisk.io.tables.notes import Step, note
 from jaxrisk.io.tables.parse.grid import Column
 from jaxrisk.io.tables.parse.shapes import (
     CLOCK,
@@ -80,7 +81,7 @@ def _reading(column: Column, order: str) -> np.ndarray:
             zones[positions] = (-minutes if match["zone"] == "-" else minutes).astype("m8[m]")
     # Daily closes keep their local day; only times within a day need one clock to be ordered.
     dated = ~np.isnat(days)
-    if dated.any() and (np.diff(times[dated]) != 0).any() and (np.diff(zones[dated]) != 0).any():
+    if all((part[dated] != part[dated][:1]).any() for part in (times, zones)):
         times = times - zones
     return days + times
 
@@ -111,7 +112,7 @@ def _unevenness(dates: np.ndarray) -> float:
     return round(steps.max() / np.median(steps), 0) if len(steps) else 1.0
 
 
-def read_dates(column: Column, date_order: str | None, remarks: Remarks) -> np.ndarray:
+def read_dates(column: Column, date_order: str | None) -> Step[np.ndarray]:
     """The column's dates, NaT where one is missing. Any other cell is an error."""
     matches = [(date_shape(shape), positions[0]) for shape, positions in column.groups(DATE)]
     numeric = [(m, first) for m, first in matches if m and "first" in m.groupdict()]
@@ -125,10 +126,12 @@ def read_dates(column: Column, date_order: str | None, remarks: Remarks) -> np.n
     valid = {order: readings[order][written] for order in orders if not failures[order].any()}
     if not valid:
         order = min(orders, key=lambda order: failures[order].sum())
-        how = f" when read {_ORDER_NAMES[order]}, see {option('date_order')}" if numeric else ""
-        raise DataError(
-            f"{column.where(int(failures[order].argmax()))} is not a date{how}; correct the cell, "
-            f"or ignore the dates with {option('date_column', 'none')}"
+        how = f" when read {_ORDER_NAMES[order]}, see {{--date-order}}" if numeric else ""
+        raise refusal(
+            "{cell} is not a date"
+            + how
+            + "; correct the cell, or ignore the dates with {--date-column=none}",
+            cell=column.where(int(failures[order].argmax())),
         )
     # Nearly every 31/01/24 could be a day in 2031, so that reading needs the rows' support.
     others = [dates for order, dates in valid.items() if order != "ymd"]
@@ -142,17 +145,16 @@ def read_dates(column: Column, date_order: str | None, remarks: Remarks) -> np.n
         where = column.where(np.flatnonzero(written)[(valid[rivals[0]] != valid[order]).argmax()])
         ranks = np.argsort(valid[order], kind="stable")
         if any((np.argsort(valid[other], kind="stable") != ranks).any() for other in rivals):
-            raise DataError(
-                f"{where} can be read {' or '.join(_ORDER_NAMES[o] for o in valid)}, which changes "
-                f"the order of the rows; set {' or '.join(option('date_order', o) for o in valid)}"
+            raise refusal(
+                "{cell} can be read {ways}, which changes the order of the rows; set "
+                "{orders:--date-order}",
+                cell=where,
+                ways=" or ".join(_ORDER_NAMES[each] for each in valid),
+                orders=[*valid],
             )
-        remarks.notes.append(
-            f"In {where} was read {_ORDER_NAMES[order]}. The order of the rows is the same either "
-            f"way; {option('date_order')} settles it."
-        )
+        yield note("date order", cell=where, order=_ORDER_NAMES[order])
     if short_years:
-        remarks.notes.append(
-            f"Two-digit years in column {quoted(column.name)} were read as "
-            f"{1900 + _CENTURY_PIVOT} to {1999 + _CENTURY_PIVOT}."
+        yield note(
+            "short years", name=column.name, first=1900 + _CENTURY_PIVOT, last=1999 + _CENTURY_PIVOT
         )
     return readings[order]

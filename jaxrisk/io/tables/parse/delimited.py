@@ -9,7 +9,8 @@ from statistics import mode
 from typing import Any
 
 from jaxrisk.io import limits
-from jaxrisk.io.messages import DataError, Remarks, option, quoted
+from jaxrisk.io.messages import DataError, refusal
+from jaxrisk.io.tables.notes import Note, Step, warning
 from jaxrisk.io.tables.options import Options
 from jaxrisk.io.tables.parse.grid import Grid, build_grid
 from jaxrisk.io.tables.parse.shapes import NUMBER, TEXT, kind_of_cell
@@ -20,10 +21,10 @@ _PROSE = re.compile(r'"?[^\W\d_]{2}[^\t;|,]* [^\t;|,]*')
 _NO_SEPARATOR = "\x1f"  # a control character, so never in a file that got this far
 
 
-def read_delimited(data: bytes, options: Options, remarks: Remarks) -> Grid:
+def read_delimited(data: bytes, options: Options) -> Step[Grid]:
     """The cells of UTF-8 text."""
     if options.sheet is not None:
-        raise DataError(f"{option('sheet')} is for .xlsx workbooks, and this is a text file")
+        raise refusal("{--sheet} is for .xlsx workbooks, and this is a text file")
     _check_lines(data)
     declared = re.match(rb'"?sep=([^"\r\n])"?[,;\t ]*(?:\r\n?|\n)', data, re.IGNORECASE)
     separator = options.separator
@@ -34,7 +35,9 @@ def read_delimited(data: bytes, options: Options, remarks: Remarks) -> Grid:
     lines = [line for line in re.split(r"[\r\n]+", sample) if line.strip()][:_SAMPLE_LINES]
     separator = separator or _find_separator(lines, options.decimal)
     text = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="")
-    grid = build_grid(_records(text, separator, 2 if declared else 1, remarks), options.missing)
+    doubts: list[Note] = []
+    grid = build_grid(_records(text, separator, 2 if declared else 1, doubts), options.missing)
+    yield from doubts
     grid.separator = separator
     grid.quoted = sample.startswith('"')
     grid.ends_mid_line = not data.endswith((b"\n", b"\r"))
@@ -57,23 +60,19 @@ def _reader(lines: Iterable[str], separator: str) -> Any:
 
 
 def _records(
-    lines: Iterable[str], separator: str, first_row: int, remarks: Remarks
+    lines: Iterable[str], separator: str, first_row: int, doubts: list[Note]
 ) -> Iterator[tuple[int, list[str]]]:
     # The added blank line comes back as an empty record unless an open quote swallows it.
     reader = _reader(chain(lines, ["\n"]), separator)
-    row, last, warned = first_row, None, False
+    row, last = first_row, None
     try:
         for cells in reader:
             if last is not None:
                 yield last
             last = (row, cells)
             following = reader.line_num + first_row
-            if following - row > 1 and not warned and _holds_rows(cells, separator):
-                warned = True
-                remarks.warnings.append(
-                    f"Rows {row} to {following - 1} are inside one quoted cell and count as one "
-                    "row; look for a stray quotation mark."
-                )
+            if following - row > 1 and not doubts and _holds_rows(cells, separator):
+                doubts.append(warning("stray quote", first=row, last=following - 1))
             row = following
     except csv.Error:
         raise DataError(
@@ -153,7 +152,9 @@ def _separator_or_number(
     if separator == "," and decimal == "." and not re.search(r"\d,\d{3}\b", numbers[0]):
         return ","
     name = "space" if separator == " " else separator
-    raise DataError(
-        f"a line like {quoted(numbers[0])} could hold one number or several; set "
-        f"{option('separator', 'none')} for one column or {option('separator', name)} for several"
+    raise refusal(
+        "a line like {line:q} could hold one number or several; set {--separator=none} "
+        "for one column or {name:--separator} for several",
+        line=numbers[0],
+        name=name,
     )

@@ -1,5 +1,6 @@
 """The cells of a file, held by column with their shapes and kinds."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
@@ -67,6 +68,11 @@ class Grid:
 
     def row(self, index: int) -> list[str]:
         return [column.text(index) for column in self.columns]
+
+    def labelled(self, pattern: re.Pattern[str]) -> np.ndarray:
+        """Which rows have such a label in one of their first cells."""
+        matches = ([bool(pattern.fullmatch(s)) for s in c.shapes] for c in self.columns[:3])
+        return np.any([np.take(m, c.codes) for m, c in zip(matches, self.columns, strict=False)], 0)
 
 
 class _ColumnBuilder:

@@ -3,7 +3,8 @@
 import re
 from collections.abc import Sequence
 
-from jaxrisk.io.messages import Remarks, folded, listed
+from jaxrisk.io.messages import folded
+from jaxrisk.io.tables.notes import Step, note
 from jaxrisk.io.tables.parse.shapes import CURRENCY
 
 _UNIT = re.compile(
@@ -57,7 +58,7 @@ def pick_names(block: list[list[str]], numeric: Sequence[int]) -> tuple[int, lis
     return best, names
 
 
-def clean_names(cells: Sequence[str], remarks: Remarks) -> list[str]:
+def clean_names(cells: Sequence[str]) -> Step[list[str]]:
     """Printable, distinct names; a column without one is called 'column 3'."""
     names: dict[str, None] = {}
     renamed = []
@@ -73,7 +74,7 @@ def clean_names(cells: Sequence[str], remarks: Remarks) -> list[str]:
             renamed.append(name)
         names[name] = None
     if renamed:
-        remarks.notes.append(f"Repeated column names were numbered: {listed(renamed)}.")
+        yield note("renamed", names=renamed)
     return list(names)
 
 

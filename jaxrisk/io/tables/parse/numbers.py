@@ -7,7 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxrisk.io.messages import DataError, Remarks, counted, listed, option, quoted
+from jaxrisk.io.messages import DataError, counted, refusal
+from jaxrisk.io.tables.notes import Note, Step, note, warning
 from jaxrisk.io.tables.parse.grid import Column
 from jaxrisk.io.tables.parse.shapes import MISSING, NUMBER, TEXT, NumberShape, number_shape
 
@@ -84,38 +85,46 @@ def has_percent_signs(column: Column) -> bool:
     return any("%" in shape for shape, _ in column.groups(NUMBER))
 
 
-@dataclass
+@dataclass(frozen=True)
 class NumberReader:
     """Reads the columns of one table; they lend each other evidence of the decimal mark."""
 
     columns: Sequence[Column]
     separator: str | None
     decimal: str | None
-    remarks: Remarks
 
-    def read(self, column: Column) -> np.ndarray:
+    def read(self, columns: Sequence[Column]) -> Step[list[np.ndarray]]:
+        series = []
+        for column in columns:
+            series.append((yield from self._read(column)))
+        return series
+
+    def _read(self, column: Column) -> Step[np.ndarray]:
         """The column's numbers, NaN where one is missing. Any other cell is an error."""
         bad = np.flatnonzero(column.kinds > NUMBER)
         if len(bad):
             more = f" (nor are {counted(len(bad) - 1, 'more cell')})" if len(bad) > 1 else ""
-            raise DataError(
-                f"{column.where(bad[0])} is not a number{more}; correct or empty the cell, declare "
-                f"it with {option('missing')}, or choose other columns with {option('columns')}"
+            raise refusal(
+                "{cell} is not a number{more}; correct or empty the cell, declare it with "
+                "{--missing}, or choose other columns with {--columns}",
+                cell=column.where(bad[0]),
+                more=more,
             )
         groups = list(_groups(column))
-        mark = self.decimal or self._decimal_mark(column, groups)
+        mark = self.decimal or (yield from self._decimal_mark(column, groups))
         values = np.full(len(column.cells), np.nan)
         for group in sorted(groups, key=lambda group: group.positions[0]):
             if not (group.form.stored or mark in group.form.marks):
-                origin = option("decimal") + " says" if self.decimal else "the column has elsewhere"
-                raise DataError(
-                    f"{column.where(group.positions[0])} is not a number with a decimal "
-                    f"{_MARK_NAMES[mark]}, as {origin}"
+                origin = "{--decimal} says" if self.decimal else "the column has elsewhere"
+                raise refusal(
+                    "{cell} is not a number with a decimal {mark}, as " + origin,
+                    cell=column.where(group.positions[0]),
+                    mark=_MARK_NAMES[mark],
                 )
             values[group.positions] = _values(column, group, "." if group.form.stored else mark)
         if np.isinf(values).any():
             raise DataError(f"{column.where(int(np.isinf(values).argmax()))} is too large a number")
-        self._warn_of_mixtures(column, groups, values)
+        yield from _warn_of_mixtures(column, groups, values)
         return values
 
     @cached_property
@@ -124,7 +133,7 @@ class NumberReader:
         votes = (_votes(list(_groups(column))) for column in numeric)
         return {vote.most_common(1)[0][0] for vote in votes if vote}
 
-    def _decimal_mark(self, column: Column, groups: list[_Group]) -> str:
+    def _decimal_mark(self, column: Column, groups: list[_Group]) -> Step[str]:
         votes = _votes(groups)
         mark = votes.most_common(1)[0][0] if votes else None
         doubtful = [group for group in groups if group.ambiguous]
@@ -142,38 +151,25 @@ class NumberReader:
                 mark = None
         elif mark is None and only_points and self.separator != ";" and not self._marks_in_file:
             if self.separator not in (",", " "):
-                self.remarks.warnings.append(
-                    f"In {where} was read with a decimal point; if the point separates "
-                    f"thousands, set {option('decimal', ',')}."
-                )
+                yield warning("decimal point", cell=where)
             return "."
         if mark is None:
-            raise DataError(
-                f"{where} is ambiguous, as its {_MARK_NAMES[written]} may mark decimals or "
-                f"thousands; set {option('decimal', '.')} or {option('decimal', ',')}"
+            raise refusal(
+                "{cell} is ambiguous, as its {mark} may mark decimals or thousands; set "
+                "{--decimal=.} or {--decimal=,}",
+                cell=where,
+                mark=_MARK_NAMES[written],
             )
         if mark != written and not votes:
-            self.remarks.notes.append(
-                f"In {where} was read as thousands, since other columns have a decimal "
-                f"{_MARK_NAMES[mark]}."
-            )
+            yield note("thousands", cell=where, mark=_MARK_NAMES[mark])
         return mark
 
-    def _warn_of_mixtures(self, column: Column, groups: list[_Group], values: np.ndarray) -> None:
-        name, warn = quoted(column.name), self.remarks.warnings.append
-        currencies = sorted({group.form.currency for group in groups} - {""})
-        if len(currencies) > 1:
-            warn(f"Column {name} mixes the currencies {listed(currencies)}; none was converted.")
-        if any(group.form.percent for group in groups):
-            bare = [g for g in groups if not g.form.percent and values[g.positions].any()]
-            if bare:
-                warn(
-                    f"In {column.where(bare[0].positions[0])} has no percent sign, unlike other "
-                    "cells of the column, and was not divided by 100."
-                )
-        dashes = sum(len(cells) for shape, cells in column.groups(MISSING) if shape == "-")
-        if dashes:
-            warn(
-                f"Column {name} has a dash in {counted(dashes, 'row')}, read as missing. If a dash "
-                "stands for zero, as in accounting formats, write 0."
-            )
+
+def _warn_of_mixtures(column: Column, groups: list[_Group], values: np.ndarray) -> Iterator[Note]:
+    if len(currencies := sorted({group.form.currency for group in groups} - {""})) > 1:
+        yield warning("currencies", name=column.name, currencies=currencies)
+    if any(group.form.percent for group in groups):
+        for bare in [g for g in groups if not g.form.percent and values[g.positions].any()][:1]:
+            yield warning("bare percent", cell=column.where(bare.positions[0]))
+    if dashes := sum(len(cells) for shape, cells in column.groups(MISSING) if shape == "-"):
+        yield warning("dashes", name=column.name, count=dashes)

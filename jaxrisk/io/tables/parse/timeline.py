@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxrisk.io.messages import DataError, Remarks, find_name, option, quoted
+from jaxrisk.io.messages import DataError, find_name, refusal
+from jaxrisk.io.tables.notes import Step, note
 from jaxrisk.io.tables.options import Options
 from jaxrisk.io.tables.parse.dates import (
     NO_DATE,
@@ -93,7 +94,7 @@ class Timeline:
     unreadable: Column | None = None
 
 
-def find_timeline(columns: Sequence[Column], options: Options, remarks: Remarks) -> Timeline:
+def find_timeline(columns: Sequence[Column], options: Options) -> Step[Timeline]:
     """Recognise the date columns and read the one that orders the rows."""
     ignored = (options.date_column or "").lower() == "none"
     declared = None
@@ -128,14 +129,16 @@ def find_timeline(columns: Sequence[Column], options: Options, remarks: Remarks)
     if declared is None and (column.kinds <= MISSING).mean() > 0.5:
         return Timeline(None, [], [*found, *calendar], column)
     if dates is None:
-        dates = read_dates(column, options.date_order, remarks)
+        dates = yield from read_dates(column, options.date_order)
     else:
         if (bad := (column.kinds > MISSING) & np.isnat(dates)).any():
             raise DataError(f"{column.where(int(bad.argmax()))} is not a date; correct the cell")
         first = int(np.isnat(dates).argmin())
-        remarks.notes.append(
-            f"Column {quoted(column.name)} was read as dates ({column.text(first)} is "
-            f"{dates[first].astype('M8[D]')})."
+        yield note(
+            "numeric dates",
+            name=column.name,
+            text=column.text(first),
+            date=dates[first].astype("M8[D]"),
         )
         dates = _with_month_and_day(dates, columns, calendar, used)
     clocks = [i for i, c in enumerate(columns) if c.count(CLOCK) > len(c.cells) / 2]
@@ -163,9 +166,7 @@ def _with_month_and_day(
     return from_parts(np.where(np.isnat(dates), 0, years.astype(int) + 1970), month, day)
 
 
-def time_order(
-    dates: np.ndarray | None, height: int, newest_first: bool, remarks: Remarks
-) -> np.ndarray:
+def time_order(dates: np.ndarray | None, height: int, newest_first: bool) -> Step[np.ndarray]:
     """The positions of the rows, oldest first. A row without a date stays beside its neighbour."""
     order = np.arange(height)
     if dates is None:
@@ -175,11 +176,11 @@ def time_order(
     if backward > forward:
         order = order[::-1]
     if forward and backward:
-        remarks.notes.append("The rows were not in order of date, and were sorted.")
+        yield note("sorted")
     elif backward:
-        remarks.notes.append("The rows were listed newest first, and were reversed.")
+        yield note("reversed")
     elif newest_first and forward:
-        raise DataError(f"{option('newest_first', True)} contradicts the dates, which ascend")
+        raise refusal("{--newest-first=True} contradicts the dates, which ascend")
     keys = dates[order].astype(np.int64)  # NaT is the smallest integer
     latest = np.maximum.accumulate(np.where(np.isnat(dates[order]), 0, np.arange(height)))
     return order[np.argsort(keys[latest], kind="stable")]

@@ -9,7 +9,8 @@ from typing import IO, Any
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from jaxrisk.io import limits
-from jaxrisk.io.messages import DataError, Remarks, find_name, listed, option, quoted
+from jaxrisk.io.messages import DataError, find_name, refusal
+from jaxrisk.io.tables.notes import Step, note
 from jaxrisk.io.tables.options import Options
 from jaxrisk.io.tables.parse.grid import Grid, build_grid
 from jaxrisk.io.tables.parse.shapes import NUMBER, STORED, kind_of_cell
@@ -20,12 +21,12 @@ _MAX_COMPRESSION = 200  # sheets of numbers pack about tenfold
 _SAMPLE_ROWS = 200
 
 
-def read_workbook(data: bytes, options: Options, remarks: Remarks) -> Grid:
+def read_workbook(data: bytes, options: Options) -> Step[Grid]:
     """The cells of one sheet of an .xlsx workbook."""
     try:
         _check_archive(data)
         with CalamineWorkbook.from_filelike(io.BytesIO(data)) as book:
-            name = _choose_sheet(book, options.sheet, remarks)
+            name = yield from _choose_sheet(book, options.sheet)
             rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
     except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         raise DataError(f"the workbook is damaged or cut short ({error})") from None
@@ -83,7 +84,7 @@ def _column_number(letters: bytes) -> int:
     return sum((letter - 64) * 26**place for place, letter in enumerate(letters.upper()[::-1]))
 
 
-def _choose_sheet(book: CalamineWorkbook, sheet: str | int | None, remarks: Remarks) -> str:
+def _choose_sheet(book: CalamineWorkbook, sheet: str | int | None) -> Step[str]:
     sheets = [entry for entry in book.sheets_metadata if entry.typ == SheetTypeEnum.WorkSheet]
     names = [entry.name for entry in sheets]
     if sheet is not None:
@@ -100,13 +101,10 @@ def _choose_sheet(book: CalamineWorkbook, sheet: str | int | None, remarks: Rema
     most = max(counts.values())
     tables = [name for name, count in counts.items() if count >= min(most, 5)]
     if len(tables) > 1:
-        raise DataError(
-            f"the workbook has the sheets {listed(tables)}; choose one with {option('sheet')}"
+        raise refusal(
+            "the workbook has the sheets {names:list}; choose one with {--sheet}", names=tables
         )
-    remarks.notes.append(
-        f"Read sheet {quoted(tables[0])}, the only visible one with a table of numbers; "
-        f"{option('sheet')} chooses another."
-    )
+    yield note("sheet", name=tables[0])
     return tables[0]
 
 

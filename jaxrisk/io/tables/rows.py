@@ -1,0 +1,71 @@
+"""From columns of numbers to complete rows, in order of time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxrisk.io.messages import refusal
+from jaxrisk.io.tables.notes import Step, note
+from jaxrisk.io.tables.parse.timeline import time_order
+from jaxrisk.io.tables.parse.totals import total_rows
+from jaxrisk.io.tables.typed import TypedTable
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The complete rows, oldest first."""
+
+    values: np.ndarray
+    dates: np.ndarray | None
+    numbers: np.ndarray  # in the file
+    after_gap: np.ndarray  # a dropped or empty row comes just before
+    after_blank_line: np.ndarray
+    read: int
+    dropped: int
+
+
+def complete_rows(
+    table: TypedTable, series: Sequence[np.ndarray], newest_first: bool
+) -> Step[Rows]:
+    body, dates, values = table.body, table.timeline.dates, np.column_stack(series)
+    undated = np.zeros(len(values), bool) if dates is None else np.isnat(dates)
+    suspects = body.labelled_total.copy()  # and the last row, even without a label
+    suspects[-1] |= len(values) > 5 or (len(values) > 3 and body.empty[-2])
+    totals = yield from total_rows(
+        values, body.rows, body.labelled_total, suspects & (undated | (dates is None))
+    )
+    incomplete = np.isnan(values).any(axis=1) | undated
+    dropped = incomplete & ~body.empty & ~totals
+    read = int(np.count_nonzero(~body.empty & ~totals))
+    if dropped.sum() == read:
+        advice = "choose fewer columns with {--columns}"
+        raise refusal("each of the {read:#row} has a missing value; " + advice, read=read)
+    if dropped.any():
+        yield note("dropped", dropped.sum() > read / 10, rows=body.rows[dropped], read=read)
+    if (only_undated := dropped & ~np.isnan(values).any(axis=1)).any():
+        yield note("undated", rows=body.rows[only_undated])
+    if body.empty.any():
+        yield note("empty rows", rows=body.rows[body.empty])
+    order = yield from time_order(dates, len(values), newest_first)
+    usable = ~(incomplete | totals)[order]
+    kept = order[usable]
+
+    def just_after(marked: np.ndarray) -> np.ndarray:
+        seen = np.cumsum(marked[order])[usable]
+        return np.diff(seen, prepend=seen[0]) > 0
+
+    return Rows(
+        values=values[kept],
+        dates=None if dates is None else _coarsest(dates[kept]),
+        numbers=body.rows[kept],
+        after_gap=just_after(incomplete & ~body.blank_lines & ~totals),
+        after_blank_line=just_after(body.blank_lines),
+        read=read,
+        dropped=int(dropped.sum()),
+    )
+
+
+def _coarsest(dates: np.ndarray) -> np.ndarray:
+    days = dates.astype("M8[D]")
+    return days if (days == dates).all() else dates

@@ -1,0 +1,132 @@
+"""From a file to a table whose cells have types, and the columns of numbers in that."""
+
+import os
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrisk.io.messages import DataError, find_name, folded, quoted, refusal
+from jaxrisk.io.source import as_utf8, read_bytes
+from jaxrisk.io.tables.notes import Note, Step, note, warning
+from jaxrisk.io.tables.options import Options
+from jaxrisk.io.tables.parse.body import Body, find_body
+from jaxrisk.io.tables.parse.delimited import read_delimited
+from jaxrisk.io.tables.parse.grid import Column
+from jaxrisk.io.tables.parse.header import unnamed
+from jaxrisk.io.tables.parse.numbers import NumberReader, plain_numbers
+from jaxrisk.io.tables.parse.shapes import MISSING, NUMBER, TEXT
+from jaxrisk.io.tables.parse.timeline import Timeline, find_timeline
+
+
+class TypedTable(NamedTuple):
+    body: Body
+    timeline: Timeline
+    numbers: NumberReader
+
+
+def read_typed(path: str | os.PathLike[str], options: Options) -> Step[TypedTable]:
+    data = read_bytes(os.fspath(path))
+    if data.startswith(b"PK\x03\x04"):
+        from jaxrisk.io.tables.parse.workbook import read_workbook
+
+        grid = yield from read_workbook(data, options)
+    else:
+        data, guess = as_utf8(data, options.encoding)
+        if guess:
+            yield note("code page", name=guess)
+        grid = yield from read_delimited(data, options)
+    del data
+    body = yield from find_body(grid, options.header_row)
+    timeline = yield from find_timeline(body.columns, options)
+    return TypedTable(body, timeline, NumberReader(body.columns, grid.separator, options.decimal))
+
+
+def chosen_columns(table: TypedTable, wanted: str | Sequence[str] | None) -> Step[list[Column]]:
+    """The columns asked for by name, or else all that hold numbers."""
+    if wanted is not None:
+        return _named_columns(table, wanted)
+    chosen, notes = _numeric_columns(table)
+    if not chosen:
+        reasons = " ".join(each.in_words() for each in notes)
+        raise DataError(f"no column of numbers is left. {reasons}".strip())
+    yield from notes
+    return chosen
+
+
+def _named_columns(table: TypedTable, wanted: str | Sequence[str]) -> list[Column]:
+    columns = table.body.columns
+    names = [column.name for column in columns]
+    if isinstance(wanted, str):
+        wanted = [wanted] if folded(wanted) in map(folded, names) else wanted.split(",")
+    positions = [_position(str(name), names) for name in wanted]
+    if not positions:
+        raise refusal("{--columns} is empty; the columns are {names:list}", names=names)
+    for i in positions:
+        if positions.count(i) > 1:
+            raise refusal("{--columns} names column {name:q} twice", name=names[i])
+        if i in table.timeline.used:
+            raise refusal(
+                "column {name:q} holds the dates, not a risk; if that is wrong, set "
+                "{--date-column=none}",
+                name=names[i],
+            )
+        if not (columns[i].kinds > MISSING).any():
+            raise DataError(f"column {quoted(names[i])} has no values")
+    return [columns[i] for i in positions]
+
+
+def _position(wanted: str, names: list[str]) -> int:
+    keys = [folded(name) for name in names]
+    if folded(wanted) not in keys:  # a ticker stands for its closing prices
+        for field in ("adj close", "close"):
+            if (key := f"{folded(wanted)} {field}") in keys:
+                return keys.index(key)
+    return find_name(wanted.strip(), names, "column")
+
+
+def _numeric_columns(table: TypedTable) -> tuple[list[Column], list[Note]]:
+    chosen, notes, labels, dates = [], [], [], []
+    for i, column in enumerate(table.body.columns):
+        numbers, written = column.count(NUMBER), np.count_nonzero(column.kinds > MISSING)
+        if i in table.timeline.used:
+            continue
+        if i in table.timeline.others:
+            dates.append(column.name)
+        elif not written:
+            notes.append(warning("empty column", name=column.name))
+        elif i == 0 and len(table.body.columns) > 1 and _holds_row_names(column):
+            notes.append(note("row names"))
+        elif column.name == unnamed(i + 1) and written < len(column.cells) / 10:
+            notes.append(note("stray column", name=column.name))
+        elif 2 * numbers >= written:
+            chosen.append(column)
+        elif (numbers or _nearly_numbers(column)) and folded(column.name) != "vol.":
+            notes.append(
+                warning("bad column", cell=column.where(int(np.argmax(column.kinds > NUMBER))))
+            )
+        else:
+            labels.append(column.name)
+    others = [(labels, "text"), (dates, "dates or times")]
+    return chosen, notes + [
+        note("other columns", what=w, names=names) for names, w in others if names
+    ]
+
+
+def _holds_row_names(column: Column) -> bool:
+    """The first column of R's write.csv or pandas' to_csv: no name, and distinct whole numbers."""
+    if not re.fullmatch(r"column 1|unnamed: 0|\.\.\.1|row\.?names", column.name.lower()):
+        return False
+    values = plain_numbers(column)
+    values = np.sort(values[~np.isnan(values)])
+    if not len(values) or (values != np.floor(values)).any() or (np.diff(values) == 0).any():
+        return False
+    return len(values) == 1 or np.median(np.diff(values)) <= 2
+
+
+def _nearly_numbers(column: Column) -> bool:
+    """Whether most cells are like '1.2M' or '12 kg': meant as numbers, but not readable."""
+    sample = column.codes[column.kinds == TEXT][:200]
+    pattern = re.compile(r"[^\w]{0,3}9[9.,' ]*[^9]{0,8}|[^9]{1,4}9[9,' ]*[.,]9+")
+    return 2 * sum(bool(pattern.fullmatch(column.shapes[code])) for code in sample) > len(sample)

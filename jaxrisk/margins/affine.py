@@ -1,0 +1,135 @@
+"""A risk times a number, plus a number."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrisk.margins import guards, inversion
+from jaxrisk.margins.base import Risk
+from jaxrisk.numerics.parameters import REAL, Role
+from jaxrisk.numerics.precision import eps, float_type
+from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.special.elementary import log
+
+
+class Affine(Risk):
+    """The law of `scale * risk + shift`, as built by arithmetic on a risk."""
+
+    risk: Risk
+    scale: Array
+    shift: Array
+    _ranges = {"scale": REAL, "shift": REAL}
+    _roles = {"scale": Role.HELD, "shift": Role.HELD}
+
+    def __init__(self, risk: Risk, scale: ArrayLike = 1.0, shift: ArrayLike = 0.0) -> None:
+        self.risk = risk
+        self.scale = self._parameter("scale", scale)
+        self.shift = self._parameter("shift", shift)
+
+    def _rules(self) -> Iterator[tuple[Any, str]]:
+        yield self.scale != 0, "the factor must not be 0 (a constant is Discrete([value], [1]))"
+
+    def _affine(self, scale: Any, shift: Any) -> Risk:
+        scale, shift = self._parameter("scale", scale), self._parameter("shift", shift)
+        return Affine(self.risk, scale * self.scale, scale * self.shift + shift)
+
+    @property
+    def _has_atoms(self) -> bool:
+        return self.risk._has_atoms
+
+    @property
+    def _has_gaps(self) -> bool:
+        return self.risk._has_gaps
+
+    @property
+    def _quantile_jumps(self) -> bool:
+        return self.risk._quantile_jumps
+
+    def _noise(self) -> float:
+        return self.risk._noise()
+
+    def _forward(self, x: Array) -> Array:
+        return self.scale * x + self.shift
+
+    def _backward(self, x: Array) -> Array:
+        return (x - self.shift) / self.scale
+
+    @property
+    def _reverses(self) -> Array:
+        return self.scale < 0
+
+    @property
+    def _tail_index(self) -> float:
+        return self.risk._tail_index if float(self.scale) > 0 else super()._tail_index
+
+    def _tails_at(self, x: Array, before: Any) -> Prob:
+        if self._has_atoms:
+            x = guards.nudged(x, jnp.abs(x) + jnp.abs(self.shift), before)
+        tails = self.risk._tails_at(self._backward(x), self._reverses ^ before)
+        return tails.flip_if(self._reverses)
+
+    def _tails(self, x: Array) -> Prob:
+        return self._tails_at(x, False)
+
+    def _tails_before(self, x: Array) -> Prob:
+        return self._tails_at(x, True)
+
+    def _logpdf(self, x: Array) -> Array:
+        continuous = self.risk._logpdf(self._backward(x)) - log(jnp.abs(self.scale))
+        if not self._has_atoms:
+            return continuous
+        mass = self._tails(x).minus(self._tails_before(x))
+        atom = mass > 1e3 * eps() * jnp.exp(continuous) * (jnp.abs(x) + jnp.abs(self.shift))
+        return jnp.where(atom, log(jnp.where(atom, mass, 1.0)), continuous)
+
+    def _quantile(self, u: Prob) -> Array:
+        if self._has_gaps:  # a reflection would turn the left end of a gap into the right end
+            u = Prob.where(self.scale < 0, inversion.just_below(u, self._noise(), times=3), u)
+        return self._either_quantile(u)
+
+    def _either_quantile(self, u: Prob) -> Array:
+        """Across a gap, either end of it."""
+        return self._forward(self.risk._quantile(u.flip_if(self._reverses)))
+
+    def _reach(self, u: Prob) -> Array:
+        return self._forward(self.risk._reach(u.flip_if(self.scale < 0)))
+
+    def _from_normal(self, z: Array) -> Array:
+        return self._forward(self.risk._from_normal(jnp.where(self.scale < 0, -z, z)))
+
+    def _for_sampling(self) -> Risk:
+        return Affine(self.risk._for_sampling(), self.scale, self.shift)
+
+    def _sample(self, key: Array, n: int) -> Array:
+        return self._forward(self.risk._sample(key, n))
+
+    def _support(self) -> tuple[Array, Array]:
+        ends = jnp.stack([jnp.asarray(end, float_type()) for end in self.risk._support()])
+        finite = jnp.isfinite(ends)
+        mapped = self._forward(jnp.where(finite, ends, 0.0))
+        ends = jnp.where(finite, mapped, jnp.where((ends > 0) == (self.scale > 0), 1, -1) * jnp.inf)
+        return jnp.where(self._reverses, ends[1], ends[0]), jnp.where(
+            self._reverses, ends[0], ends[1]
+        )
+
+    def _knots(self) -> Array:
+        return self._forward(self.risk._knots())
+
+    def _excess(self, x: Array) -> Array:
+        return self._beyond(x, upward=True)
+
+    def _shortfall(self, x: Array) -> Array:
+        return self._beyond(x, upward=False)
+
+    def _beyond(self, x: Array, upward: Any) -> Array:
+        inner = self._backward(x)
+        mean = jnp.where(
+            self._reverses ^ upward, self.risk._excess(inner), self.risk._shortfall(inner)
+        )
+        return guards.rescale(mean, jnp.abs(self.scale))
+
+    def _mean(self) -> Array:
+        return self._forward(self.risk._mean())

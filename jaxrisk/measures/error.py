@@ -1,0 +1,88 @@
+"""How accurate a figure is."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxrisk.aggregation.engine import Method
+from jaxrisk.copulas.base import checked_count
+from jaxrisk.margins.base import Risk
+from jaxrisk.measures.arguments import as_risk
+from jaxrisk.measures.explain import Measure, check_measure
+from jaxrisk.numerics.compiled import compiled
+from jaxrisk.numerics.precision import as_float, eps
+from jaxrisk.numerics.quadrature import default_tolerance
+
+
+class Estimate(NamedTuple):
+    """A figure and its numerical error."""
+
+    value: Any
+    error: Any
+
+
+def estimate(measure: Measure, risk: Risk, level: ArrayLike, *, scrambles: int = 16) -> Estimate:
+    """`measure(risk, level)`, which may be any pytree of figures, with its numerical error.
+
+    Under `QMC` the error is a standard error from that many further `scrambles`: value +- 1.96
+    error is a 95% interval. Otherwise it is the change under a finer rule, plus its tolerance.
+    """
+    check_measure("estimate", measure, level)
+    scrambles = checked_count("estimate", "scrambles", scrambles, least=2)
+    value = measure(as_risk("estimate", risk), level)
+    figures, structure = jax.tree.flatten(value)
+    known = lax.stop_gradient((risk, as_float(level), dict(enumerate(figures))))
+    return Estimate(value, jax.tree.unflatten(structure, _errors(measure, scrambles, *known)))
+
+
+@compiled("measure", "scrambles")
+def _errors(
+    measure: Measure, scrambles: int, risk: Risk, level: Array, figures: dict[int, Array]
+) -> list[Array]:
+    sampled = is_sampled(risk)
+
+    def rerun(index: Any) -> list[Array]:
+        other = with_methods(risk, lambda m: m._variant(index) if m._is_random == sampled else m)
+        return jax.tree.leaves(measure(other, level))
+
+    values = list(figures.values())
+    if sampled:
+        errors = map(_sampling_error, values, lax.map(rerun, jnp.arange(scrambles + 1)))
+    else:
+        errors = map(_quadrature_error, values, rerun(0) if methods_in(risk) else values)
+    return [jnp.where(jnp.isinf(x), 0.0, error) for x, error in zip(values, errors, strict=True)]
+
+
+def _quadrature_error(value: Array, finer: Array) -> Array:
+    return jnp.abs(finer - value) + jnp.abs(value) * max(default_tolerance(), 16 * eps())
+
+
+def _sampling_error(value: Array, runs: Array) -> Array:
+    """The spread over the scrambles, and any bias of smoothing that the narrower kernel shows."""
+    from scipy.special import ndtri, stdtrit
+
+    # So that 1.96 errors make a 95% interval, although the error is itself estimated.
+    widening = float(stdtrit(len(runs) - 2, 0.975) / ndtri(0.975))
+    variance = runs[1:].var(0, ddof=1) * widening**2
+    bias_squared = jnp.maximum((runs[0] - value) ** 2 - 9 * variance, 0)
+    return jnp.sqrt(variance + bias_squared) + 16 * eps() * jnp.abs(value)
+
+
+def methods_in(tree: Any) -> list[Method]:
+    return [node for node in jax.tree.leaves(tree, is_leaf=_is_method) if _is_method(node)]
+
+
+def is_sampled(risk: Risk) -> bool:
+    return any(method._is_random for method in methods_in(risk))
+
+
+def with_methods(risk: Risk, change: Callable[[Method], Method]) -> Risk:
+    return jax.tree.map(lambda x: change(x) if _is_method(x) else x, risk, is_leaf=_is_method)
+
+
+def _is_method(node: Any) -> bool:
+    return isinstance(node, Method)

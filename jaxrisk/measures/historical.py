@@ -1,0 +1,26 @@
+"""Measures of observed totals, each of which has the same probability."""
+
+import math
+
+import numpy as np
+
+
+def historical_var(totals: np.ndarray, level: float) -> float:
+    """The least total that `level` of the rows do not exceed; NaN if the tail is under one row."""
+    rank = math.ceil(len(totals) * level - 1e-7)  # 100 * 0.07 is a little above 7
+    if rank >= len(totals):
+        return math.nan
+    return float(np.partition(totals, max(rank - 1, 0))[max(rank - 1, 0)])
+
+
+def tail_weights(totals: np.ndarray, level: float) -> np.ndarray:
+    """Each row's weight in the mean over the worst 1 - level. Ties at VaR share what is left."""
+    var, size = historical_var(totals, level), len(totals) * (1 - level)
+    if math.isnan(var):
+        return np.full(len(totals), math.nan)
+    beyond, on = totals > var, totals == var
+    return (beyond + on * (size - beyond.sum()) / on.sum()) / size
+
+
+def historical_tvar(totals: np.ndarray, level: float) -> float:
+    return float(tail_weights(totals, level) @ totals)

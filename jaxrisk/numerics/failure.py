@@ -1,0 +1,85 @@
+"""Why a figure has no value.
+
+The status travels in the payload of the NaN that stands for the figure (IEEE 754, section 6.2). So
+it passes through loops, batches and every family's hooks at no cost, and under `jit` it is a NaN.
+"""
+
+import enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.numerics.precision import float_type
+
+_CODE_BITS = 4  # they follow the quiet bit, where float32 has them too
+
+
+class Failure(enum.Enum):
+    """A cause, and what to try."""
+
+    UNKNOWN = (
+        "a formula gave NaN, or the quantity is undefined; check the functions of any family of "
+        "your own, or try a less extreme level"
+    )
+    QUADRATURE = (
+        "an integral did not reach its accuracy; try a less extreme level, or method=QMC() for a "
+        "sum. A family of your own must list each kink and jump in _knots"
+    )
+    ROOT = "the search for a root did not converge; try a less extreme level"
+    INFINITE_MEANS = (
+        "infinite means may cancel, so it is not known whether the figure is finite; use "
+        "value_at_risk or median_of_tail, or cap the risks"
+    )
+    STATIONARY_POINTS = (
+        "the sum has too many turning points along a curve on which the copula has mass or an "
+        "edge; pass method=QMC()"
+    )
+    FEW_POINTS = (
+        "too few sampled points reach the tail; pass QMC(...) more points, or a lower level"
+    )
+    EMPTY_EVENT = (
+        "the event that is conditioned on has no probability, as when no loss exceeds VaR; try a "
+        "lower level"
+    )
+
+
+def failure(cause: Failure) -> Array:
+    """The NaN that stands for a figure which failed in this way."""
+    dtype = float_type()
+    bits = np.array(np.nan, dtype).view(f"u{dtype.itemsize}")
+    return lax.bitcast_convert_type(bits | [*Failure].index(cause) << _shift(dtype), dtype)
+
+
+def failing_unless(condition: Any, cause: Failure, tree: Any, *, explains: bool = False) -> Any:
+    """As `nan_unless`. An earlier NaN keeps its own cause, unless this one `explains` it."""
+
+    def checked(leaf: Array) -> Array:
+        earlier, nan = jnp.isnan(leaf), failure(cause)
+        if explains:
+            leaf = jnp.where(earlier & ~condition, nan, leaf)
+        return leaf * jnp.where(condition, 1.0, jnp.where(earlier, lax.stop_gradient(leaf), nan))
+
+    return jax.tree.map(checked, tree)
+
+
+def following(first: Array, value: Array) -> Array:
+    """`value`, which was computed from `first`, and so fails for the same cause."""
+    return jnp.where(jnp.isnan(first), first, value)
+
+
+def failure_in(tree: Any) -> Failure | None:
+    """Of known arrays; None if they hold no NaN."""
+    codes: set[int] = set()
+    for leaf in map(np.asarray, jax.tree.leaves(tree)):
+        if (failed := leaf[np.isnan(leaf)]).size:
+            bits = failed.view(f"u{leaf.itemsize}") >> _shift(leaf.dtype)
+            codes.update((bits % 2**_CODE_BITS).tolist())
+    named = [cause for code, cause in enumerate(Failure) if code and code in codes]
+    return (*named, Failure.UNKNOWN)[0] if codes else None
+
+
+def _shift(dtype: np.dtype) -> int:
+    return np.finfo(dtype).nmant - 1 - _CODE_BITS

@@ -1,0 +1,27 @@
+"""What is analysed."""
+
+import dataclasses
+
+from jaxrisk.aggregation.joint import Joint
+from jaxrisk.fitting.result import Fit
+from jaxrisk.io.models.file import ModelFile
+from jaxrisk.io.tables.losses.reading import Losses
+from jaxrisk.margins.base import Risk
+from jaxrisk.report.compute.totals import model_of, storable
+
+
+@dataclasses.dataclass(frozen=True)
+class Subject:
+    """A total loss, what its figures mean, and the data and fit that it came from, if any."""
+
+    total: Risk
+    names: tuple[str, ...]
+    levels: tuple[float, ...]
+    unit: str
+    convention: str
+    table: Losses | None = None
+    fit: Fit | None = None
+
+    def as_model_file(self) -> ModelFile:
+        name = "" if isinstance(model_of(self.total), Joint) else self.names[0]
+        return ModelFile(storable(self.total), self.levels, self.unit, self.convention, name)

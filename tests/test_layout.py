@@ -1,0 +1,24 @@
+import re
+from pathlib import Path
+
+import jaxrisk as rk
+
+PACKAGE = Path(rk.__file__).parent
+HOMES = [PACKAGE / "margins", PACKAGE / "copulas"]
+
+
+def test_only_the_default_candidates_and_the_kumaraswamy_models_name_a_family():
+    names = [name for name in {*rk.margins.__all__, *rk.copulas.__all__} if name[0].isupper()]
+    # As code does: by an import, as an attribute or in a call. Prose has these words too.
+    named = re.compile(rf"(import .*|margins\.|copulas\.|isinstance.* )\b({'|'.join(names)})\b")
+    others = (path for path in PACKAGE.rglob("*.py") if path.parent not in HOMES)
+    found = {
+        str(p.relative_to(PACKAGE).as_posix()) for p in others if named.search(p.read_text("utf-8"))
+    }
+    candidates = {f"fitting/{part}/candidates.py" for part in ("margins", "copulas")}
+    assert found == {*candidates, "aggregation/kumaraswamy.py"}
+
+
+def test_no_other_folder_is_a_heap():
+    folders = {path.parent for path in PACKAGE.rglob("*.py")} - set(HOMES)
+    assert max(len([*folder.glob("*.py")]) for folder in folders) <= 20
