@@ -18,23 +18,23 @@ SCRAMBLES = 8
 
 def estimated(measure: Measure, total: Risk, level: float) -> Estimate:
     """The error is that of sampling. That of quadrature lies beyond every digit that is shown."""
-    value = jax.device_get(measure(total, level))
     if not is_sampled(total):
+        value = jax.device_get(measure(total, level))
         return Estimate(value, jax.tree.map(np.zeros_like, value))
     risks = len(weights_of(total))  # a large sample takes its error from smaller ones
     if (factor := min(m._thinned(risks)[1] for m in methods_in(total) if m._is_random)) > 1:
+        figures, structure = jax.tree.flatten(jax.device_get(measure(total, level)))
         thinned = with_methods(total, lambda method: method._thinned(risks)[0])
         with contextlib.suppress(AccuracyError):
-            errors = jax.tree.leaves(_error(measure, thinned, level))
-            figures, structure = jax.tree.flatten(value)
+            errors = jax.tree.leaves(_estimate(measure, thinned, level).error)
             if all(map(_explains, errors, figures)):
                 errors = [error / math.sqrt(factor) for error in errors]
-                return Estimate(value, jax.tree.unflatten(structure, errors))
-    return Estimate(value, _error(measure, total, level))
+                return Estimate(*(jax.tree.unflatten(structure, x) for x in (figures, errors)))
+    return _estimate(measure, total, level)
 
 
-def _error(measure: Measure, total: Risk, level: float) -> Any:
-    return jax.device_get(estimate(measure, total, level, scrambles=SCRAMBLES).error)
+def _estimate(measure: Measure, total: Risk, level: float) -> Estimate:
+    return jax.device_get(estimate(measure, total, level, scrambles=SCRAMBLES))
 
 
 def _explains(error: np.ndarray, value: np.ndarray) -> bool:
