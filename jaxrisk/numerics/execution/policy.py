@@ -114,7 +114,7 @@ class Program:
     def unoptimised(self, *args: Any, repeats: int = 1) -> Any:
         """The results by NumPy or by a quick compilation, or None if it is a case for `jit`."""
         leaves, structure = jax.tree.flatten(args[self.static :])
-        types = [(np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves]
+        types = [(getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves]
         x64 = jax.config.read("jax_enable_x64")
         account, never = self._account((structure, *types, *args[: self.static], x64)), False
         if account.tier == _OPTIMISED and not (never := setting() == "never"):
