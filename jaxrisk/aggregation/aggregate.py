@@ -1,6 +1,7 @@
 """What the sum, the minimum and the maximum of a `Joint` have in common."""
 
 import abc
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -9,11 +10,12 @@ from jax import Array
 from jaxrisk.aggregation.engine import Engine, Method
 from jaxrisk.aggregation.joint import Joint
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.parts import Composite
 from jaxrisk.margins.tail_integral import Distortion
 from jaxrisk.numerics.probability import Prob
 
 
-class Aggregate(Risk):
+class Aggregate(Composite):
     """One loss made of the risks of a `Joint`. What the margins do not settle, its engine does."""
 
     joint: eqx.AbstractVar[Joint]
@@ -38,8 +40,10 @@ class Aggregate(Risk):
 
     @property
     def _has_gaps(self) -> bool:
-        margins = self.joint._stack.groups
-        return self.joint.copula._is_singular or any(margin._has_gaps for margin in margins)
+        return self.joint.copula._is_singular or super()._has_gaps
+
+    def _inner_risks(self) -> Sequence[Risk]:
+        return self.joint._stack.groups
 
     def _tails_at(self, x: Array, before: Any) -> Prob:
         return self._engine()._tails_at(x, before)

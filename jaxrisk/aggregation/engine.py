@@ -1,17 +1,19 @@
 """The one interface to every way of computing an aggregate."""
 
 import abc
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.parts import Composite
 from jaxrisk.numerics.parameters import Model
 from jaxrisk.numerics.probability import Prob
 
 
-class Engine(Risk):
+class Engine(Composite):
     """The law of an aggregate as one method computes it, to which the aggregate hands its hooks.
 
     An engine needs only `_tails_at`, and `_shares` for a sum. It overrides what it does better.
@@ -32,23 +34,15 @@ class Engine(Risk):
     def _tails_before(self, x: Array) -> Prob:
         return self._tails_at(x, self._has_atoms)
 
+    def _inner_risks(self) -> Sequence[Risk]:
+        return [self.total]
+
     def _support(self) -> tuple[Any, Any]:
         return self.total._support()
 
     def _knots(self) -> Array:
         ends = jnp.stack(self._support())
         return jnp.where(jnp.isfinite(ends), ends, 0.0)
-
-    @property
-    def _has_atoms(self) -> bool:
-        return self.total._has_atoms
-
-    @property
-    def _has_gaps(self) -> bool:
-        return self.total._has_gaps
-
-    def _noise(self) -> float:
-        return self.total._noise()
 
 
 class Method(Model):
@@ -81,6 +75,13 @@ class Method(Model):
         """One whose result differs by about the error. A random method has one for each index."""
         return self
 
-    def _thinned(self, risks: int) -> tuple["Method", int]:
-        """One that is cheap to rerun, and the factor by which its variance is greater, at least."""
-        return self, 1
+    def _varied(self, index: Any, if_random: bool) -> "Method":
+        return self._variant(index) if self._is_random == if_random else self
+
+    def _thinning(self, risks: int) -> int:
+        """By how much it can be `_thinned` for a cheap rerun."""
+        return 1
+
+    def _thinned(self, factor: int) -> "Method":
+        """One whose variance is greater by this factor, at least."""
+        return self

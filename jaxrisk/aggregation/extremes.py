@@ -9,8 +9,9 @@ from jaxrisk.aggregation.aggregate import Aggregate
 from jaxrisk.aggregation.engine import Engine
 from jaxrisk.aggregation.joint import Joint
 from jaxrisk.aggregation.methods import QMC
+from jaxrisk.margins.base import Risk
 from jaxrisk.margins.inversion import Bracket
-from jaxrisk.numerics.precision import by_precision, eps, float_type
+from jaxrisk.numerics.precision import by_precision, eps
 from jaxrisk.numerics.probability import Prob
 
 
@@ -56,18 +57,11 @@ class _Extreme(Aggregate):
         chosen = jnp.argmax(-losses if self._is_minimum else losses, -1, keepdims=True)
         return jnp.take_along_axis(losses, chosen, -1)[..., 0]
 
-    @property
-    def _has_atoms(self) -> bool:
-        return any(margin._has_atoms for margin in self.joint._stack.groups)
-
     def _noise(self) -> float:
         return by_precision(1e-12, 1e-5)
 
     def _support(self) -> tuple[Array, Array]:
-        ends = self.joint._stack.map(
-            lambda margin: jnp.stack([jnp.asarray(end, float_type()) for end in margin._support()])
-        )
-        low, high = self._combine(ends)
+        low, high = self._combine(self.joint._stack.map(Risk._ends))
         return low, high
 
     def _knots(self) -> Array:

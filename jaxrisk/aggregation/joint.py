@@ -60,9 +60,8 @@ class Joint(Model):
                 f"Joint: the copula has dimension {copula.dim} but {count} margins were given; "
                 f"pass {copula.dim} margins or build the copula with dim={count}"
             )
-        self.names = tuple(
-            map(str, (f"X{i + 1}" for i in range(count)) if names is None else names)
-        )
+        default = (f"X{i + 1}" for i in range(count))
+        self.names = tuple(map(str, default if names is None else names))
         if isinstance(names, str) or len(set(self.names)) != count or len(self.names) != count:
             raise ValueError(f"Joint: names must be {count} different names, got {names!r}")
 

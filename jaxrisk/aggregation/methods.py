@@ -86,9 +86,8 @@ class QMC(Method):
             words = jax.random.key_data(key)[-2:]
         else:
             raise TypeError(f"QMC: key must be one key from jax.random.key, got {key!r}")
-        self._key_parts = as_float(
-            (np if key is None else jnp).stack([words >> 16, words & 0xFFFF])
-        )
+        xp: Any = np if key is None else jnp
+        self._key_parts = as_float(xp.stack([words >> 16, words & 0xFFFF]))
         self._smoothing = as_float(1.0)
 
     @property
@@ -121,9 +120,11 @@ class QMC(Method):
         narrower = eqx.tree_at(lambda method: method._smoothing, self, as_float(0.5))
         return jax.tree.map(functools.partial(jnp.where, index == 0), narrower, fresh)
 
-    def _thinned(self, risks: int) -> tuple[Method, int]:
-        """Sobol points beat the square root, so an error scaled down by it is overstated."""
+    def _thinning(self, risks: int) -> int:
         factor = min(max(self.points // _FEWEST_POINTS_RERUN, 1), _MOST_THINNING)
-        factor = factor if self.points * risks > _MOST_VALUES_RERUN else 1
+        return factor if self.points * risks > _MOST_VALUES_RERUN else 1
+
+    def _thinned(self, factor: int) -> Method:
+        """Sobol points beat the square root, so an error scaled down by it is overstated."""
         fewer = jax.tree.structure(QMC(self.points // factor))
-        return jax.tree.unflatten(fewer, jax.tree.leaves(self)), factor
+        return jax.tree.unflatten(fewer, jax.tree.leaves(self))

@@ -15,7 +15,6 @@ from jaxrisk.aggregation.methods import QMC, Quadrature
 from jaxrisk.aggregation.quadrature.integrals import level_noise
 from jaxrisk.margins.base import Risk
 from jaxrisk.numerics.parameters import REAL, Role
-from jaxrisk.numerics.precision import float_type
 from jaxrisk.numerics.probability import Prob
 
 
@@ -71,20 +70,18 @@ class Sum(Aggregate):
     @property
     def _has_atoms(self) -> bool:
         # Any margin with atoms will do, since the weights of the others may be zero.
-        margins = self.joint._stack.groups
-        return self.joint.copula._is_singular or any(margin._has_atoms for margin in margins)
+        return self.joint.copula._is_singular or super()._has_atoms
 
     def _noise(self) -> float:
         return level_noise()
 
     def _support(self) -> tuple[Array, Array]:
         """From the margins alone, so some copulas fill only part of it."""
-        ends = jnp.stack(self.joint._stack.map(_support_of))
+        ends = self.joint._stack.map(Risk._ends)
         finite = jnp.isfinite(ends) | (self.weights == 0)
         scaled = jnp.where(jnp.isfinite(ends), ends, 0.0) * self.weights
-        ends = jnp.where(
-            finite, scaled, jnp.where((ends > 0) == (self.weights > 0), 1, -1) * jnp.inf
-        )
+        unbounded = jnp.where((ends > 0) == (self.weights > 0), 1, -1) * jnp.inf
+        ends = jnp.where(finite, scaled, unbounded)
         return ends.min(0).sum(), ends.max(0).sum()
 
     def _mean(self) -> Array:
@@ -96,7 +93,3 @@ class Sum(Aggregate):
 
     def _reach(self, u: Prob) -> Array:
         return self._engine()._reach(u)
-
-
-def _support_of(margin: Risk) -> tuple[Array, ...]:
-    return tuple(jnp.asarray(end, float_type()) for end in margin._support())

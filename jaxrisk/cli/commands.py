@@ -212,9 +212,7 @@ def _progress(quiet: bool) -> Iterator[Callable[[str], None]]:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status: 0, 1 for a refusal, or 2 for wrong usage."""
-    if hasattr(
-        sys.stdout, "reconfigure"
-    ):  # a name that the terminal cannot show is no reason to fail
+    if hasattr(sys.stdout, "reconfigure"):  # a name that cannot be shown is no reason to fail
         sys.stdout.reconfigure(errors="backslashreplace")
     if arguments is None:  # the process ends with the command, and need not look for cycles
         gc.disable()

@@ -69,13 +69,9 @@ def from_model_file(request: Request) -> Subject:
     convention = "" if is_changed else stored.convention
     noun = {"sum": "sum", "min": "least", "max": "greatest"}[aggregate]
     what = f"the {noun} of the model's weighted risks" if is_joint else "the model's risk"
-    return Subject(
-        total,
-        names,
-        _levels(request.levels or stored.levels),
-        _MONEY if request.value else stored.unit or "that of the model",
-        convention or f"The loss is {what}{_times(request)}. Large is bad.",
-    )
+    unit = _MONEY if request.value else stored.unit or "that of the model"
+    convention = convention or f"The loss is {what}{_times(request)}. Large is bad."
+    return Subject(total, names, _levels(request.levels or stored.levels), unit, convention)
 
 
 def _levels(levels: Sequence[float]) -> tuple[float, ...]:
@@ -152,8 +148,7 @@ def _margins(text: str | None, names: Sequence[str]) -> dict[int, Any]:
     own: dict[int, list[type]] = {}
     for part in [] if text is None else text.split(","):
         column, equals, family = part.rpartition("=")
-        chosen = (
-            own.setdefault(find_name(column.strip(), names, "column"), []) if equals else common
-        )
+        position = find_name(column.strip(), names, "column") if equals else None
+        chosen = common if position is None else own.setdefault(position, [])
         chosen.append(_fittable("--margins", family, "margin"))
     return {i: list(dict.fromkeys(own.get(i, common))) or None for i in range(len(names))}

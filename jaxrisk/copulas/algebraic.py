@@ -4,28 +4,23 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxrisk.copulas.base import SIGNED_UNIT, Corners, Flag, RoughDependence
-from jaxrisk.copulas.symmetric import Ordered, Symmetric, pick
+from jaxrisk.copulas.symmetric import OneParameter, Ordered, Symmetric, pick
 from jaxrisk.numerics.parameters import POSITIVE
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.quadrature import integrate
 from jaxrisk.numerics.special.elementary import log, reciprocal
 
 
-class FGM(Symmetric):
+class FGM(OneParameter, Symmetric):
     """The Farlie-Gumbel-Morgenstern copula, C = u v (1 + theta (1 - u) (1 - v)), theta in [-1, 1].
 
     Kendall's tau is 2 theta / 9, and there is no tail dependence.
     """
 
-    theta: Array
     _ranges = {"theta": SIGNED_UNIT}
     _symmetric_up_to = 2
-
-    def __init__(self, theta: ArrayLike) -> None:
-        self.theta = self._parameter("theta", theta)
 
     @classmethod
     def _starting_values(cls, rough: RoughDependence) -> dict[str, Any]:
@@ -68,18 +63,14 @@ class FGM(Symmetric):
         return 4.5 * tau
 
 
-class AMH(Ordered):
+class AMH(OneParameter, Ordered):
     """The Ali-Mikhail-Haq copula, C = u v / (1 - theta (1 - u) (1 - v)), for theta in [-1, 1].
 
     Kendall's tau runs from -0.1817 to 1/3. Only theta = 1 has tail dependence: 1/2, below.
     """
 
-    theta: Array
     _ranges = {"theta": SIGNED_UNIT}
     _negative_up_to = 2
-
-    def __init__(self, theta: ArrayLike) -> None:
-        self.theta = self._parameter("theta", theta)
 
     @classmethod
     def _starting_values(cls, rough: RoughDependence) -> dict[str, Any]:
@@ -124,18 +115,14 @@ class AMH(Ordered):
         return 2 * self.theta / 3 * integrate(integrand, self).value
 
 
-class Plackett(Symmetric):
+class Plackett(OneParameter, Symmetric):
     """The copula whose quadrants have the odds ratio theta > 0 at every point.
 
     theta = 1 is independence, and there is no tail dependence.
     """
 
-    theta: Array
     _ranges = {"theta": POSITIVE}
     _symmetric_up_to = 2
-
-    def __init__(self, theta: ArrayLike) -> None:
-        self.theta = self._parameter("theta", theta)
 
     @classmethod
     def _starting_values(cls, rough: RoughDependence) -> dict[str, Any]:

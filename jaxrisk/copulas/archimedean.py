@@ -10,7 +10,7 @@ The sampler is that of Marshall and Olkin (1988), "Families of multivariate dist
 import abc
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -47,6 +47,10 @@ class Archimedean(Copula):
     def __init__(self, theta: ArrayLike, *, dim: int = 2) -> None:
         self.theta = self._parameter("theta", theta)
         self.dim = checked_count(type(self).__name__, "dim", dim, least=2)
+
+    def _rules(self) -> Iterator[tuple[Any, str]]:
+        if self.dim > 2 and self._ranges["theta"].low < self._independence:
+            yield self.theta >= 0, "theta must lie in [0, inf) beyond two dimensions"
 
     def _search_range(self, name: str) -> Range:
         beyond_pairs = Range(self._independence, 1e8, closed_low=True)

@@ -223,9 +223,8 @@ class Copula(Model):
         """The probability that all coordinates are above u, or all at or below it."""
         first, second = u.take(0), u.take(1)
         only_second_fails = self._quadrant(first, second, above, not above)
-        return Prob(
-            self._quadrant(first, second, above, above), first.flip_if(above).q + only_second_fails
-        )
+        both = self._quadrant(first, second, above, above)
+        return Prob(both, first.flip_if(above).q + only_second_fails)
 
     def _has_exact_orthant(self, above: bool) -> bool:
         """Whether both sides of `_orthant` are good to about ten digits for all parameters."""

@@ -1,7 +1,6 @@
 """The Clayton copula."""
 
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -57,9 +56,8 @@ class ClaytonPair(NamedTuple):
         theta, low, high = self.theta, self.low, self.high
         linear = -expm1(-theta * low) * (high * exprel(-theta * high))
         weak = theta * linear < 0.5
-        return jnp.where(
-            weak, linear * logrel(jnp.where(weak, -theta * linear, 0.0)), low - self.excess
-        )
+        near = linear * logrel(jnp.where(weak, -theta * linear, 0.0))
+        return jnp.where(weak, near, low - self.excess)
 
     def logpdf(self) -> Array:
         theta, excess = self.theta, self.excess
@@ -88,10 +86,6 @@ class Clayton(Ordered, Archimedean):
     @classmethod
     def _starting_values(cls, rough: RoughDependence) -> dict[str, Any]:
         return {"theta": 2 * rough.odds}
-
-    def _rules(self) -> Iterator[tuple[Any, str]]:
-        if self.dim > 2:
-            yield self.theta >= 0, "theta must lie in [0, inf) beyond two dimensions"
 
     def _pair(self, small: Prob, large: Prob) -> ClaytonPair:
         return ClaytonPair.at(self.theta, -large.log(), -small.log())
@@ -137,11 +131,8 @@ class Clayton(Ordered, Archimedean):
 
     def _for_quadrature(self) -> Copula:
         """Only a negative theta gives an edge, whose search is a third of what a sum traces."""
-        known = (
-            self.theta.to_concrete_value()
-            if isinstance(self.theta, jax.core.Tracer)
-            else self.theta
-        )
+        theta = self.theta
+        known = theta.to_concrete_value() if isinstance(theta, jax.core.Tracer) else theta
         is_positive = type(self) is Clayton and known is not None and 0 <= float(known) < math.inf
         return _EdgelessClayton(self.theta, dim=self.dim) if is_positive else self
 

@@ -51,9 +51,7 @@ def spearman_rho(copula: "Copula") -> Array:
 def kendall_tau(copula: "Copula") -> Array:
     """The concordance function, summed over all pairs of a mixture's parts."""
     # Draws come from the rougher of two parts, and the integrand is the CDF of the smoother.
-    parts = sorted(
-        copula._summands(), key=lambda part: (part[1]._is_singular, len(part[1]._curves()))
-    )
+    parts = sorted(copula._summands(), key=lambda p: (p[1]._is_singular, len(p[1]._curves())))
     total = jnp.zeros((), float_type())
     for index, (weight, part) in enumerate(parts):
         own = _concordance(part, [(1.0, part)]) if part is copula else part._kendall_tau()

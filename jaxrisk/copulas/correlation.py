@@ -30,9 +30,8 @@ def with_exact_diagonal(matrix: Array) -> Array:
     """A diagonal that is one but for rounding becomes one."""
     xp: Any = jnp if is_traced(matrix) else np
     matrix = xp.asarray(matrix)
-    return as_float(
-        xp.where(np.eye(len(matrix), dtype=bool) & (abs(matrix - 1) < _SLACK), 1.0, matrix)
-    )
+    nearly_one = np.eye(len(matrix), dtype=bool) & (abs(matrix - 1) < _SLACK)
+    return as_float(xp.where(nearly_one, 1.0, matrix))
 
 
 def symmetrised(matrix: Array) -> Array:

@@ -75,10 +75,8 @@ class Reflected(Curve):
 
     def span(self) -> tuple[Prob, Prob]:
         start, stop = self.curve.span()
-        return (
-            Prob.where(self.flip_u, stop.flip(), start),
-            Prob.where(self.flip_u, start.flip(), stop),
-        )
+        first = Prob.where(self.flip_u, stop.flip(), start)
+        return first, Prob.where(self.flip_u, start.flip(), stop)
 
     def v_at(self, u: Prob) -> Prob:
         return self.curve.v_at(u.flip_if(self.flip_u)).flip_if(self.flip_v)

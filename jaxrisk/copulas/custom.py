@@ -89,11 +89,8 @@ class Custom(Copula):
     def _quadrant(self, u: Prob, v: Prob, u_above: Flag, v_above: Flag) -> Array:
         a, b = _held(u), _held(v)
         below = self._derivative(Prob.stack([a, b]).p)
-        value = pick(
-            u_above,
-            pick(v_above, (below - b.p) + a.q, b.p - below),
-            pick(v_above, a.p - below, below),
-        )
+        right = pick(v_above, (below - b.p) + a.q, b.p - below)
+        value = pick(u_above, right, pick(v_above, a.p - below, below))
         u, v, a, b = u.flip_if(u_above), v.flip_if(v_above), a.flip_if(u_above), b.flip_if(v_above)
         return _not_negative(value) * (u.p / a.p) * (v.p / b.p)
 
@@ -110,10 +107,8 @@ class Custom(Copula):
         if self.dim == 2:
             return super()._rosenblatt(u)
         point = _held(u).p
-        ratios = [
-            self._leading(point, known + 1, known) / self._leading(point, known, known)
-            for known in range(1, self.dim)
-        ]
+        leading = functools.partial(self._leading, point)
+        ratios = [leading(known + 1, known) / leading(known, known) for known in range(1, self.dim)]
         return joined(u.take(slice(1)), _extended(jnp.stack(ratios, -1), u.take(slice(1, None))))
 
     def _inverse_rosenblatt(self, w: Prob, known: int = 1) -> Prob:

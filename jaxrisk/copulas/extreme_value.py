@@ -5,10 +5,9 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxrisk.copulas.base import Corners, RoughDependence
-from jaxrisk.copulas.symmetric import Ordered, ordered
+from jaxrisk.copulas.symmetric import OneParameter, Ordered, ordered
 from jaxrisk.numerics.parameters import POSITIVE
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.quadrature import integrate
@@ -69,17 +68,13 @@ class ExtremeValue(Ordered):
         return 24 * integrate(integrand, self, scale=1e-3).value
 
 
-class Galambos(ExtremeValue):
+class Galambos(OneParameter, ExtremeValue):
     """The Galambos copula, C = u v exp((x^-theta + y^-theta)^(-1 / theta)), for theta > 0.
 
     Here x = -log u and y = -log v. The upper tail dependence is 2^(-1 / theta).
     """
 
-    theta: Array
     _ranges = {"theta": POSITIVE}
-
-    def __init__(self, theta: ArrayLike) -> None:
-        self.theta = self._parameter("theta", theta)
 
     @classmethod
     def _starting_values(cls, rough: RoughDependence) -> dict[str, Any]:
@@ -110,18 +105,14 @@ class Galambos(ExtremeValue):
         return low * jnp.exp(-shrinkage) + theta * log_ratio + log(slopes + bend)
 
 
-class HuslerReiss(ExtremeValue):
+class HuslerReiss(OneParameter, ExtremeValue):
     """The Husler-Reiss copula, C = exp(-x Phi(z(x / y)) - y Phi(z(y / x))), for theta > 0.
 
     Here x = -log u, y = -log v and z(r) = 1 / theta + theta log(r) / 2. The upper tail dependence
     is 2 - 2 Phi(1 / theta).
     """
 
-    theta: Array
     _ranges = {"theta": POSITIVE}
-
-    def __init__(self, theta: ArrayLike) -> None:
-        self.theta = self._parameter("theta", theta)
 
     @classmethod
     def _starting_values(cls, rough: RoughDependence) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """The Frank copula."""
 
 import math
-from collections.abc import Iterator
 from fractions import Fraction
 from typing import Any
 
@@ -61,10 +60,6 @@ class Frank(Symmetric, Archimedean):
 
     def _corners(self) -> Corners:
         return Corners()
-
-    def _rules(self) -> Iterator[tuple[Any, str]]:
-        if self.dim > 2:
-            yield self.theta >= 0, "theta must lie in [0, inf) beyond two dimensions"
 
     # A change of the sign of theta reflects one coordinate, so formulas are for its size.
 

@@ -88,9 +88,8 @@ class Gumbel(ExtremeValue, Archimedean):
 
         surplus, neg_log, hazard = self.theta - 1, -known.log(), -level.log()
         bound = at_most(log1p(hazard / neg_log), hazard / (neg_log + surplus))
-        root = find_root(
-            residual, (surplus, neg_log, hazard), 0.0, 2 * bound, bound, slope=1 / bound
-        )
+        params = surplus, neg_log, hazard
+        root = find_root(residual, params, 0.0, 2 * bound, bound, slope=1 / bound)
         return decay(neg_log * jnp.exp(root + log(-expm1(-self.theta * root)) / self.theta))
 
     def _sample(self, key: Array, n: int) -> Prob:

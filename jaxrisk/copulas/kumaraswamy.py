@@ -76,9 +76,7 @@ class KumaraswamyI(_Perturbed):
     _example = {"a": 0.5}
 
     def __init__(self, alpha: ArrayLike, a: ArrayLike, b: ArrayLike) -> None:
-        self.alpha = self._parameter("alpha", alpha)
-        self.a = self._parameter("a", a)
-        self.b = self._parameter("b", b)
+        self._set(alpha=alpha, a=a, b=b)
 
     @classmethod
     def _starting_values(cls, rough: RoughDependence) -> dict[str, Any]:

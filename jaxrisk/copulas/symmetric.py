@@ -4,6 +4,7 @@ import abc
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrisk.copulas import inversion
 from jaxrisk.copulas.base import Copula, Flag
@@ -38,6 +39,15 @@ class Symmetric(Copula):
 
     def _inverse_conditional(self, known: Prob, level: Prob, given: int) -> Prob:
         return self._inverse_given(known, level)
+
+
+class OneParameter(Copula):
+    """A pair with the one parameter `theta`."""
+
+    theta: Array
+
+    def __init__(self, theta: ArrayLike) -> None:
+        self._set(theta=theta)
 
 
 class Ordered(Symmetric):

@@ -40,8 +40,7 @@ class BB1(Ordered):
     _negative_up_to = 0
 
     def __init__(self, theta: ArrayLike, delta: ArrayLike) -> None:
-        self.theta = self._parameter("theta", theta)
-        self.delta = self._parameter("delta", delta)
+        self._set(theta=theta, delta=delta)
 
     @classmethod
     def _starting_values(cls, rough: RoughDependence) -> dict[str, Any]:
@@ -106,8 +105,7 @@ class BB7(Ordered):
     _negative_up_to = 0
 
     def __init__(self, theta: ArrayLike, delta: ArrayLike) -> None:
-        self.theta = self._parameter("theta", theta)
-        self.delta = self._parameter("delta", delta)
+        self._set(theta=theta, delta=delta)
 
     @classmethod
     def _starting_values(cls, rough: RoughDependence) -> dict[str, Any]:

@@ -187,14 +187,10 @@ def _least_squares(problem: _Problem, z: np.ndarray, scales: np.ndarray, steps: 
 
     found = z.copy()
     if free.any():
-        bounds, options = (
-            (problem.low[free], problem.high[free]),
-            {"xtol": 4 * eps(), "max_nfev": steps + 1},
-        )
+        bounds = problem.low[free], problem.high[free]
+        options = {"ftol": None, "gtol": None, "xtol": 4 * eps(), "max_nfev": steps + 1}
         misses, slopes = (lambda x: at((*x,))[0]), (lambda x: at((*x,))[1])
-        found[free] = least_squares(
-            misses, z[free], slopes, bounds, "dogbox", None, gtol=None, **options
-        ).x
+        found[free] = least_squares(misses, z[free], slopes, bounds, "dogbox", **options).x
     return found
 
 

@@ -247,9 +247,8 @@ def _fit_fully(
     levels = margin_levels(start.model.margins, columns)
     _check_atoms(levels, start, columns)
     of_parts = [part._params for part in parts]
-    params = Parameterisation.join(
-        start.model, [*zip(("copula", *start.names), of_parts, strict=True)]
-    )
+    prefixes = ("copula", *start.names)
+    params = Parameterisation.join(start.model, [*zip(prefixes, of_parts, strict=True)])
     likelihood = full_likelihood(params, of_parts, columns, levels)
     maximum = likelihood.maximise(params)
     params = params.at(maximum.z)

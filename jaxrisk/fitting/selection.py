@@ -41,16 +41,8 @@ def as_fit(
         source = source._replace(
             covariance=lambda: uncertainty.unavailable(params, len(source.weights), reason)
         )
-    return Fit(
-        model,
-        bool(maximum.converged),
-        float(count),
-        float(maximum.value),
-        *labels,
-        notes,
-        source,
-        params,
-    )
+    converged, loglik = bool(maximum.converged), float(maximum.value)
+    return Fit(model, converged, float(count), loglik, *labels, notes, source, params)
 
 
 def _at_limits(params: Parameterisation) -> dict[str, tuple[str, bool, bool]]:
@@ -117,10 +109,10 @@ def share_out(owner: str, fixed: Fixed, names: Sequence[Sequence[str]]) -> list[
     return shares
 
 
-def attempt(name: str, fit: Callable[[], Fit]) -> Fit | Candidate:
+def attempt(name: str, fit: Callable[..., Fit], *arguments: Any) -> Fit | Candidate:
     """The fit, or the row of the table that says why there is none."""
     try:
-        result = fit()
+        result = fit(*arguments)
     except (ValueError, ArithmeticError) as error:
         reason = str(error).removeprefix("fit_margin: ").removeprefix("fit_copula: ")
         return Candidate.failed(name, reason)

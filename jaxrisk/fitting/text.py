@@ -7,10 +7,6 @@ def format_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     """The first column and any without a heading are text, and the others are numbers."""
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     sides = ["<" if index == 0 or not title else ">" for index, title in enumerate(header)]
-    lines = (
-        "  ".join(
-            f"{cell:{side}{width}}" for cell, side, width in zip(row, sides, widths, strict=True)
-        )
-        for row in (header, *rows)
-    )
+    template = "  ".join(f"{{:{side}{width}}}" for side, width in zip(sides, widths, strict=True))
+    lines = (template.format(*row) for row in (header, *rows))
     return "\n".join(line.rstrip() for line in lines)

@@ -34,10 +34,8 @@ class Sentence(NamedTuple):
                 form, _, given = field.partition("=")
                 parts += [text, _worded(given == "True" or given or None, form, for_command)]
             else:
-                parts += [
-                    text,
-                    _worded(self.facts[field], form or "", for_command) if field else "",
-                ]
+                fact = _worded(self.facts[field], form or "", for_command) if field else ""
+                parts += [text, fact]
         return "".join(parts)
 
 

@@ -9,16 +9,16 @@ from jax.typing import ArrayLike
 
 from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.parts import Transformed, TwoSided
 from jaxrisk.numerics.parameters import REAL, Role
-from jaxrisk.numerics.precision import eps, float_type
+from jaxrisk.numerics.precision import eps
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.special.elementary import log
 
 
-class Affine(Risk):
+class Affine(Transformed, TwoSided):
     """The law of `scale * risk + shift`, as built by arithmetic on a risk."""
 
-    risk: Risk
     scale: Array
     shift: Array
     _ranges = {"scale": REAL, "shift": REAL}
@@ -26,8 +26,7 @@ class Affine(Risk):
 
     def __init__(self, risk: Risk, scale: ArrayLike = 1.0, shift: ArrayLike = 0.0) -> None:
         self.risk = risk
-        self.scale = self._parameter("scale", scale)
-        self.shift = self._parameter("shift", shift)
+        self._set(scale=scale, shift=shift)
 
     def _rules(self) -> Iterator[tuple[Any, str]]:
         yield self.scale != 0, "the factor must not be 0 (a constant is Discrete([value], [1]))"
@@ -35,21 +34,6 @@ class Affine(Risk):
     def _affine(self, scale: Any, shift: Any) -> Risk:
         scale, shift = self._parameter("scale", scale), self._parameter("shift", shift)
         return Affine(self.risk, scale * self.scale, scale * self.shift + shift)
-
-    @property
-    def _has_atoms(self) -> bool:
-        return self.risk._has_atoms
-
-    @property
-    def _has_gaps(self) -> bool:
-        return self.risk._has_gaps
-
-    @property
-    def _quantile_jumps(self) -> bool:
-        return self.risk._quantile_jumps
-
-    def _noise(self) -> float:
-        return self.risk._noise()
 
     def _forward(self, x: Array) -> Array:
         return self.scale * x + self.shift
@@ -107,22 +91,15 @@ class Affine(Risk):
         return self._forward(self.risk._sample(key, n))
 
     def _support(self) -> tuple[Array, Array]:
-        ends = jnp.stack([jnp.asarray(end, float_type()) for end in self.risk._support()])
+        ends = self.risk._ends()
         finite = jnp.isfinite(ends)
         mapped = self._forward(jnp.where(finite, ends, 0.0))
         ends = jnp.where(finite, mapped, jnp.where((ends > 0) == (self.scale > 0), 1, -1) * jnp.inf)
-        return jnp.where(self._reverses, ends[1], ends[0]), jnp.where(
-            self._reverses, ends[0], ends[1]
-        )
+        low, high = jnp.where(self._reverses, ends[::-1], ends)
+        return low, high
 
     def _knots(self) -> Array:
         return self._forward(self.risk._knots())
-
-    def _excess(self, x: Array) -> Array:
-        return self._beyond(x, upward=True)
-
-    def _shortfall(self, x: Array) -> Array:
-        return self._beyond(x, upward=False)
 
     def _beyond(self, x: Array, upward: Any) -> Array:
         inner = self._backward(x)

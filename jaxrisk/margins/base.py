@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxrisk.margins import inversion, tail_integral
 from jaxrisk.margins.fitting import Factor, Sample
+from jaxrisk.margins.guards import log_or_minus_inf
 from jaxrisk.numerics.autodiff import slope_of
 from jaxrisk.numerics.compiled import compiled, nan_unless
 from jaxrisk.numerics.failure import following
@@ -20,7 +21,6 @@ from jaxrisk.numerics.parameters import REAL, Model, Range
 from jaxrisk.numerics.precision import by_precision, float_type
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.random import uniform_probs
-from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.special.normal import normal_tails
 
 
@@ -81,8 +81,8 @@ class Risk(Model):
     @compiled()
     def support(self) -> tuple[Array, Array]:
         """(low, high), between which the loss lies."""
-        low, high = self._support()
-        return jnp.asarray(low, float_type()), jnp.asarray(high, float_type())
+        low, high = self._ends()
+        return low, high
 
     @compiled("n")
     def sample(self, key: Array, n: int) -> Array:
@@ -154,7 +154,7 @@ class Risk(Model):
             mass = self._tails(x).minus(self._tails_before(x))
             noise = 100 * self._noise() * jnp.minimum(*self._tails(x))
             density = jnp.where(mass > noise, mass, density)
-        return jnp.where(density <= 0, -jnp.inf, log(jnp.where(density <= 0, 1.0, density)))
+        return log_or_minus_inf(density)
 
     def _quantile(self, u: Prob) -> Array:
         return inversion.invert(self, u)
@@ -224,6 +224,9 @@ class Risk(Model):
         return []
 
     # Shared by the engines.
+
+    def _ends(self) -> Array:
+        return jnp.stack([jnp.asarray(end, float_type()) for end in self._support()])
 
     def _tails_at(self, x: Array, before: ArrayLike) -> Prob:
         """`_tails_before` where `before` holds, `_tails` elsewhere."""

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.fitting import Sample
+from jaxrisk.margins.parts import TwoSided
 from jaxrisk.numerics.clamps import clamp
 from jaxrisk.numerics.parameters import OPEN_UNIT, POSITIVE, REAL, Role
 from jaxrisk.numerics.precision import eps
@@ -21,7 +22,7 @@ from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.special.log_gamma import log_scaled_beta
 
 
-class Uniform(Risk):
+class Uniform(TwoSided):
     """Constant density between `low` and `high`."""
 
     low: Array
@@ -32,8 +33,7 @@ class Uniform(Risk):
     _tail_index = math.inf
 
     def __init__(self, low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> None:
-        self.low = self._parameter("low", low)
-        self.high = self._parameter("high", high)
+        self._set(low=low, high=high)
 
     @classmethod
     def _starting_values(cls, sample: Sample) -> dict[str, Any]:
@@ -65,16 +65,10 @@ class Uniform(Risk):
     def _mean(self) -> Array:
         return (self.low + self.high) / 2
 
-    def _beyond(self, room: Array) -> Array:
-        width = self.high - self.low
+    def _beyond(self, x: Array, upward: bool) -> Array:
+        width, room = self.high - self.low, self.high - x if upward else x - self.low
         inside = clamp(room, 0.0, width)
         return jnp.where(room > width, room - width / 2, inside * (inside / width) / 2)
-
-    def _excess(self, x: Array) -> Array:
-        return self._beyond(self.high - x)
-
-    def _shortfall(self, x: Array) -> Array:
-        return self._beyond(x - self.low)
 
 
 class _Slope(NamedTuple):
@@ -87,7 +81,7 @@ class _Slope(NamedTuple):
     to_mode: Array
 
 
-class Triangular(Risk):
+class Triangular(TwoSided):
     """A density that rises linearly from `low` to `mode` and falls linearly to `high`."""
 
     low: Array
@@ -100,9 +94,7 @@ class Triangular(Risk):
     _has_density_at_ends = False
 
     def __init__(self, low: ArrayLike, mode: ArrayLike, high: ArrayLike) -> None:
-        self.low = self._parameter("low", low)
-        self.mode = self._parameter("mode", mode)
-        self.high = self._parameter("high", high)
+        self._set(low=low, mode=mode, high=high)
 
     @classmethod
     def _starting_values(cls, sample: Sample) -> dict[str, Any]:
@@ -164,13 +156,9 @@ class Triangular(Risk):
     def _beyond(self, x: Array, upward: bool) -> Array:
         left, own, other, to_end, to_mode = self._slope(x)
         across = other * (other / 3 + to_mode) + to_mode**2 * (1 - to_mode / (3 * own))
-        return (self.high - self.low) * jnp.where(left == upward, across, to_end**3 / (3 * own))
-
-    def _excess(self, x: Array) -> Array:
-        return self._beyond(x, upward=True) + jnp.where(x < self.low, self.low - x, 0.0)
-
-    def _shortfall(self, x: Array) -> Array:
-        return self._beyond(x, upward=False) + jnp.where(x > self.high, x - self.high, 0.0)
+        within = (self.high - self.low) * jnp.where(left == upward, across, to_end**3 / (3 * own))
+        outside = self.low - x if upward else x - self.high
+        return within + jnp.where(outside > 0, outside, 0.0)
 
 
 class _UnitRisk(Risk):
@@ -183,8 +171,7 @@ class _UnitRisk(Risk):
     _tail_index = math.inf
 
     def __init__(self, a: ArrayLike, b: ArrayLike) -> None:
-        self.a = self._parameter("a", a)
-        self.b = self._parameter("b", b)
+        self._set(a=a, b=b)
 
     @classmethod
     def _starting_values(cls, sample: Sample) -> dict[str, Any]:

@@ -39,14 +39,11 @@ def _rank(ascending: Array, x: Array, side: str) -> Array:
 
 class _Atoms(Risk):
     _tail_index = math.inf
+    _has_atoms = True
 
     @abc.abstractmethod
     def _table(self) -> tuple[Array, Prob]:
         """The n values in order, and the tails before each of them and after the last."""
-
-    @property
-    def _has_atoms(self) -> bool:
-        return True
 
     def _tails(self, x: Array) -> Prob:
         values, tails = self._table()

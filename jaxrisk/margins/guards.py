@@ -51,10 +51,8 @@ def hazard_of(u: Prob) -> Array:
 
 def confine(tails: Prob, below: Any, above: Any = False) -> Prob:
     """`tails`, but certain where a point is below or above the support."""
-    return Prob(
-        jnp.where(below, 0.0, jnp.where(above, 1.0, tails.p)),
-        jnp.where(below, 1.0, jnp.where(above, 0.0, tails.q)),
-    )
+    p = jnp.where(below, 0.0, jnp.where(above, 1.0, tails.p))
+    return Prob(p, jnp.where(below, 1.0, jnp.where(above, 0.0, tails.q)))
 
 
 def nudged(x: Array, size: Array, before: Any) -> Array:

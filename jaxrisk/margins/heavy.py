@@ -38,8 +38,7 @@ class _PowerLaw(Risk):
     _ranges = {"alpha": POSITIVE, "scale": POSITIVE}
 
     def __init__(self, alpha: ArrayLike, scale: ArrayLike = 1.0) -> None:
-        self.alpha = self._parameter("alpha", alpha)
-        self.scale = self._parameter("scale", scale)
+        self._set(alpha=alpha, scale=scale)
 
     @property
     def _tail_index(self) -> float:
@@ -126,8 +125,7 @@ class GeneralizedPareto(Risk):
     _aliases = ("gpd",)
 
     def __init__(self, xi: ArrayLike, scale: ArrayLike = 1.0) -> None:
-        self.xi = self._parameter("xi", xi)
-        self.scale = self._parameter("scale", scale)
+        self._set(xi=xi, scale=scale)
 
     @classmethod
     def _starting_values(cls, sample: Sample) -> dict[str, Any]:
@@ -208,9 +206,7 @@ class Burr(PositiveRisk):
     _roles = {"c": Role.LIMITING, "k": Role.LIMITING}
 
     def __init__(self, c: ArrayLike, k: ArrayLike, scale: ArrayLike = 1.0) -> None:
-        self.c = self._parameter("c", c)
-        self.k = self._parameter("k", k)
-        self.scale = self._parameter("scale", scale)
+        self._set(c=c, k=k, scale=scale)
 
     @classmethod
     def _starting_values(cls, sample: Sample) -> dict[str, Any]:
@@ -258,8 +254,7 @@ class Burr(PositiveRisk):
         early, late = (x <= 0) | (power < -limit), power > limit
         odds = Prob.from_logit(jnp.where(early | late, 0.0, power))
         value = mean * beta_tails(1 / self.c, surplus, odds).q
-        power_law = (
-            self.scale * jnp.exp(-surplus * jnp.where(late, power, 0.0)) / (self.c * surplus)
-        )
+        fall = jnp.exp(-surplus * jnp.where(late, power, 0.0))
+        power_law = self.scale * fall / (self.c * surplus)
         value = jnp.where(early, mean - x, jnp.where(late, power_law, value))
         return jnp.where(finite, value, jnp.inf)

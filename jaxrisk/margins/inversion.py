@@ -113,11 +113,8 @@ def _breakpoints_at_level(
         middle = jnp.minimum((start + stop) // 2, 2 * knots.size - 1)
         surplus = tails(law, knots[middle // 2], middle % 2 == 0).minus(u)
         reached, searching = surplus >= margin, start < stop
-        return (
-            jnp.where(searching & ~reached, middle + 1, start),
-            jnp.where(searching & reached, middle, stop),
-            following(surplus, failed),
-        )
+        start = jnp.where(searching & ~reached, middle + 1, start)
+        return start, jnp.where(searching & reached, middle, stop), following(surplus, failed)
 
     start = jnp.zeros(margin.shape, jnp.int32)
     state = (start, start + 2 * knots.size, jnp.zeros_like(margin))

@@ -9,45 +9,32 @@ from jax.typing import ArrayLike
 
 from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
-from jaxrisk.margins.parts import checked_risk, logpdf_with_atoms
+from jaxrisk.margins.parts import Transformed, checked_risk, logpdf_with_atoms
 from jaxrisk.margins.stretch_integral import integrate_stretch
 from jaxrisk.numerics.clamps import at_most, positive_part
 from jaxrisk.numerics.parameters import REAL, Range, Role
-from jaxrisk.numerics.precision import float_type
 from jaxrisk.numerics.probability import Prob
 
 
-class Layer(Risk):
+class Layer(Transformed):
     """The law of min((risk - attachment)+, limit), with atoms at 0 and at the limit.
 
     The limit is positive and may be `inf`. The mean of a layer is its net premium.
     """
 
-    risk: Risk
     attachment: Array
     limit: Array
     _ranges = {"attachment": REAL, "limit": Range(0.0, closed_high=True)}
     _roles = {"attachment": Role.HELD, "limit": Role.HELD}
+    _has_atoms = True
 
     def __init__(self, risk: Risk, attachment: ArrayLike, limit: ArrayLike = math.inf) -> None:
         self.risk = checked_risk("Layer", "risk", risk)
-        self.attachment = self._parameter("attachment", attachment)
-        self.limit = self._parameter("limit", limit)
+        self._set(attachment=attachment, limit=limit)
 
     @property
     def _tail_index(self) -> float:
         return self.risk._tail_index if math.isinf(self.limit) else math.inf
-
-    @property
-    def _has_atoms(self) -> bool:
-        return True
-
-    @property
-    def _quantile_jumps(self) -> bool:
-        return self.risk._quantile_jumps
-
-    def _noise(self) -> float:
-        return self.risk._noise()
 
     def _clamp(self, x: Array) -> Array:
         return at_most(positive_part(x), self.limit)
@@ -62,7 +49,7 @@ class Layer(Risk):
         return guards.nudged(loss, jnp.abs(loss) + jnp.abs(self.attachment), before)
 
     def _support(self) -> tuple[Any, Any]:
-        low, high = (self._payment(jnp.asarray(end, float_type())) for end in self.risk._support())
+        low, high = self._payment(self.risk._ends())
         return low, high
 
     def _knots(self) -> Array:

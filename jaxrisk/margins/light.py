@@ -82,16 +82,14 @@ class Gamma(PositiveRisk):
     _tail_index = math.inf
 
     def __init__(self, shape: ArrayLike, scale: ArrayLike = 1.0) -> None:
-        self.shape = self._parameter("shape", shape)
-        self.scale = self._parameter("scale", scale)
+        self._set(shape=shape, scale=scale)
 
     @classmethod
     def _starting_values(cls, sample: Sample) -> dict[str, Any]:
         xp, mean = sample.xp, sample.moments()[0]
         gap = xp.maximum(-(sample.shares @ xp.log(sample.x / mean)), 1e-15)
-        shape = sample.fixed.get(
-            "shape", (3 - gap + xp.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)
-        )
+        rough = (3 - gap + xp.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)
+        shape = sample.fixed.get("shape", rough)
         return {"shape": shape, "scale": mean / shape}
 
     def _tails(self, x: Array) -> Prob:
@@ -136,8 +134,7 @@ class Weibull(PositiveRisk):
     _tail_index = math.inf
 
     def __init__(self, shape: ArrayLike, scale: ArrayLike = 1.0) -> None:
-        self.shape = self._parameter("shape", shape)
-        self.scale = self._parameter("scale", scale)
+        self._set(shape=shape, scale=scale)
 
     @classmethod
     def _starting_values(cls, sample: Sample) -> dict[str, Any]:

@@ -12,14 +12,14 @@ from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.discrete import Discrete
 from jaxrisk.margins.fitting import Factor, log_density
-from jaxrisk.margins.parts import checked_risk, is_atom
+from jaxrisk.margins.parts import Composite, checked_risk, is_atom
 from jaxrisk.numerics.clamps import at_most
 from jaxrisk.numerics.parameters import CLOSED_UNIT
 from jaxrisk.numerics.precision import float_type
 from jaxrisk.numerics.probability import Prob
 
 
-class Mixture(Risk):
+class Mixture(Composite):
     """One of `components`, chosen with the probabilities `weights`, which add up to one.
 
     The components may overlap, leave gaps or have atoms. One of weight zero has no effect.
@@ -57,29 +57,20 @@ class Mixture(Risk):
     def _caption(self, name: str) -> str | None:
         if self._beside_zero() is None:
             return name
-        return (
-            "chance_of_zero"
-            if name == "weights[0]"
-            else name.partition("components[1].")[2] or None
-        )
+        inner = name.partition("components[1].")[2]
+        return "chance_of_zero" if name == "weights[0]" else inner or None
 
     def _factors(self, function: Callable[..., Array], x: Any, rows: Any) -> list[Factor]:
         rest, is_density = self._beside_zero(), function is log_density
         if rest is None or rest._has_atoms or not (is_density or (x[rows] >= 0).all()):
             return []
         rows = rows & (is_density | (x != 0))  # a loss of at least zero is certain
-        return [
-            Factor(self.weights, _log_share, x == 0, rows),
-            Factor(rest, function, x, rows & (x != 0)),
-        ]
+        shares = Factor(self.weights, _log_share, x == 0, rows)
+        return [shares, Factor(rest, function, x, rows & (x != 0))]
 
     def _rules(self) -> Iterator[tuple[Any, str]]:
         balanced = jnp.abs(self.weights.sum(-1) - 1) <= guards.sum_tolerance()
         yield balanced, "weights must add up to 1"
-
-    @property
-    def _has_atoms(self) -> bool:
-        return any(part._has_atoms for part in self.components)
 
     @property
     def _has_gaps(self) -> bool:
@@ -87,12 +78,10 @@ class Mixture(Risk):
             return True
         # Intervals that share an end leave no gap; an end that is a parameter may be anywhere.
         sides = zip(*(part._support() for part in self.components), strict=True)
-        return not any(
-            all(isinstance(end, float) and end == ends[0] for end in ends) for ends in sides
-        )
+        return not any(all(isinstance(e, float) and e == ends[0] for e in ends) for ends in sides)
 
-    def _noise(self) -> float:
-        return max(part._noise() for part in self.components)
+    def _inner_risks(self) -> Sequence[Risk]:
+        return self.components
 
     def _each(self, method: Callable[[Risk], Any]) -> Array:
         """A value per component, on the last axis."""
@@ -108,9 +97,8 @@ class Mixture(Risk):
 
     def _extremes(self, lows: Array, highs: Array) -> tuple[Array, Array]:
         present = self.weights > 0
-        return jnp.where(present, lows, math.inf).min(-1), jnp.where(present, highs, -math.inf).max(
-            -1
-        )
+        low = jnp.where(present, lows, math.inf).min(-1)
+        return low, jnp.where(present, highs, -math.inf).max(-1)
 
     def _blend(self, method: Callable[[Risk], Prob]) -> Prob:
         parts = Prob.stack([method(part) for part in self.components])

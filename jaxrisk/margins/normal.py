@@ -8,9 +8,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.margins import guards
-from jaxrisk.margins.base import Risk
 from jaxrisk.margins.fitting import Sample
 from jaxrisk.margins.light import PositiveRisk
+from jaxrisk.margins.parts import TwoSided
 from jaxrisk.numerics.parameters import POSITIVE, REAL
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.special.elementary import log
@@ -22,7 +22,7 @@ from jaxrisk.numerics.special.normal import (
 )
 
 
-class Normal(Risk):
+class Normal(TwoSided):
     """The normal law with mean `mu` and standard deviation `sigma` > 0."""
 
     mu: Array
@@ -32,8 +32,7 @@ class Normal(Risk):
     _aliases = ("gaussian",)
 
     def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0) -> None:
-        self.mu = self._parameter("mu", mu)
-        self.sigma = self._parameter("sigma", sigma)
+        self._set(mu=mu, sigma=sigma)
 
     @classmethod
     def _starting_values(cls, sample: Sample) -> dict[str, Any]:
@@ -61,16 +60,11 @@ class Normal(Risk):
     def _mean(self) -> Array:
         return self.mu
 
-    def _beyond(self, distance: Array) -> Array:
+    def _beyond(self, x: Array, upward: bool) -> Array:
+        distance = x - self.mu if upward else self.mu - x
         z = distance / self.sigma
         tail = normal_tails(z).q
         return jnp.where(tail == 0, 0.0, self.sigma * normal_density(z) - distance * tail)
-
-    def _excess(self, x: Array) -> Array:
-        return self._beyond(x - self.mu)
-
-    def _shortfall(self, x: Array) -> Array:
-        return self._beyond(self.mu - x)
 
 
 class LogNormal(PositiveRisk):
@@ -82,8 +76,7 @@ class LogNormal(PositiveRisk):
     _tail_index = math.inf
 
     def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0) -> None:
-        self.mu = self._parameter("mu", mu)
-        self.sigma = self._parameter("sigma", sigma)
+        self._set(mu=mu, sigma=sigma)
 
     @classmethod
     def _starting_values(cls, sample: Sample) -> dict[str, Any]:

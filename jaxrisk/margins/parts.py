@@ -1,5 +1,7 @@
 """What the risks built from other risks have in common."""
 
+import abc
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,6 +10,50 @@ from jax import Array
 from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
 from jaxrisk.numerics.precision import eps
+
+
+class Composite(Risk):
+    """A law made of other risks, whose atoms, gaps and rounding errors it inherits."""
+
+    @abc.abstractmethod
+    def _inner_risks(self) -> Sequence[Risk]: ...
+
+    @property
+    def _has_atoms(self) -> bool:
+        return any(risk._has_atoms for risk in self._inner_risks())
+
+    @property
+    def _has_gaps(self) -> bool:
+        return self._has_atoms or any(risk._has_gaps for risk in self._inner_risks())
+
+    def _noise(self) -> float:
+        return max(risk._noise() for risk in self._inner_risks())
+
+
+class Transformed(Composite):
+    """The law of a continuous, monotone function of `risk`."""
+
+    risk: Risk
+
+    def _inner_risks(self) -> Sequence[Risk]:
+        return [self.risk]
+
+    @property
+    def _quantile_jumps(self) -> bool:
+        return self.risk._quantile_jumps
+
+
+class TwoSided(Risk):
+    """A law with one formula for its mean excess and its mean shortfall."""
+
+    @abc.abstractmethod
+    def _beyond(self, x: Array, upward: Any) -> Array: ...
+
+    def _excess(self, x: Array) -> Array:
+        return self._beyond(x, True)
+
+    def _shortfall(self, x: Array) -> Array:
+        return self._beyond(x, False)
 
 
 def checked_risk(owner: str, name: str, value: Any) -> Risk:

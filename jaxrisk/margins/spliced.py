@@ -1,6 +1,6 @@
 """One law for ordinary losses and another for the excesses over a threshold."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.fitting import Factor, log_survival
-from jaxrisk.margins.parts import checked_risk, is_atom, logpdf_with_atoms
+from jaxrisk.margins.parts import Composite, checked_risk, is_atom, logpdf_with_atoms
 from jaxrisk.margins.stretch_integral import integrate_stretch
 from jaxrisk.numerics.clamps import at_most, positive_part
 from jaxrisk.numerics.parameters import FROM_ZERO, REAL, Role
@@ -19,7 +19,7 @@ from jaxrisk.numerics.precision import eps, float_type
 from jaxrisk.numerics.probability import Prob
 
 
-class Spliced(Risk):
+class Spliced(Composite):
     """`body` up to `threshold`; beyond it P(X > x) = body.sf(threshold) P(excess > x - threshold).
 
     A `tail` that starts at 0, such as `GeneralizedPareto`, is the law of the excess. One that
@@ -63,16 +63,8 @@ class Spliced(Risk):
             "the support of tail must start at 0 (a law of excesses) or at the threshold",
         )
 
-    @property
-    def _has_atoms(self) -> bool:
-        return self.body._has_atoms or self.tail._has_atoms
-
-    @property
-    def _has_gaps(self) -> bool:
-        return self.body._has_gaps or self.tail._has_gaps
-
-    def _noise(self) -> float:
-        return max(self.body._noise(), self.tail._noise())
+    def _inner_risks(self) -> Sequence[Risk]:
+        return [self.body, self.tail]
 
     def _tail_start(self) -> Array:
         return jnp.asarray(self.tail._support()[0], float_type())

@@ -28,9 +28,8 @@ def integrate_stretch(risk: Risk, start: Array, width: Array, *, lower: bool = F
     difference = width - (first - last) if lower else first - last
     cancels = difference < by_precision(1e-3, 1e-2) * first
     by_quadrature = (no_mean | cancels) & ~unlimited
-    value = jnp.where(
-        by_quadrature, _quadrature(risk, start, width, by_quadrature, lower), difference
-    )
+    integral = _quadrature(risk, start, width, by_quadrature, lower)
+    value = jnp.where(by_quadrature, integral, difference)
     return jnp.where(unlimited, jnp.where(no_mean, jnp.inf, first), value)
 
 

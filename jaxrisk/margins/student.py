@@ -11,6 +11,7 @@ from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.fitting import Sample
 from jaxrisk.margins.interpolated import Interpolated
+from jaxrisk.margins.parts import TwoSided
 from jaxrisk.numerics.parameters import POSITIVE, REAL, Range, Role
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.special.normal import normal_quantile
@@ -34,7 +35,7 @@ def _standard_excess(df: Array, z: Array) -> Array:
     return jnp.where(tail == 0, 0.0, _partial_mean(jnp.where(df > 1, df, 2.0), z) - z * tail)
 
 
-class _PowerTails(Risk):
+class _PowerTails(TwoSided):
     """A law on the whole line, with moments up to the order `df`."""
 
     df: Array
@@ -63,9 +64,7 @@ class StudentT(_PowerTails):
     _aliases = ("t",)
 
     def __init__(self, df: ArrayLike, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
-        self.df = self._parameter("df", df)
-        self.loc = self._parameter("loc", loc)
-        self.scale = self._parameter("scale", scale)
+        self._set(df=df, loc=loc, scale=scale)
 
     def _knots(self) -> Array:
         return guards.knots_at()
@@ -85,15 +84,10 @@ class StudentT(_PowerTails):
     def _mean(self) -> Array:
         return jnp.where(self.df > 1, self.loc, jnp.nan)
 
-    def _beyond(self, distance: Array) -> Array:
+    def _beyond(self, x: Array, upward: bool) -> Array:
+        distance = x - self.loc if upward else self.loc - x
         value = self.scale * _standard_excess(self.df, distance / self.scale)
         return jnp.where(self.df > 1, value, jnp.inf)
-
-    def _excess(self, x: Array) -> Array:
-        return self._beyond(x - self.loc)
-
-    def _shortfall(self, x: Array) -> Array:
-        return self._beyond(self.loc - x)
 
 
 class SkewT(_PowerTails):
@@ -111,10 +105,7 @@ class SkewT(_PowerTails):
     def __init__(
         self, df: ArrayLike, skew: ArrayLike, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0
     ) -> None:
-        self.df = self._parameter("df", df)
-        self.skew = self._parameter("skew", skew)
-        self.loc = self._parameter("loc", loc)
-        self.scale = self._parameter("scale", scale)
+        self._set(df=df, skew=skew, loc=loc, scale=scale)
 
     def _knots(self) -> Array:
         return guards.knots_at(self.loc)
@@ -154,9 +145,3 @@ class SkewT(_PowerTails):
         outward = self.scale * stretch**2 * _standard_excess(self.df, z)
         to_mean = (1 if upward else -1) * (self.loc - x + self._mean_from_mode())
         return jnp.where(self.df > 1, outward + jnp.where(left == upward, to_mean, 0.0), jnp.inf)
-
-    def _excess(self, x: Array) -> Array:
-        return self._beyond(x, upward=True)
-
-    def _shortfall(self, x: Array) -> Array:
-        return self._beyond(x, upward=False)

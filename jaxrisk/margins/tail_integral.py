@@ -36,12 +36,8 @@ def distorted_mean(risk: "Risk", distortion: Distortion) -> Array:
     centre = lax.stop_gradient(risk._reach(Prob.of(0.5)))
     upper = integrate_tail(risk, centre, height=above, params=distortion)
     lower = integrate_tail(risk, centre, lower=True, height=below, params=distortion)
-    return failing_unless(
-        ~(jnp.isinf(upper) & jnp.isinf(lower)),
-        Failure.INFINITE_MEANS,
-        centre + upper - lower,
-        explains=True,
-    )
+    is_known = ~(jnp.isinf(upper) & jnp.isinf(lower))
+    return failing_unless(is_known, Failure.INFINITE_MEANS, centre + upper - lower, explains=True)
 
 
 def _tail_itself(_: Any, tail: Prob) -> Array:
@@ -76,9 +72,7 @@ def integrate_tail(
         unit, far = _distances(*lax.stop_gradient((risk, x)), lower)
         knots = direction * (gated._knots() - x)
         inside = (knots > 0) & (knots < 2 * far)
-        stops = jnp.concatenate(
-            [jnp.stack([0.0, unit, 2 * far]), jnp.where(inside, knots, 2 * far)]
-        )
+        stops = jnp.append(jnp.stack([0.0, unit, 2 * far]), jnp.where(inside, knots, 2 * far))
         cuts = log1p(stops[jnp.argsort(lax.stop_gradient(stops))] / unit)
         body = integrate(integrand, (law, unit, cuts), 2 + inside.sum())
         rest = _power_law_rest(height_at(law, jnp.stack([far, 2 * far])), 2 * far)
@@ -93,9 +87,8 @@ def integrate_tail(
     # The first two derivatives in x come from the height at x. Differentiating the quadrature would
     # integrate the density, on nodes that miss the bulk of the law when x is far from it.
     fixed = lax.stop_gradient(x)
-    change = (
-        direction * (fixed - x) * height_at((risk, params, fixed + (x - fixed) / 2), jnp.zeros(()))
-    )
+    midway = risk, params, fixed + (x - fixed) / 2
+    change = direction * (fixed - x) * height_at(midway, jnp.zeros(()))
     return elementwise(from_point, fixed) + change + certain
 
 

@@ -55,14 +55,9 @@ def var_bounds(
     if method == "standard" or (method == "sharp" and len(stack) == 2):
         return best, worst
     _refuse_tracing("var_bounds", stack, u, best, hint='; method="standard" can')
-    return (
-        _each(
-            lambda u, bound: rearranged(stack, _ZERO, u, np.max, lambda v: max(v, bound)), u, best
-        ),
-        _each(
-            lambda u, bound: rearranged(stack, u, _ONE, np.min, lambda v: min(v, bound)), u, worst
-        ),
-    )
+    best = _each(lambda u, x: rearranged(stack, _ZERO, u, np.max, lambda v: max(v, x)), u, best)
+    worst = _each(lambda u, x: rearranged(stack, u, _ONE, np.min, lambda v: min(v, x)), u, worst)
+    return best, worst
 
 
 def tvar_bounds(margins: Sequence[Risk], level: ArrayLike) -> tuple[Array, Array]:
@@ -82,14 +77,11 @@ def tvar_bounds(margins: Sequence[Risk], level: ArrayLike) -> tuple[Array, Array
         tail = float(u.q)
         if np.isinf(worst):
             return worst
-        return rearranged(
-            stack,
-            _ZERO,
-            _ONE,
-            lambda s: historical_tvar(s, 1 - tail),
-            fewest_cells=8 / tail,
-            over_gaps=True,
-        )
+
+        def figure(totals: np.ndarray) -> float:
+            return historical_tvar(totals, 1 - max(tail, 1 / len(totals)))
+
+        return rearranged(stack, _ZERO, _ONE, figure, fewest_cells=8 / tail, over_gaps=True)
 
     return _each(best, u, worst), worst
 

@@ -1,5 +1,6 @@
 """Measures of a pair of risks at two levels."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxrisk.aggregation.joint import Joint
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.inversion import Bracket
+from jaxrisk.margins.parts import Composite
 from jaxrisk.measures.arguments import as_level, as_pair, where_defined
 from jaxrisk.numerics.batching import elementwise
 from jaxrisk.numerics.compiled import compiled, nan_unless
@@ -50,7 +52,7 @@ def _north_south_arguments(owner: str, joint: Any, p1: Any, p2: Any) -> tuple[Jo
     return as_pair(owner, joint), first, second
 
 
-class _Given(Risk):
+class _Given(Composite):
     """One risk of a pair, given that the other's level is above `cut`, or at most `cut`."""
 
     joint: Joint
@@ -66,13 +68,8 @@ class _Given(Risk):
     def chance(self) -> Array:
         return self.cut.flip_if(self.above).p
 
-    @property
-    def _has_atoms(self) -> bool:
-        return self.margin._has_atoms
-
-    @property
-    def _has_gaps(self) -> bool:
-        return self.margin._has_gaps
+    def _inner_risks(self) -> Sequence[Risk]:
+        return [self.margin]
 
     def _noise(self) -> float:
         return by_precision(1e-12, 1e-5)
@@ -164,9 +161,7 @@ def _north_south_var(joint: Joint, p1: Prob, p2: Prob) -> tuple[Array, Array]:
 def _north_south_cvar(joint: Joint, p1: Prob, p2: Prob) -> tuple[Array, Array]:
     def one(p1: Prob, p2: Prob) -> tuple[Array, Array]:
         x, y, cut = _north_south_point(joint, p1, p2)
-        return (
-            _Given(joint, cut, side=0, above=True).mean_excess(x),
-            _Given(joint, joint.margins[0]._tails(x), side=1, above=True).mean_excess(y),
-        )
+        first = _Given(joint, cut, side=0, above=True).mean_excess(x)
+        return first, _Given(joint, joint.margins[0]._tails(x), side=1, above=True).mean_excess(y)
 
     return elementwise(one, p1, p2)

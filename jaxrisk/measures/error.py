@@ -1,6 +1,5 @@
 """How accurate a figure is."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +13,7 @@ from jaxrisk.margins.base import Risk
 from jaxrisk.measures.arguments import as_risk
 from jaxrisk.measures.explain import Measure, check_measure
 from jaxrisk.numerics.compiled import compiled
+from jaxrisk.numerics.parameters import with_hook
 from jaxrisk.numerics.precision import as_float, eps
 from jaxrisk.numerics.quadrature import default_tolerance
 
@@ -46,7 +46,7 @@ def _errors(
     sampled = is_sampled(risk)
 
     def rerun(index: Any) -> list[Array]:
-        other = with_methods(risk, lambda m: m._variant(index) if m._is_random == sampled else m)
+        other = with_hook(risk, "_varied", index, sampled)
         return jax.tree.leaves(measure(other, level))
 
     values = list(figures.values())
@@ -78,10 +78,6 @@ def methods_in(tree: Any) -> list[Method]:
 
 def is_sampled(risk: Risk) -> bool:
     return any(method._is_random for method in methods_in(risk))
-
-
-def with_methods(risk: Risk, change: Callable[[Method], Method]) -> Risk:
-    return jax.tree.map(lambda x: change(x) if _is_method(x) else x, risk, is_leaf=_is_method)
 
 
 def _is_method(node: Any) -> bool:

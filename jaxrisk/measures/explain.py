@@ -82,10 +82,8 @@ def _with_slopes(
     measures: Callable[..., Any], risk: Risk, level: ArrayLike
 ) -> list[tuple[Array, list[Array]]]:
     """Each figure has a way back of its own, so that one that is infinite spoils no other."""
-    leaves, structure = jax.tree.flatten(risk)
-    values, linear = jax.linearize(
-        lambda x: measures(jax.tree.unflatten(structure, x), level), leaves
-    )
+    leaves, form = jax.tree.flatten(risk)
+    values, linear = jax.linearize(lambda x: measures(jax.tree.unflatten(form, x), level), leaves)
 
     def slopes(index: int) -> list[Array]:
         value, pull = values[index], jax.linear_transpose(lambda x: linear(x)[index], leaves)

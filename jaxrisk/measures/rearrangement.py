@@ -111,20 +111,20 @@ def rearranged(
     cells, value, margins = _FIRST_CELLS, np.nan, _interpolated(margins)
     while cells < fewest_cells and 8 * cells * len(margins) <= _MOST_VALUES:
         cells *= 4
+    first = cells
     while True:
         columns = _columns(margins, start, stop, cells, over_gaps)
         previous, value = value, tighten(_rearrange(columns, figure))
-        size = max(
-            abs(value), float(np.diff(np.quantile(columns, [0.25, 0.75], axis=1), axis=0).sum())
-        )
+        quartiles = np.quantile(columns, [0.25, 0.75], axis=1)
+        size = max(abs(value), float(np.diff(quartiles, axis=0).sum()))
         change = abs(value - previous) / size if value != previous else 0.0
         if change <= _TOLERANCE and cells >= fewest_cells:
             return value
-        if 4 * cells * len(margins) > _MOST_VALUES and not np.isnan(previous):
-            warnings.warn(
-                f"the rearrangement stopped at {cells:,} cells per margin, where the bound still "
-                f"moved by {change:.2g} of itself",
-                stacklevel=4,
-            )
+        if 4 * cells * len(margins) > _MOST_VALUES and cells > first:
+            doubt = f"where the bound still moved by {change:.2g} of itself"
+            if cells < fewest_cells:
+                doubt = "too few for this level, so the bound may be far below the sharp one"
+            stopped = f"the rearrangement stopped at {cells:,} cells per margin"
+            warnings.warn(f"{stopped}, {doubt}", stacklevel=4)
             return value
         cells *= 4

@@ -74,10 +74,8 @@ def _cheapest_shares(
         first, middle = lax.scan(step_back, net, came_from, reverse=True)
         taken = jnp.concatenate([first[None] - _HALF_GRID, middle, _HALF_GRID - net[None]])
         better = least[net] < total
-        return (
-            jnp.where(better, shares + step * taken, shares),
-            jnp.minimum(least[net], total),
-        ), None
+        shares = jnp.where(better, shares + step * taken, shares)
+        return (shares, jnp.minimum(least[net], total)), None
 
     steps = 1 / _HALF_GRID / float(_ZOOM) ** np.arange(by_precision(20, 8))
     return lax.scan(refine, (start, jnp.array(jnp.inf, start.dtype)), jnp.asarray(steps))[0]

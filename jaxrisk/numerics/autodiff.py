@@ -67,9 +67,8 @@ def pushed(value: Any, jacobian: Any, steps: list[Array]) -> Any:
 
     def push(leaf: Array, blocks: list[Array]) -> Array:
         pairs = zip(blocks, steps, strict=True)
-        return sum(
-            (jnp.tensordot(block, step, step.ndim) for block, step in pairs), jnp.zeros_like(leaf)
-        )
+        changes = (jnp.tensordot(block, step, step.ndim) for block, step in pairs)
+        return sum(changes, jnp.zeros_like(leaf))
 
     return jax.tree.map(push, value, jacobian)
 

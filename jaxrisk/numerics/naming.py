@@ -40,9 +40,8 @@ def parameters_of(tree: Any, by_position: bool = False) -> list[Named]:
                 field = path[0].name
                 for index, each in enumerate(child) if type(child) is tuple else [(None, child)]:
                     label = node._label(field, index)
-                    yield from walk(
-                        each, f"{name}.{label}" if label else name, (*owners, (node, field))
-                    )
+                    inner = f"{name}.{label}" if label else name
+                    yield from walk(each, inner, (*owners, (node, field)))
             else:
                 step = f".{path[0].key}" if isinstance(node, dict) else jax.tree_util.keystr(path)
                 yield from walk(child, name + step, owners)

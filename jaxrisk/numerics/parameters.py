@@ -172,6 +172,11 @@ class Model(eqx.Module):
     def _parameter(self, name: str, value: Any, ndim: int | None = 0) -> Array:
         return checked(type(self).__name__, name, value, self._ranges[name], ndim)
 
+    def _set(self, **values: Any) -> None:
+        """In a constructor: each of these fields, checked as one number in its range."""
+        for name, value in values.items():
+            setattr(self, name, self._parameter(name, value))
+
     def _rules(self) -> Iterator[tuple[Any, str]]:
         """Conditions beyond `_ranges`, each as (does it hold, what it asks)."""
         return iter(())
@@ -213,12 +218,8 @@ def _show(value: Any) -> str:
     if isinstance(value, tuple):
         return f"[{', '.join(map(_show, value))}]"
     if isinstance(value, jax.Array | np.ndarray) and not is_traced(value):
-        return np.array2string(
-            np.asarray(value),
-            separator=", ",
-            threshold=16,
-            formatter={"float_kind": "{:.10g}".format},
-        ).replace("\n", "")
+        style: Any = {"separator": ", ", "formatter": {"float_kind": "{:.10g}".format}}
+        return np.array2string(np.asarray(value), threshold=16, **style).replace("\n", "")
     return repr(value)
 
 

@@ -36,10 +36,8 @@ class Prob(NamedTuple):
 
     @staticmethod
     def stack(parts: "list[Prob]", axis: int = -1) -> "Prob":
-        return Prob(
-            jnp.stack(jnp.broadcast_arrays(*(part.p for part in parts)), axis),
-            jnp.stack(jnp.broadcast_arrays(*(part.q for part in parts)), axis),
-        )
+        sides = zip(*parts, strict=True)
+        return Prob(*(jnp.stack(jnp.broadcast_arrays(*side), axis) for side in sides))
 
     def flip(self) -> "Prob":
         return Prob(self.q, self.p)
@@ -67,9 +65,7 @@ class Prob(NamedTuple):
     def interior(self) -> "Prob":
         """Moved off exactly 0 and 1, to where quadrature can still take second derivatives."""
         least = deepest_tail()
-        return Prob(
-            jnp.where(self.p < least, least, self.p), jnp.where(self.q < least, least, self.q)
-        )
+        return Prob(*(jnp.where(part < least, least, part) for part in self))
 
 
 def deepest_tail() -> float:

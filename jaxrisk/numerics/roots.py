@@ -71,16 +71,9 @@ def _root(params: Any, search: _Search, *, residual: Residual) -> Array:
         return _step(state, residual(params, state.x), search)
 
     unknown = jnp.full_like(search.guess, jnp.nan)
-    start = _State(
-        search.low,
-        search.high,
-        jnp.where(search.active, jnp.clip(search.guess, search.low, search.high), search.guess),
-        (unknown, unknown),
-        (unknown, unknown),
-        jnp.zeros_like(search.guess),
-        ~search.active,
-        jnp.zeros((), jnp.int32),
-    )
+    x = jnp.where(search.active, jnp.clip(search.guess, search.low, search.high), search.guess)
+    past, steps = (unknown, unknown), jnp.zeros((), jnp.int32)
+    start = _State(search.low, search.high, x, past, past, jnp.zeros_like(x), ~search.active, steps)
     end = lax.while_loop(unfinished, advance, start)
     return jnp.where(end.done, end.x, failure(Failure.ROOT))
 
@@ -112,16 +105,9 @@ def _step(state: _State, f: Array, search: _Search) -> _State:
     closed = high - low <= 2 * resolution
     following = jnp.where(settled, x + move, jnp.where(closed, high, following))
     following = jnp.where(jnp.isnan(f), f, following)
-    return _State(
-        low,
-        high,
-        jnp.where(state.done, x, following),
-        (x, x1),
-        (f, f1),
-        state.bisections + ~trusted,
-        state.done | settled | closed | ~jnp.isfinite(following),
-        state.steps + 1,
-    )
+    done = state.done | settled | closed | ~jnp.isfinite(following)
+    following, bisections = jnp.where(state.done, x, following), state.bisections + ~trusted
+    return _State(low, high, following, (x, x1), (f, f1), bisections, done, state.steps + 1)
 
 
 def _bisect(low: Array, high: Array, bisections: Array) -> Array:

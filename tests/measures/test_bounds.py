@@ -58,3 +58,11 @@ def test_frechets_bounds_on_the_var_of_extremes():
     for wrap in (lambda f: f, lambda f: jax.jit(f, static_argnums=2)):
         assert wrap(extreme_var_bound)(risks, 0.99, True) == pytest.approx(worst_maximum, rel=1e-10)
         assert wrap(extreme_var_bound)(risks, 0.99, False) == pytest.approx(best_minimum, rel=1e-10)
+
+
+def test_a_tail_finer_than_the_finest_grid_stops_with_a_warning(monkeypatch):
+    monkeypatch.setattr("jaxrisk.measures.rearrangement._MOST_VALUES", 2**16)
+    with pytest.warns(UserWarning, match="too few for this level"):
+        best, worst = rk.tvar_bounds([rk.margins.Exponential(1.0)] * 3, 1 - 1e-8)
+    assert 3 <= best <= worst  # the mean
+    assert worst == pytest.approx(3 * (1 + np.log(1e8)), rel=1e-7)

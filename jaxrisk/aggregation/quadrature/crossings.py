@@ -107,14 +107,8 @@ def _stationary_points(
         return jnp.where(count == 0, (high > low).any(), (count <= _ZOOMS) & (kinds != 0).any())
 
     kinds = jnp.zeros(shape[:2])
-    start = (
-        0,
-        scan,
-        kinds,
-        jnp.zeros((3, *shape[:2])),
-        jnp.zeros((3, low.size, 2)),
-        jnp.array(True),
-    )
+    unknown = jnp.zeros((3, *shape[:2])), jnp.zeros((3, low.size, 2))
+    start = (0, scan, kinds, *unknown, jnp.array(True))
     _, _, kinds, stationary, ends, complete = lax.while_loop(unfinished, look, start)
     stationary = jnp.where(kinds != 0, stationary, ends[..., 1:])
     _, totals, noise = jnp.concatenate([ends[..., :1], stationary, ends[..., 1:]], -1)
@@ -152,15 +146,8 @@ def crossings(summands: tuple[Affine, Affine], segments: Segments, s: Array) -> 
 
     low, high = segments.logits[:, :-1], segments.logits[:, 1:]
     params = (summands, segments.curve, s, direction)
-    logit = find_root(
-        residual,
-        params,
-        low,
-        high,
-        jnp.clip(0.0, low, high),
-        active=active,
-        tolerance=by_precision(4, 1) * eps() * jnp.abs(s),
-    )
+    guess, tolerance = jnp.clip(0.0, low, high), by_precision(4, 1) * eps() * jnp.abs(s)
+    logit = find_root(residual, params, low, high, guess, active=active, tolerance=tolerance)
     u = Prob.from_logit(logit)
     nowhere = nan_unless(~jnp.isnan(segments.totals).any(), Prob.of(0.0))
     return tuple(
@@ -184,9 +171,6 @@ def candidate_atoms(summands: tuple[Affine, Affine], segments: Segments) -> Arra
     centre = lax.stop_gradient(jnp.clip(0.0, segments.logits[:, :1], segments.logits[:, -1:]))
     reach = grid_logits()[-1] / 2
     logits = jnp.concatenate([segments.logits, centre], 1).ravel()
-    x, y = _parts_at(
-        summands,
-        segments.curve,
-        jnp.where(jnp.abs(logits) < reach, logits, jnp.sign(logits) * reach),
-    )
+    logits = jnp.where(jnp.abs(logits) < reach, logits, jnp.sign(logits) * reach)
+    x, y = _parts_at(summands, segments.curve, logits)
     return x + y

@@ -80,9 +80,8 @@ class PairIntegrals(eqx.Module):
     def moments(self, s: Array, inclusive: ArrayLike = False, apart: bool = True) -> Moments:
         """At one threshold. A summand of weight zero has no infinite mean."""
         pivots, excesses = sum_moments(self.pair, self.curves, s, inclusive, self.nodes, apart)
-        return Moments(
-            pivots, jnp.where((self.weights == 0) & ~jnp.isfinite(excesses), 0.0, excesses)
-        )
+        absent = (self.weights == 0) & ~jnp.isfinite(excesses)
+        return Moments(pivots, jnp.where(absent, 0.0, excesses))
 
     def excess(self, x: Array, upward: bool = True) -> Array:
         """E[(S - x)+], or E[(x - S)+]."""
@@ -105,9 +104,8 @@ class PairIntegrals(eqx.Module):
             pivots, excesses = jax.vmap(self.moments, (None, 0))(var, inclusive)
             strict, closed = self.tails(var, inclusive).q
             mass = jnp.where(closed - strict > 100 * level_noise() * closed, closed - strict, 0.0)
-            on_atom = jnp.where(mass > 0, excesses[1] - excesses[0], 0.0) / jnp.where(
-                mass > 0, mass, 1
-            )
+            moments = jnp.where(mass > 0, excesses[1] - excesses[0], 0.0)
+            on_atom = moments / jnp.where(mass > 0, mass, 1)
             on_atom = jnp.where(jnp.isfinite(excesses[0]), on_atom, jnp.nan)
             topping_up = (u.q - strict) * jnp.where(jnp.isnan(on_atom), 0.0, on_atom)
             shares = pivots[0] + (excesses[0] + topping_up) / u.q, pivots[0] + on_atom

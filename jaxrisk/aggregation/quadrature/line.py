@@ -54,9 +54,8 @@ class Line(NamedTuple):
         """The complementary event, as an upper tail of the mirrored pair."""
         first, second = ([level.flip_if(condition) for level in side] for side in self.crossed)
         s = jnp.where(condition, -self.s, self.s)
-        return Line(
-            self.pair.mirrored_if(condition), s, self.inclusive ^ condition, (first, second)
-        )
+        pair = self.pair.mirrored_if(condition)
+        return Line(pair, s, self.inclusive ^ condition, (first, second))
 
     def given(self, levels: Prob) -> tuple[Array, Prob]:
         """Each summand at its row of levels, and P(not the event), P(the event) given that."""
@@ -156,9 +155,8 @@ def stretch_for(split: Split, least: ArrayLike) -> Array:
 @jax.jit
 def tolerance_at(split: Split) -> Array:
     """No tighter than the rounding of s - x allows."""
-    rounding = (
-        eps() * jnp.abs(split.point).sum() / jnp.where(split.spread > 0, split.spread, jnp.inf)
-    )
+    spread = jnp.where(split.spread > 0, split.spread, jnp.inf)
+    rounding = eps() * jnp.abs(split.point).sum() / spread
     return lax.stop_gradient(jnp.clip(rounding, by_precision(1e-10, 1e-6), 1e-3))
 
 

@@ -78,9 +78,8 @@ def sum_moments(
     excess = jnp.where(diverges[1], jnp.inf, excess)
     size = jnp.abs(excess).sum() + jnp.abs(integrals).sum() + _negligible(split)
     accurate = (error <= allowed_error(split) * size) | jnp.isinf(excess).any()
-    return Moments(
-        split.point, if_complete(curves, failing_unless(accurate, Failure.QUADRATURE, excess))
-    )
+    excess = failing_unless(accurate, Failure.QUADRATURE, excess)
+    return Moments(split.point, if_complete(curves, excess))
 
 
 def _mean_beyond(summand: Affine, points: Array) -> Array:
@@ -113,14 +112,10 @@ def _integrate(
         limits = jnp.where(lowest & (mirror == _MIRRORS[:, None]), chance[:, 0], 0.0)
         return mass * (sign * x - pivots[:, None]) * chance, limits
 
+    params, scale = (line, pieces, split.point, counts[0]), _negligible(split)
+    tolerance = 5 * tolerance_at(split)
     (moments, error), limits = integrate_terms(
-        integrand,
-        (line, pieces, split.point, counts[0]),
-        counts.sum(),
-        scale=_negligible(split),
-        nodes=nodes,
-        tolerance=5 * tolerance_at(split),
-        apart=apart,
+        integrand, params, counts.sum(), scale=scale, nodes=nodes, tolerance=tolerance, apart=apart
     )
     return moments, error, limits
 

@@ -31,16 +31,12 @@ def top(summand: Affine) -> tuple[Array, Array]:
 def breakpoints(summand: Affine) -> Prob:
     """The levels at which the quantile function is not smooth, ends of the support apart."""
     risk, knots = summand.risk, summand.risk._knots()
-    levels = (
-        [risk._tails(knots), risk._tails_before(knots)] if risk._has_atoms else [risk._tails(knots)]
-    )
+    levels = [risk._tails(knots), *([risk._tails_before(knots)] if risk._has_atoms else [])]
     return join(levels).flip_if(summand._reverses)
 
 
 def join(parts: list[Prob]) -> Prob:
-    return Prob(
-        *(jnp.concatenate([jnp.ravel(p) for p in side]) for side in zip(*parts, strict=True))
-    )
+    return Prob(*(jnp.concatenate([*map(jnp.ravel, side)]) for side in zip(*parts, strict=True)))
 
 
 def each(function: Callable[..., Any], *columns: Sequence[Any]) -> list[Any]:
@@ -87,9 +83,8 @@ class Pair(eqx.Module):
     def of(joint: Joint, weights: Array) -> "Pair":
         levels = Prob.from_logit(jnp.asarray(grid_logits()))
         largest = by_precision(1e150, 1e18)
-        grid = jnp.stack(
-            each(lambda risk: risk._reach(levels), lax.stop_gradient(list(joint.margins)))
-        )
+        margins = lax.stop_gradient(list(joint.margins))
+        grid = jnp.stack(each(lambda risk: risk._reach(levels), margins))
         grid = jnp.clip(grid, -largest, largest)
         weights, blur = _lift_negligible(weights, grid)
         grid = jnp.where(weights[:, None] < 0, grid[:, ::-1], grid) * weights[:, None]
@@ -98,10 +93,8 @@ class Pair(eqx.Module):
 
     def mirrored_if(self, condition: Array) -> "Pair":
         """The pair whose sum is minus this one's."""
-        first, second = (
-            Affine(summand.risk, jnp.where(condition, -1, 1) * summand.scale)
-            for summand in self.summands
-        )
+        sign = jnp.where(condition, -1, 1)
+        first, second = (Affine(summand.risk, sign * summand.scale) for summand in self.summands)
         grid = jnp.where(condition, -self.grid[:, ::-1], self.grid)
         return Pair(self.copula, (first, second), grid, self.blur)
 
@@ -113,9 +106,8 @@ class Pair(eqx.Module):
             tails = self.copula._conditional(known, sought, 0)
         else:
             (u, v), (at_v, at_u) = unstack(known), unstack(sought)
-            tails = stack(
-                [self.copula._conditional(u, at_v, 0), self.copula._conditional(at_u, v, 1)]
-            )
+            given = self.copula._conditional
+            tails = stack([given(u, at_v, 0), given(at_u, v, 1)])
         certain = (other.p == 0) | (other.q == 0)
         return Prob.where(certain, lax.stop_gradient(other), tails.flip_if(flips[::-1]))
 

@@ -64,13 +64,9 @@ def _event_probability(line: Line, nodes: int) -> Array:
         return mass * line.given(levels)[1].q, None
 
     floor = beyond + deepest_tail() ** 0.5
+    count, tolerance = pieces.counts.max(), tolerance_at(split)
     (sides, error), _ = integrate_terms(
-        integrand,
-        (line, pieces),
-        pieces.counts.max(),
-        scale=floor,
-        nodes=nodes,
-        tolerance=tolerance_at(split),
+        integrand, (line, pieces), count, scale=floor, nodes=nodes, tolerance=tolerance
     )
     accurate = error <= allowed_error(split) * (floor + sides.sum())
     total = beyond + sides.sum()

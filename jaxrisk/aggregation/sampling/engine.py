@@ -25,6 +25,7 @@ from jaxrisk.aggregation.sampling.weighted_sample import WeightedSample
 from jaxrisk.aggregation.stack import MarginStack
 from jaxrisk.copulas.base import Copula
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.parts import TwoSided
 from jaxrisk.margins.tail_integral import Distortion
 from jaxrisk.numerics.batching import elementwise
 from jaxrisk.numerics.clamps import clamp, positive_part
@@ -73,7 +74,7 @@ class _Run(NamedTuple):
         return jnp.where(total < 0, 0.0, total)
 
 
-class SampledEngine(Engine):
+class SampledEngine(Engine, TwoSided):
     @property
     def _weights(self) -> Array:
         return self.total.weights if self.total._kind == "sum" else jnp.ones(self.total.joint.dim)
@@ -94,19 +95,13 @@ class SampledEngine(Engine):
 
         return elementwise(one, u, batch=1)
 
-    def _excess(self, x: Array) -> Array:
-        return self._beyond(x, upward=True)
-
-    def _shortfall(self, x: Array) -> Array:
-        return self._beyond(x, upward=False)
-
     def _beyond(self, x: Array, upward: bool) -> Array:
         sign = 1.0 if upward else -1.0
-        return elementwise(
-            lambda x: self._run(sign, Target(x, is_tail=False), far_tails=upward).excess(sign * x),
-            x,
-            batch=1,
-        )
+
+        def one(x: Array) -> Array:
+            return self._run(sign, Target(x, is_tail=False), far_tails=upward).excess(sign * x)
+
+        return elementwise(one, x, batch=1)
 
     def _quantile_and_excess(self, u: Prob) -> tuple[Array, Array]:
         def one(tail: Array) -> tuple[Array, Array]:
@@ -158,9 +153,7 @@ class SampledEngine(Engine):
         if self._keeps_values:
             means = jnp.tensordot(by_point, draws.losses, 2)
         else:
-            means = self._by_chunk(
-                lambda index: by_point[index] @ self._chunk(plan, index).losses
-            ).sum(0)
+            means = self._by_chunk(lambda i: by_point[i] @ self._chunk(plan, i).losses).sum(0)
         shares = following(value, self._weights * (sign * direct + means))
         return jnp.where(self._lacks_mean(plan), jnp.inf, shares) if of_tail else shares
 
@@ -191,18 +184,16 @@ class SampledEngine(Engine):
         pilot = run_pilot(frozen, geometry, pilot_key, lax.stop_gradient(target))
         sampler = eqx.tree_at(lambda sampler: sampler.sign, sampler, pilot.sign)
         unit = self._unit(geometry)
-        driven_by_one = far_tails is not None and self.total._kind != (
-            "min" if far_tails else "max"
-        )
+        driven_by_all = "min" if far_tails else "max"
+        driven_by_one = far_tails is not None and self.total._kind != driven_by_all
         caps = None
         if driven_by_one:
             reach = _in_steps(2 * (pilot.threshold - pilot.centre), unit, least=1.0)
             reach = lax.stop_gradient(reach / jnp.maximum(jnp.abs(self._weights), tiny() ** 0.25))
             base = geometry.medians if self.total._kind == "sum" else pilot.sign * pilot.centre
             caps = base + sampler.directions * reach
-        return _Plan(
-            sampler, geometry, pilot, scramble_seeds(key, sampler.copula._latent_dim), caps
-        )
+        seeds = scramble_seeds(key, sampler.copula._latent_dim)
+        return _Plan(sampler, geometry, pilot, seeds, caps)
 
     def _unit(self, geometry: Geometry) -> Array:
         """Lengths are multiples of it, so that scaling the weights scales every result."""
@@ -211,11 +202,8 @@ class SampledEngine(Engine):
     def _smoothed(self, plan: _Plan, draws: _Draws, far_tails: bool | None) -> _Run:
         pilot, unit = plan.pilot, self._unit(plan.geometry)
         # Many risks make the sample noisier, so they can bear a wider kernel.
-        width = (
-            0.27
-            * min(self.total.joint.dim, 100) ** 0.15
-            * (self.total.method.points / 2**16) ** -0.125
-        )
+        risks, points = min(self.total.joint.dim, 100), self.total.method.points / 2**16
+        width = 0.27 * risks**0.15 * points**-0.125
         bandwidth = _in_steps(width * pilot.tail_scale, unit, least=1e3 * eps())
         bandwidth *= lax.stop_gradient(self.total.method._smoothing)
         rounding = lax.stop_gradient(16 * eps() * (jnp.abs(pilot.threshold) + unit))

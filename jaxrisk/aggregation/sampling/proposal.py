@@ -28,9 +28,7 @@ _ELITE = _PILOT_POINTS // 8
 _MOST_ROUNDS = 24
 _PROBES = (0.0, -2.5, 2.5, -4.0, 4.0)  # normal scores at which the margins are measured
 _SHIFT_STEP = 1 / 4
-_GRID_SCORES = _SHIFT_STEP * (
-    np.arange(48) + 0.5
-)  # the scores at which a rounded shift takes a step
+_GRID_SCORES = _SHIFT_STEP * (np.arange(48) + 0.5)  # at which a rounded shift takes a step
 _UNSHIFTED_SHARE = 1 / 16
 # Only the joint shift runs along the best-stratified coordinate, so it wins a close contest.
 _ALONE_DISCOUNT = 1 / 6
@@ -51,13 +49,9 @@ class Geometry(NamedTuple):
         copula, count = sampler.copula, len(sampler.margins)
         own = min(count, copula._latent_dim)
         # Hidden from XLA, which would simplify the special functions of constants at great length.
-        common, origin, probes = lax.optimization_barrier(
-            (
-                jnp.zeros(copula._latent_dim - own),
-                jnp.full(own, 0.01),
-                jnp.array([*_PROBES, *-_GRID_SCORES, *_GRID_SCORES]),
-            )
-        )
+        probes = jnp.array([*_PROBES, *-_GRID_SCORES, *_GRID_SCORES])
+        common, origin = jnp.zeros(copula._latent_dim - own), jnp.full(own, 0.01)
+        common, origin, probes = lax.optimization_barrier((common, origin, probes))
         x = sampler.margins.map(lambda margin: margin._from_normal(probes))
         spreads = (x[2] - x[1]) / 5
         spreads = jnp.where(spreads > 0, spreads, (x[4] - x[3]) / 8) + tiny() ** 0.25
@@ -164,9 +158,8 @@ def run_pilot(sampler: Sampler, geometry: Geometry, key: Array, target: Target) 
         totals = sampler.total(losses) * sampler.sign
         sign = pilot.sign
         if target.either_side:
-            sign = jnp.where(
-                rounds == 0, jnp.where((totals > wanted).mean() > 0.5, -1.0, 1.0), sign
-            )
+            side = jnp.where((totals > wanted).mean() > 0.5, -1.0, 1.0)
+            sign = jnp.where(rounds == 0, side, sign)
         weights = 1 / (parts.sum(1) * _PILOT_POINTS)
         descending, ordered = lax.sort_key_val(-sign * totals, weights)
         ranked, mass, totals = -descending, jnp.cumsum(ordered), sign * totals
@@ -188,11 +181,8 @@ def run_pilot(sampler: Sampler, geometry: Geometry, key: Array, target: Target) 
         signed = eqx.tree_at(lambda sampler: sampler.sign, sampler, sign)
         alone, odds = _single_risk_shifts(signed, geometry, floor, centre, elite.sum())
         shares = jnp.stack([_UNSHIFTED_SHARE, 1 - _UNSHIFTED_SHARE - alone_share])
-        proposal = pilot.proposal._replace(
-            together=_rounded(together, _SHIFT_STEP),
-            alone=alone,
-            shares=jnp.concatenate([shares, alone_share * odds]),
-        )
+        shares, together = jnp.append(shares, alone_share * odds), _rounded(together, _SHIFT_STEP)
+        proposal = pilot.proposal._replace(together=together, alone=alone, shares=shares)
         middle = quantile(aimed)
         steps = jnp.stack([quantile(aimed / 2) - middle, middle - quantile(2 * aimed)])
         tail_scale = jnp.maximum(steps.min(), steps.max() / 100) / jnp.log(2.0)
@@ -203,9 +193,8 @@ def run_pilot(sampler: Sampler, geometry: Geometry, key: Array, target: Target) 
     start = Proposal(geometry.lead, geometry.rays, jnp.zeros(common + 1), jnp.zeros(count), shares)
     zero = jnp.zeros(())
     state = (zero, zero, Pilot(start, sampler.sign, zero, zero, zero))
-    return lax.while_loop(lambda state: (state[0] < _MOST_ROUNDS) & (state[1] < 2), improve, state)[
-        2
-    ]
+    state = lax.while_loop(lambda state: (state[0] < _MOST_ROUNDS) & (state[1] < 2), improve, state)
+    return state[2]
 
 
 def _single_risk_shifts(
@@ -213,18 +202,16 @@ def _single_risk_shifts(
 ) -> tuple[Array, Array]:
     """How far each risk must go to reach the threshold alone, and its chance of being that one."""
     if sampler.kind == "sum":
-        reach = jnp.maximum(threshold - centre, 0) / jnp.maximum(
-            jnp.abs(sampler.weights), tiny() ** 0.25
-        )
+        sizes = jnp.maximum(jnp.abs(sampler.weights), tiny() ** 0.25)
+        reach = jnp.maximum(threshold - centre, 0) / sizes
         needed = geometry.medians + sampler.directions * reach
     else:
         needed = jnp.full_like(geometry.medians, sampler.sign * threshold)
     lower, upper = geometry.grids
     scores = _SHIFT_STEP * jnp.where(sampler.directions > 0, upper <= needed, lower > needed).sum(0)
     # Under dependence the others rise too, so no risk need go beyond its part of the tail.
-    furthest = _rounded(
-        -normal_quantile(Prob.of(jnp.clip(tail / scores.size, tiny(), 0.5))), _SHIFT_STEP
-    )
+    own_tail = Prob.of(jnp.clip(tail / scores.size, tiny(), 0.5))
+    furthest = _rounded(-normal_quantile(own_tail), _SHIFT_STEP)
     odds = normal_tails(scores).q * (sampler.weights != 0) + tiny()
     odds = 0.9 * odds / odds.sum() + 0.1 / scores.size
     return sampler.directions * jnp.minimum(scores, furthest + 0.5), odds

@@ -59,9 +59,8 @@ class WeightedSample(NamedTuple):
             mass = lax.stop_gradient(self.weights) * near
             on_atom = near.any()
             anchor = lax.stop_gradient(self.totals[jnp.argmax(near)])
-            atom = anchor + (mass * (self.totals - anchor)).sum() / jnp.where(
-                on_atom, mass.sum(), 1
-            )
+            whole = jnp.where(on_atom, mass.sum(), 1)
+            atom = anchor + (mass * (self.totals - anchor)).sum() / whole
         root = find_root(_residual, (self, tail), guess=guess, active=~on_atom, **search)
         reached = (self.totals >= root - self.bandwidth).sum() >= _FEWEST_IN_TAIL
         return failing_unless(reached | on_atom, Failure.FEW_POINTS, jnp.where(on_atom, atom, root))

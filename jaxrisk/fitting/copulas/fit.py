@@ -39,7 +39,7 @@ TIES = ("censor", "average")
 
 @dataclasses.dataclass(frozen=True)
 class Sample:
-    """PseudoObservations to fit a copula to. `again(data, weights)` makes them for other data."""
+    """Levels to fit a copula to. `again(data, weights)` makes them for other data."""
 
     owner: str
     names: tuple[str, ...]
@@ -145,9 +145,8 @@ def fit_sample(family: Any, sample: Sample, fixed: Any, rotations: Any, criterio
     if family is None:
         family, rotations = DEFAULTS, True if rotations is None else rotations
     families = selection.as_families(owner, family, Copula, "jaxrisk.copulas")
-    shares = selection.share_out(
-        owner, selection.as_fixed(owner, fixed), [*map(names_in, families)]
-    )
+    fixed = selection.as_fixed(owner, fixed)
+    shares = selection.share_out(owner, fixed, [*map(names_in, families)])
     candidates = [
         CopulaCandidate(each, degrees, share)
         for each, share in zip(families, shares, strict=True)
@@ -155,13 +154,7 @@ def fit_sample(family: Any, sample: Sample, fixed: Any, rotations: Any, criterio
     ]
     if len(candidates) == 1:
         return _fit_one(candidates[0], sample, spearman)
-    results = [
-        selection.attempt(
-            candidate.title,
-            lambda candidate=candidate: _fit_one(candidate, sample, spearman),  # type: ignore[misc]
-        )
-        for candidate in candidates
-    ]
+    results = [selection.attempt(c.title, _fit_one, c, sample, spearman) for c in candidates]
     return selection.choose(owner, results, criterion)
 
 
@@ -179,12 +172,8 @@ def _fit_one(candidate: CopulaCandidate, sample: Sample, spearman: Values) -> Fi
     has_matrix = any(bijector.kind == "pairs" for bijector in params.packing.bijectors[:1])
     if has_matrix:
         check_rows(sample.owner, len(weights), dim + 2, f"a matrix of {dim} columns")
-    is_elliptical = (
-        has_matrix
-        and levels.sides is None
-        and isinstance(unrotated(params.packing)[1], Elliptical)
-        and fits_table(params)
-    )
+    is_elliptical = has_matrix and isinstance(unrotated(params.packing)[1], Elliptical)
+    is_elliptical = is_elliptical and levels.sides is None and fits_table(params)
     maximum = maximise_matrix(likelihood, params) if is_elliptical else likelihood.maximise(params)
     params = params.at(maximum.z)
     if inversion is not None and not len(params.z):

@@ -20,7 +20,7 @@ ATOM_ROWS, ATOM_SHARE = 5, 0.02
 
 
 class PseudoObservations(NamedTuple):
-    """PseudoObservations `p` with their complements `q`, one row for each observation.
+    """Levels `p` with their complements `q`, one row for each observation.
 
     `sides` is -1 where the true level is only known to be below p, and 1 where above it; it is
     None if every level is exact. `middle` has a stand-in for each level, inside its interval.
@@ -82,9 +82,8 @@ def _weigh_traced(column: Array, weights: Array) -> tuple[Array, Array]:
     column = jax.lax.stop_gradient(column)
     order = jnp.argsort(column)
     running = jnp.pad(jnp.cumsum(jnp.asarray(weights)[order]), (1, 0))
-    below, through = (
-        running[jnp.searchsorted(column[order], column, s)] for s in ("left", "right")
-    )
+    ends = (jnp.searchsorted(column[order], column, side) for side in ("left", "right"))
+    below, through = (running[end] for end in ends)
     return below, through - below
 
 

@@ -83,14 +83,11 @@ class TauInversion:
         own = own[np.cumsum(self.counts) - 1] * np.sqrt(self.counts)[:, None]
         parameters = params.spec.parameters
         columns = [own if p.name == self.name else np.zeros((len(own), 1)) for p in parameters]
-        later = np.repeat(
-            [p.bijector.kind != "held" for p in parameters], [c.shape[1] for c in columns]
-        )
-        reason = (
-            f'what was fitted with {self.name} held has no valid standard error; use "bootstrap"'
-        )
+        is_free = [p.bijector.kind != "held" for p in parameters]
+        later = np.repeat(is_free, [c.shape[1] for c in columns])
+        why = f'what was fitted with {self.name} held has no valid standard error; use "bootstrap"'
         return Covariance(
-            np.hstack(columns), later, np.zeros_like(later), (reason,) * int(later.any())
+            np.hstack(columns), later, np.zeros_like(later), (why,) * int(later.any())
         )
 
 

@@ -74,9 +74,7 @@ def patterns(censored: np.ndarray) -> Iterator[tuple[Pattern, np.ndarray]]:
 @functools.lru_cache(maxsize=256)
 def unrotated(packing: Packing) -> tuple[Packing, Any, tuple[bool, bool]]:
     """Rotating the data in place of the copula lets all rotations share their compiled code."""
-    shape = packing.structure.unflatten(
-        [np.zeros(bijector.shape) for bijector in packing.bijectors]
-    )
+    shape = packing.structure.unflatten([np.zeros(each.shape) for each in packing.bijectors])
     inner, degrees = shape._unrotated()
     return Packing(jax.tree.structure(inner), packing.bijectors), inner, FLIPS[degrees]
 
@@ -135,15 +133,11 @@ def _pairs(
         )
     leaves = packing.split(params.base)
     if not packing.bijectors[0].shape:
-        return lambda *_: (
-            Packing(structure, packing.bijectors),
-            params.base,
-            np.arange(len(params.z)),
-        )
+        shared = Packing(structure, packing.bijectors), params.base, np.arange(len(params.z))
+        return lambda *_: shared
     matrix, *others = packing.bijectors
-    pair_packing = Packing(
-        structure, (Bijector("between" if matrix.coordinates else "held"), *others)
-    )
+    correlation = Bijector("between" if matrix.coordinates else "held")
+    pair_packing = Packing(structure, (correlation, *others))
     numbers = {pair: k for k, pair in enumerate(itertools.combinations(range(shape.dim), 2))}
     rest = list(range(matrix.coordinates, len(params.z)))
 

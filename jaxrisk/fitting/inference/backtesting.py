@@ -81,13 +81,9 @@ def backtest(losses: Any, forecasts: Any, level: float) -> Backtest:
     clustering = _deviance(moves, np.outer(moves.sum(1), moves.sum(0)) / moves.sum())
     # In a very short series even no exceedance at all has a probability above 95%.
     at_most = special.bdtr(count, size, chance) if count else 0.0
-    return Backtest(
-        *(float(given), size, count, size * chance),
-        kupiec=_tested(coverage, 1),
-        independence=_tested(clustering, 1),
-        christoffersen=_tested(coverage + clustering, 2),
-        zone="green" if at_most < 0.95 else "yellow" if at_most < 0.9999 else "red",
-    )
+    tests = _tested(coverage, 1), _tested(clustering, 1), _tested(coverage + clustering, 2)
+    zone = "green" if at_most < 0.95 else "yellow" if at_most < 0.9999 else "red"
+    return Backtest(float(given), size, count, size * chance, *tests, zone)
 
 
 def _deviance(observed: np.ndarray, expected: np.ndarray) -> float:

@@ -113,11 +113,8 @@ def sensitivity(
 ) -> ScoreSlopes:
     """By autodiff, with `left` coordinates to go."""
     weights = likelihood.weights
-    scores, hessian_row, slopes = (
-        np.zeros(len(weights)),
-        np.zeros(len(z)),
-        np.zeros((dim, len(weights))),
-    )
+    scores, slopes = np.zeros(len(weights)), np.zeros((dim, len(weights)))
+    hessian_row = np.zeros(len(z))
     for term in likelihood.terms:
         if (direction := (term.index == index).astype(float)).any():
             blocks = term.run("sensitivity", z, direction, passes=min(left, len(term.index)))
@@ -155,12 +152,8 @@ def _singular(params: Parameterisation, rows: int) -> Covariance:
 
 def unavailable(params: Parameterisation, rows: int, reason: str) -> Covariance:
     bijectors = params.packing.bijectors
-    estimated = np.repeat(
-        [s.coordinates > 0 for s in bijectors], [s.size for s in bijectors]
-    ).astype(bool)
-    return Covariance(
-        np.zeros((rows, len(estimated))), estimated, np.zeros_like(estimated), (reason,)
-    )
+    free = np.repeat([b.coordinates > 0 for b in bijectors], [b.size for b in bijectors]) > 0
+    return Covariance(np.zeros((rows, len(free))), free, np.zeros_like(free), (reason,))
 
 
 def _in_parameters(params: Parameterisation, root: np.ndarray) -> Covariance:

@@ -57,10 +57,8 @@ class MarginCandidate(NamedTuple):
             params = Parameterisation.around(whole, {"body": params, "tail": tail})
         if self.zero_mass:
             share = kept.sum() / weights.sum()
-            mixture = margins.Mixture(
-                [margins.Discrete(np.zeros(1), np.ones(1)), params.model],
-                np.array([1 - share, share]),
-            )
+            zero = margins.Discrete(np.zeros(1), np.ones(1))
+            mixture = margins.Mixture([zero, params.model], np.array([1 - share, share]))
             params = Parameterisation.around(mixture, {"components[1]": params})
         return params
 
@@ -85,9 +83,7 @@ def needs_zero_mass(family: Any, x: Any, weights: Any = 1) -> bool | None:
     families = family if isinstance(family, list | tuple) else [family]
     if family is None or is_traced(x, weights):
         return None
-    ranges = (
-        getattr(each, "_data_range", REAL) if isinstance(each, type) else REAL for each in families
-    )
+    ranges = (getattr(f, "_data_range", REAL) if isinstance(f, type) else REAL for f in families)
     return all(each.low >= 0 for each in ranges) and bool(((x == 0) & (weights > 0)).any())
 
 

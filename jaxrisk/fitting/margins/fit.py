@@ -133,7 +133,7 @@ def fit_losses(
 
 
 def _attempt(candidate: MarginCandidate, losses: Observations) -> Fit | Candidate:
-    return selection.attempt(candidate.title, lambda: _fit_one(candidate, losses))
+    return selection.attempt(candidate.title, _fit_one, candidate, losses)
 
 
 def _fit_one(candidate: MarginCandidate, losses: Observations) -> Fit:

@@ -42,8 +42,6 @@ def maximise_profile(
             held = starting_params(family, x, weights, None, {**others, kink: place})
             maximum = margin_likelihood(held, losses).maximise(held)
             tried[place] = (maximum, held.at(maximum.z).model)
-        maximum, best = max(
-            tried.values(), key=lambda pair: np.nan_to_num(pair[0].value, nan=-np.inf)
-        )
+        maximum, best = max(tried.values(), key=lambda t: np.nan_to_num(t[0].value, nan=-np.inf))
         places = promising(best)
     return maximum._replace(z=np.array([float(getattr(best, n)) for n in params.coordinate_names]))

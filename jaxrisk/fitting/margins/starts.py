@@ -28,10 +28,8 @@ def starting_params(
     for each in spec.parameters:
         if each.role in (Role.LOWER_END, Role.UPPER_END) and "." not in each.name:
             least, most = (x if censored is None else xp.where(censored, x.max(), x)).min(), x.max()
-            gap = (
-                by_precision(1e-12, 1e-5) * (most - least)
-                + by_precision(4e-16, 2e-7) * abs(x).max()
-            )
+            rounding = by_precision(4e-16, 2e-7) * abs(x).max()
+            gap = by_precision(1e-12, 1e-5) * (most - least) + rounding
             gap *= not family._has_density_at_ends
             is_lower = each.role is Role.LOWER_END
             edges[each.name] = (each.low, least - gap) if is_lower else (most + gap, each.high)

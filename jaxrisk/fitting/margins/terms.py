@@ -39,12 +39,8 @@ class _Part(NamedTuple):
         structure: Any = jax.tree.structure(model)
         before = self.packing.bijectors[:first_leaf]
         own = Packing(structure, self.packing.bijectors[first_leaf:][: structure.num_leaves])
-        base = self.base[sum(bijector.size for bijector in before) :][
-            : sum(s.size for s in own.bijectors)
-        ]
-        index = self.coordinates[sum(bijector.coordinates for bijector in before) :][
-            : own.coordinates
-        ]
+        base = self.base[sum(b.size for b in before) :][: sum(b.size for b in own.bijectors)]
+        index = self.coordinates[sum(b.coordinates for b in before) :][: own.coordinates]
         return _Part(own, base, index)
 
 

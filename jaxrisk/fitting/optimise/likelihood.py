@@ -168,24 +168,16 @@ class Likelihood:
             value = self.value(params.z, xp)
             return newton.Maximum(params.z, value, xp.isfinite(value))
         if xp is jnp:
-            known = Likelihood(
-                tuple(
-                    dataclasses.replace(term, base=base, data=data, weights=weights)
-                    for term, (base, data, weights) in zip(
-                        self.terms, lax.stop_gradient(self._arrays()), strict=True
-                    )
-                ),
-                lax.stop_gradient(self.weights),
-            )
+            frozen = zip(self.terms, lax.stop_gradient(self._arrays()), strict=True)
+            terms = [dataclasses.replace(t, base=b, data=d, weights=w) for t, (b, d, w) in frozen]
+            known = Likelihood(tuple(terms), lax.stop_gradient(self.weights))
             start, bounds = lax.stop_gradient(jax.tree.map(jnp.asarray, (params.z, params.bounds)))
             return self.with_derivatives(params, known._maximise_from(start, bounds, jnp))
         if max((len(term.weights) for term in self.terms), default=0) > 4 * BLOCK:
             sample = Likelihood(tuple(term.thinned() for term in self.terms), self.weights)
             rough = sample._maximise_from(params.z, params.bounds, np)
-            if (
-                rough.converged
-                and (maximum := self._maximise_from(rough.z, params.bounds, np)).converged
-            ):
+            maximum = self._maximise_from(rough.z, params.bounds, np) if rough.converged else rough
+            if maximum.converged:
                 return maximum
         return self._maximise_from(params.z, params.bounds, np)
 

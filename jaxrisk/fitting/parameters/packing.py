@@ -69,10 +69,7 @@ class Packing(NamedTuple):
             if bijector.kind == "share":
                 low, high = map(xp.asarray, _range_at(self.structure, index, leaves))
                 leaves[index] = (leaves[index] - low) / (high - low)
-        return [
-            _encode(bijector, leaf, xp)
-            for bijector, leaf in zip(self.bijectors, leaves, strict=True)
-        ]
+        return [_encode(*each, xp) for each in zip(self.bijectors, leaves, strict=True)]
 
     def split(self, flat: Values) -> list[Values]:
         parts, used = [], 0

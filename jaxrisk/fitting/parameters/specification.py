@@ -111,9 +111,8 @@ def position(owner: str, names: Sequence[str], wanted: str) -> int:
 def _parameter(leaf: Named) -> Parameter:
     (owner, field), role, shape = leaf.owners[-1], leaf.role, np.shape(leaf.value)
     searched = owner._search_range(field) if field in owner._ranges else REAL
-    known = functools.partial(
-        Parameter, leaf.name.removeprefix("copula."), role, leaf.allowed, searched
-    )
+    name = leaf.name.removeprefix("copula.")
+    known = functools.partial(Parameter, name, role, leaf.allowed, searched)
     is_anchored = any(model._role(name) is Role.ANCHORED for model, name in leaf.owners)
     if role is Role.HELD or (role is Role.LOWER_END and is_anchored):
         return known(Bijector("held", shape))
@@ -122,21 +121,15 @@ def _parameter(leaf: Named) -> Parameter:
     if role in (Role.PROBABILITIES, Role.DEPENDENT):
         kind = "simplex" if role is Role.PROBABILITIES else "share"
         return known(Bijector(kind, shape), 0.0, 1.0, (False, False))
-    low, high, soft = (
-        searched.low,
-        searched.high,
-        (not searched.closed_low, not searched.closed_high),
-    )
+    low, high = searched.low, searched.high
+    soft = not searched.closed_low, not searched.closed_high
     if leaf.allowed == POSITIVE and role not in ENDS:
-        return known(
-            Bijector("log", shape), math.log(low) if low else -math.inf, math.log(high), soft
-        )
+        log_low = math.log(low) if low else -math.inf
+        return known(Bijector("log", shape), log_low, math.log(high), soft)
     if role is Role.CORRELATION or (
         searched == leaf.allowed and all(soft) and high - low < math.inf
     ):
-        kind, steep = (
-            "pairs" if role is Role.CORRELATION and shape else "between",
-            by_precision(12.0, 7.0),
-        )
+        kind = "pairs" if role is Role.CORRELATION and shape else "between"
+        steep = by_precision(12.0, 7.0)
         return known(Bijector(kind, shape, (low, high)), -steep, steep)
     return known(Bijector("linear", shape), low, high, soft)

@@ -15,6 +15,8 @@ from jaxrisk.io.models.writing import tables_of
 from jaxrisk.io.source import as_utf8, read_bytes
 
 FORMAT = 1
+# tomli-w gives each number a line, where a matrix is read by rows. Text never spans lines.
+_NUMBERS_BY_LINE = re.compile(r"\[\n((?: +[-+.\w]+,\n){0,99} +[-+.\w]+),\n *\]")
 _HEADING = "# A jaxrisk model. Read it with `jaxrisk analyze FILE` or jaxrisk.load(FILE).\n"
 
 
@@ -53,7 +55,8 @@ def write_model_file(contents: ModelFile, path: str | os.PathLike[str]) -> None:
     tables = {"format": FORMAT, **tables_of(settings.pop("model"))}
     if any(settings.values()):
         tables["analysis"] = {key: value for key, value in settings.items() if value}
-    write_atomically(path, _HEADING + tomli_w.dumps(tables))
+    text = _NUMBERS_BY_LINE.sub(lambda row: f"[{' '.join(row[1].split())}]", tomli_w.dumps(tables))
+    write_atomically(path, _HEADING + text)
 
 
 def read_model_file(path: str | os.PathLike[str]) -> ModelFile:

@@ -98,14 +98,9 @@ def _family(table: Any, kind: str, dim: int | None = None, beside: Sequence[str]
     table = with_keys(table, [*beside, "family", *wanted])
     if missing := [key for key, required in wanted.items() if required and key not in table]:
         raise DataError(f"{family.__name__} needs {' and '.join(missing)}")
-    arguments = {
-        key: _argument(family, key, table[key], kind, dim) for key in wanted if key in table
-    }
-    if (
-        dim is not None
-        and "dim" in wanted
-        and not any(isinstance(x, list) for x in arguments.values())
-    ):
+    arguments = {k: _argument(family, k, table[k], kind, dim) for k in wanted if k in table}
+    has_matrix = any(isinstance(x, list) for x in arguments.values())
+    if dim is not None and "dim" in wanted and not has_matrix:
         arguments.setdefault("dim", dim)
     return family(**arguments)
 

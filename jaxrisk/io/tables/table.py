@@ -78,9 +78,8 @@ class Table:
         span = ""
         if self.dates is not None and len(self):
             span = f", {self.dates[0]} to {self.dates[-1]}"
-        lines = [
-            f"{type(self).__name__}: {counted(len(self), 'row')} of {listed(self.names)}{span}"
-        ]
+        rows = counted(len(self), "row")
+        lines = [f"{type(self).__name__}: {rows} of {listed(self.names)}{span}"]
         lines += [f"  warning: {warning}" for warning in self.warnings]
         return "\n".join(lines + [f"  note: {note}" for note in self.notes])
 

@@ -106,9 +106,8 @@ def _conversion(old: np.dtype, new: np.dtype) -> Function:
 
     if old == new:
         return same
-    return (
-        saturated if old.kind == "f" and new.kind in "iu" else operator.methodcaller("astype", new)
-    )
+    saturates = old.kind == "f" and new.kind in "iu"
+    return saturated if saturates else operator.methodcaller("astype", new)
 
 
 def _bitcast(types: Any, *, new_dtype: np.dtype) -> Function | None:

@@ -65,9 +65,8 @@ def _pad(types: Any, *, padding_config: tuple) -> Function:
 
 
 def _iota(types: Any, *, dtype: np.dtype, shape: tuple, dimension: int) -> Function:
-    counts = (
-        np.arange(shape[dimension]).astype(dtype).reshape(-1, *[1] * len(shape[dimension + 1 :]))
-    )
+    counts = np.arange(shape[dimension]).astype(dtype)
+    counts = counts.reshape(-1, *[1] * len(shape[dimension + 1 :]))
     return lambda: np.broadcast_to(counts, shape)
 
 
@@ -128,10 +127,8 @@ def _dot_general(
         for own, group in zip(types, groups, strict=True)
     )
     orders = [[*itertools.chain(*group)] for group in groups]
-    shapes, result = (
-        [[*map(math.prod, side)] for side in (left, right)],
-        left[0] + left[1] + right[2],
-    )
+    shapes = [[*map(math.prod, side)] for side in (left, right)]
+    result = left[0] + left[1] + right[2]
 
     def product(x: Any, y: Any) -> Any:
         x, y = x.transpose(orders[0]).reshape(shapes[0]), y.transpose(orders[1]).reshape(shapes[1])

@@ -74,18 +74,12 @@ def _scan(
     num_carry: int,
     unroll: int,
 ) -> Function | None:
-    step, first, stacked = (
-        block(jaxpr, num_consts),
-        num_consts + num_carry,
-        jaxpr.out_avals[num_carry:],
-    )
+    step, first = block(jaxpr, num_consts), num_consts + num_carry
+    stacked = jaxpr.out_avals[num_carry:]
 
     def scan(meter: Meter, *operands: Any) -> list[Any]:
-        constants, state, inputs = (
-            operands[:num_consts],
-            operands[num_consts:first],
-            operands[first:],
-        )
+        constants, state = operands[:num_consts], operands[num_consts:first]
+        inputs = operands[first:]
         body = step.given(meter, *constants)
         outputs, outer = [np.empty((length, *y.shape), y.dtype) for y in stacked], meter.repeats
         for done, index in enumerate(range(length)[:: -1 if reverse else 1]):
@@ -119,9 +113,7 @@ def _scan_of_trees(
 
 def _cond(block: Any, types: Any, *, branches: tuple) -> Function:
     cases = [*map(block, branches)]
-    return lambda meter, index, *operands: cases[min(max(index, 0), len(cases) - 1)](
-        meter, *operands
-    )
+    return lambda meter, index, *given: cases[min(max(index, 0), len(cases) - 1)](meter, *given)
 
 
 def _cond_by_platform(

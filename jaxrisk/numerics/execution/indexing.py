@@ -17,9 +17,7 @@ _MODES = (Mode.CLIP, Mode.FILL_OR_DROP, Mode.PROMISE_IN_BOUNDS)
 def _window(shape: tuple, starts: tuple, sizes: tuple) -> tuple[slice, ...]:
     """A window that would stick out is moved back in."""
     rows = zip(shape, starts, sizes, strict=True)
-    return tuple(
-        slice(at := min(max(int(start), 0), n - size), at + size) for n, start, size in rows
-    )
+    return tuple(slice(at := min(max(int(i), 0), n - size), at + size) for n, i, size in rows)
 
 
 def _dynamic_slice(types: Any, *, slice_sizes: tuple) -> Function:

@@ -148,9 +148,8 @@ class _Graph:
                     results = [self.constant(rules.flushed((value[0] if many else value)[()]))]
             else:
                 results = [*map(self.new, shapes)]
-                self.operations.append(
-                    _Operation(function, (*operands,), (*results,), many, seconds)
-                )
+                operation = _Operation(function, (*operands,), (*results,), many, seconds)
+                self.operations.append(operation)
             self.known[key] = results
         return results
 

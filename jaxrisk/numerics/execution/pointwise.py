@@ -134,11 +134,8 @@ def interpreted(block: Any, types: Any, *, kernel: Kernel, batch: int) -> Functi
     """A rule as in `control_flow`."""
     if (by_numpy := kernel.by_numpy) is not None:
         return lambda meter, *operands: [by_numpy(*operands)]
-    (closed, passes), count, shape = (
-        as_blocks(types, kernel, batch),
-        kernel.scalars,
-        types[-1].shape,
-    )
+    closed, passes = as_blocks(types, kernel, batch)
+    count, shape = kernel.scalars, types[-1].shape
     body, shapes = block(closed), [each.shape for each in closed.in_avals]
 
     def in_one(meter: Any, *operands: Any) -> list[Any]:
@@ -158,9 +155,8 @@ def interpreted(block: Any, types: Any, *, kernel: Kernel, batch: int) -> Functi
         flat, results = [*map(np.ravel, operands)], []
         for row, first in starts:
             places = row[..., None] * points + np.minimum(first + np.arange(size), points - 1)
-            results.append(
-                body(meter, *(x[row] for x in flat[:count]), *(x[places] for x in flat[count:]))
-            )
+            scalars = (x[row] for x in flat[:count])
+            results.append(body(meter, *scalars, *(x[places] for x in flat[count:])))
         padded = (np.ravel(each)[: rows * width * size] for each in zip(*results, strict=True))
         return [result.reshape(rows, -1)[:, :points].reshape(shape)[()] for result in padded]
 

@@ -4,7 +4,7 @@ JAX would compile it at once, and for a gradient twice: the way forwards and the
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,24 +20,38 @@ _MOST_PASSES = 16  # rows or columns of a Jacobian
 
 def call_under_transformations(program: Program, *args: Any) -> Any:
     """`program(*args)` as JAX arrays, for a program that returns (figures, anything else)."""
-    constants = args[: program.static]
     leaves, structure = jax.tree.flatten(args[program.static :])
     moving = tuple(i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer))
     if not moving:
         results = program.unoptimised(*args)
         return program.jitted(*args) if results is None else jax.device_put(results)
+    call = _Call(program, args[: program.static], structure)
     if may_interpret([*map(_all_lanes, leaves)]):
-        return _in_lanes(program, constants, structure, leaves)
+        return _in_lanes(call, leaves)
     known = [getattr(leaf, "primal", leaf) for leaf in leaves]
     # Values that belong to two derivatives would need a mixed second one.
     traces = {id(getattr(leaves[i], "_trace", leaves[i])) for i in moving}
     if len(traces) == 1 and may_interpret(known):
         with jax.core.eval_context(), collector_paused:
-            results = _linearised(program, constants, structure, moving, known)
+            results = _linearised(call, moving, known)
         if results is not None:
             jacobian, (figures, rest) = jax.device_put(results)
             return _moving_with([leaves[i] for i in moving], figures, jacobian), rest
     return program.jitted(*args)
+
+
+class _Call(NamedTuple):
+    """A program with its constants, as a function of the leaves of its other arguments."""
+
+    program: Program
+    constants: tuple
+    structure: Any
+
+    def __call__(self, *leaves: Any) -> Any:
+        return self.program.jitted(*self.constants, *self.structure.unflatten(leaves))
+
+    def traced(self, leaves: list) -> Any:
+        return self.program.jitted.trace(*self.constants, *self.structure.unflatten(leaves))
 
 
 def _all_lanes(leaf: Any) -> Any:
@@ -47,52 +61,41 @@ def _all_lanes(leaf: Any) -> Any:
     return leaf
 
 
-def _in_lanes(program: Program, constants: tuple, structure: Any, leaves: list) -> Any:
-    @custom_vmap
-    def call(*leaves: Any) -> Any:
-        return program.jitted(*constants, *jax.tree.unflatten(structure, leaves))
+def _in_lanes(call: _Call, leaves: list) -> Any:
+    each_lane = custom_vmap(lambda *leaves: call(*leaves))
 
-    @call.def_vmap
+    @each_lane.def_vmap
     def all_at_once(size: int, batched: list[bool], *leaves: Any) -> tuple[Any, Any]:
         axes = tuple(0 if each else None for each in batched)
-        results = call_under_transformations(_mapped, program, constants, structure, axes, *leaves)
+        results = call_under_transformations(_mapped, call, axes, *leaves)
         return results, jax.tree.map(lambda _: True, results)
 
-    arguments = jax.tree.unflatten(structure, leaves)
     with collector_paused:
-        if is_closed(program.jitted.trace(*constants, *arguments), len(leaves)):
-            return call(*leaves)
-    return program.jitted(*constants, *arguments)
+        if is_closed(call.traced(leaves), len(leaves)):
+            return each_lane(*leaves)
+    return call(*leaves)
 
 
-@functools.partial(Program, static=4)
-def _mapped(program: Program, constants: tuple, structure: Any, axes: tuple, *leaves: Any) -> Any:
-    def one(*leaves: Any) -> Any:
-        return program.jitted(*constants, *jax.tree.unflatten(structure, leaves))
-
-    return jax.vmap(one, axes)(*leaves)
+@functools.partial(Program, static=2)
+def _mapped(call: _Call, axes: tuple, *leaves: Any) -> Any:
+    return jax.vmap(call.__call__, axes)(*leaves)
 
 
-def _linearised(
-    program: Program, constants: tuple, structure: Any, moving: tuple, known: list
-) -> Any:
-    traced = program.jitted.trace(*constants, *jax.tree.unflatten(structure, known))
+def _linearised(call: _Call, moving: tuple, known: list) -> Any:
+    traced = call.traced(known)
     rows = sum(figure.size for figure in jax.tree.leaves(traced.out_info[0]))
     columns = sum(np.size(known[i]) for i in moving)
     if not is_closed(traced, len(known)) or not 0 < min(rows, columns) <= _MOST_PASSES:
         return None
     backwards = rows <= min(4 * columns, _MOST_PASSES)
-    return _jacobian.unoptimised(program, constants, structure, moving, backwards, known)
+    return _jacobian.unoptimised(call, moving, backwards, known)
 
 
-@functools.partial(Program, static=5)
-def _jacobian(
-    program: Program, constants: tuple, structure: Any, moving: tuple, backwards: bool, leaves: list
-) -> Any:
+@functools.partial(Program, static=3)
+def _jacobian(call: _Call, moving: tuple, backwards: bool, leaves: list) -> Any:
     def figures(values: list[Array]) -> tuple[Any, Any]:
         changed = dict(zip(moving, values, strict=True))
-        arguments = [changed.get(index, leaf) for index, leaf in enumerate(leaves)]
-        results = program.jitted(*constants, *jax.tree.unflatten(structure, arguments))
+        results = call(*(changed.get(index, leaf) for index, leaf in enumerate(leaves)))
         return results[0], results
 
     values = [leaves[index] for index in moving]

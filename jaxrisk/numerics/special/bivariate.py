@@ -136,10 +136,8 @@ def _rule(h: Array, k: Array, rho: Array, df: Array | None, looped: bool = False
     else:
         part, pole = _student_parts(across, along, far, df, looped)
     centre = (h == 0) & (k == 0)  # approached along the diagonal
-    sides = (
-        jnp.where(centre, jnp.sqrt(1 - rho), along),
-        jnp.where(centre, jnp.sqrt(1 + rho), across),
-    )
+    first = jnp.where(centre, jnp.sqrt(1 - rho), along)
+    sides = first, jnp.where(centre, jnp.sqrt(1 + rho), across)
     triangle = part + jnp.where(pole, angle(*lax.stop_gradient(sides)), 0.0)
     signed = edge_sign * tip_sign * jnp.where(far, part, -triangle)
     return (signed[0] + signed[1]) / (2 * math.pi)

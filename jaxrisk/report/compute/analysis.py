@@ -92,13 +92,10 @@ def _level(subject: Subject, data: Data | None, level: float) -> Level:
     for name, ((value, slopes), (error, _)) in zip(MEASURES, found, strict=True):
         stderr = fit.standard_error(model_of(slopes)) if fit else math.nan
         measures[name] = Figure(float(value), float(error), stderr, past.get(name, math.nan))
-    return Level(
-        level,
-        measures,
-        _allocation(subject, data, level, found[1]),
-        sensitivities_of(total, subject.names, fit, *found[:2]),
-        history.exceedances(data.totals, measures["var"].value, level) if data else None,
-    )
+    allocation = _allocation(subject, data, level, found[1])
+    sensitivities = sensitivities_of(total, subject.names, fit, *found[:2])
+    beyond = history.exceedances(data.totals, measures["var"].value, level) if data else None
+    return Level(level, measures, allocation, sensitivities, beyond)
 
 
 def _allocation(
@@ -128,8 +125,9 @@ def _allocation(
 
 
 def _method(total: Risk) -> str:
-    for method in sorted(methods_in(total), key=lambda method: not method._is_random):
-        sampled = f"a standard error from {SCRAMBLES} scrambles; --points lowers it"
-        error = sampled if method._is_random else "negligible"
-        return f"{method._description()}. The numerical error is {error}."
-    return "the model's distribution function, without simulation."
+    method = max(methods_in(total), key=lambda method: method._is_random, default=None)
+    if method is None:
+        return "the model's distribution function, without simulation."
+    sampled = f"a standard error from {SCRAMBLES} scrambles; --points lowers it"
+    error = sampled if method._is_random else "negligible"
+    return f"{method._description()}. The numerical error is {error}."

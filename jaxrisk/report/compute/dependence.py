@@ -50,10 +50,7 @@ def dependence_of(total: Risk, level: float, own: dict[str, Figure], fitted: boo
 
 def tau_curve(total: Risk, level: float, own_var: float, path: TauPath) -> TauCurve:
     """A member whose VaR cannot be computed is left out."""
-    points = [
-        (tau, or_nan(value_at_risk, with_copula(total, copula), level))
-        for tau, copula in path.members
-    ]
+    points = [(tau, or_nan(value_at_risk, with_copula(total, c), level)) for tau, c in path.members]
     try:
         own = (mean_tau(model_of(total).copula), own_var)
     except AccuracyError:
@@ -75,9 +72,8 @@ def _limits_of_sum(total: Risk, level: float) -> tuple[_Figures, _Figures, _Figu
         return [Figure(x, error * abs(x) if math.isfinite(x) else 0.0) for x in found]
 
     (best_var, worst_var), (best_tvar, _) = bounds(var_bounds), bounds(tvar_bounds)
-    var, worst_tvar = map(
-        Figure, np.sum([_var_and_tvar(risk, level) for risk in risks], 0).tolist()
-    )
+    together = np.sum([_var_and_tvar(risk, level) for risk in risks], 0)
+    var, worst_tvar = map(Figure, together.tolist())
     return (best_var, best_tvar), (var, worst_tvar), (worst_var, worst_tvar)
 
 

@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from jaxrisk.margins.base import Risk
-from jaxrisk.measures.error import Estimate, estimate, is_sampled, methods_in, with_methods
+from jaxrisk.measures.error import Estimate, estimate, is_sampled, methods_in
 from jaxrisk.measures.explain import Measure
 from jaxrisk.numerics.compiled import AccuracyError
+from jaxrisk.numerics.parameters import with_hook
 from jaxrisk.report.compute.totals import weights_of
 
 SCRAMBLES = 8
@@ -22,9 +23,9 @@ def estimated(measure: Measure, total: Risk, level: float) -> Estimate:
         value = jax.device_get(measure(total, level))
         return Estimate(value, jax.tree.map(np.zeros_like, value))
     risks = len(weights_of(total))  # a large sample takes its error from smaller ones
-    if (factor := min(m._thinned(risks)[1] for m in methods_in(total) if m._is_random)) > 1:
+    if (factor := min(m._thinning(risks) for m in methods_in(total) if m._is_random)) > 1:
         figures, structure = jax.tree.flatten(jax.device_get(measure(total, level)))
-        thinned = with_methods(total, lambda method: method._thinned(risks)[0])
+        thinned = with_hook(total, "_thinned", factor)
         with contextlib.suppress(AccuracyError):
             errors = jax.tree.leaves(_estimate(measure, thinned, level).error)
             if all(map(_explains, errors, figures)):

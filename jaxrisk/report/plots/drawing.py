@@ -30,9 +30,7 @@ def allocation(ax: Axes, shares: Mapping[str, float], unit: str = "") -> Axes:
 def tornado(
     ax: Axes, entries: Sequence[Sensitivity], measure: str, step: str, unit: str = ""
 ) -> Axes:
-    effects = [
-        (entry.label, entry.step * getattr(entry, measure.lower()).value) for entry in entries
-    ]
+    effects = [(each.label, each.step * getattr(each, measure.lower()).value) for each in entries]
     effects = [(name, effect) for name, effect in effects if abs(effect) > 0][:MOST_BARS]
     _bars(ax, effects, MODEL, label=f"Up by {step}")
     ax.barh(range(len(effects)), [-effect for _, effect in effects], 0.7, color=PALE, label="Down")

@@ -60,9 +60,8 @@ def tornado(
     if np.isnan(found[0][0]):
         value_at_risk(risk, level)  # a plain call names the cause
     exact = (Estimate(each, jax.tree.map(np.zeros_like, each)) for each in found)
-    entries = sensitivities_of(
-        risk, model.names if isinstance(model, Joint) else ("loss",), fit, *exact
-    )
+    names = model.names if isinstance(model, Joint) else ("loss",)
+    entries = sensitivities_of(risk, names, fit, *exact)
     measure = "TVaR" if np.isfinite(found[1][0]) else "VaR"
     return drawing.tornado(_axes(ax), entries, measure, "a standard error" if fit else "10%")
 
@@ -70,10 +69,8 @@ def tornado(
 def dependence(total: Risk, level: float = 0.99, *, ax: Axes | None = None) -> Axes:
     """Bars of the VaR of a `Sum`, `Min` or `Max`: best, independent, own, comonotone and worst."""
     total, level = _of_several("dependence", total), _one_level("dependence", level)
-    own = {
-        "var": Figure(float(value_at_risk(total, level))),
-        "tvar": Figure(or_nan(tvar, total, level)),
-    }
+    var = float(value_at_risk(total, level))
+    own = {"var": Figure(var), "tvar": Figure(or_nan(tvar, total, level))}
     found = dependence_of(total, level, own, fitted=False)
     return drawing.scenarios(_axes(ax), found.scenarios)
 

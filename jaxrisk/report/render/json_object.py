@@ -70,13 +70,9 @@ def _field(figures: dict[str, Figure], field: str) -> dict[str, Any]:
 
 def _dependence(dependence: Dependence) -> dict[str, Any]:
     curve = dependence.curve
-    return {
-        "scenarios": {
-            case.name: {"var": case.var.value, "tvar": case.tvar.value}
-            for case in dependence.scenarios
-        },
-        "var_against_tau": {"family": curve.family, "tau": curve.taus, "var": curve.values},
-    }
+    cases = {c.name: {"var": c.var.value, "tvar": c.tvar.value} for c in dependence.scenarios}
+    path = {"family": curve.family, "tau": curve.taus, "var": curve.values}
+    return {"scenarios": cases, "var_against_tau": path}
 
 
 def _strict(value: Any) -> Any:

@@ -63,11 +63,9 @@ def _answer(analysis: Analysis) -> str:
     var, tvar = level.measures["var"], level.measures["tvar"]
     noun = _row_noun(analysis)
     odds = 1 / (1 - level.level)
-    how_often = (
-        f"in 1 {noun} out of {odds:,.0f}"
-        if abs(odds - round(odds)) < 1e-6 * odds
-        else f"in {wording.percent(round(1 - level.level, 14))} of {noun}s"
-    )
+    how_often = f"in {wording.percent(round(1 - level.level, 14))} of {noun}s"
+    if abs(odds - round(odds)) < 1e-6 * odds:
+        how_often = f"in 1 {noun} out of {odds:,.0f}"
     assert analysis.draws is not None
     if np.isclose(analysis.draws.totals, var.value, rtol=1e-12, atol=0).sum() > 1:  # an atom
         rarely = how_often.replace("in ", "in at most ", 1)

@@ -84,17 +84,14 @@ def sensitivities_table(analysis: Analysis, level: Level) -> TextTable:
         ]
         for entry in influential(level)[:MOST_ROWS]
     ]
-    return TextTable(
-        ["Parameter", "dVaR", "dTVaR", "Step", f"Effect on {ranked_name(level)}"], rows
-    )
+    header = ["Parameter", "dVaR", "dTVaR", "Step", f"Effect on {ranked_name(level)}"]
+    return TextTable(header, rows)
 
 
 def influential(level: Level) -> list[Sensitivity]:
     """The parameters whose step has a known effect, the largest first."""
     measure = ranked_by(level)
-    return [
-        each for each in level.sensitivities if abs(each.step * getattr(each, measure).value) > 0
-    ]
+    return [s for s in level.sensitivities if abs(s.step * getattr(s, measure).value) > 0]
 
 
 def ranked_by(level: Level) -> str:

@@ -208,3 +208,8 @@ def test_what_cannot_be_saved_leaves_the_old_file(path):
     with pytest.raises(ValueError, match="must lie in"):
         rk.save(jax.tree.map(lambda leaf: -leaf, margins.Gamma(2)), path)
     assert path.read_text() == "old"
+
+
+def test_a_matrix_is_written_row_by_row(tmp_path):
+    rk.save(rk.copulas.Gaussian([[1, 0.5, -0.25], [0.5, 1, 0], [-0.25, 0, 1]]), tmp_path / "m.toml")
+    assert "\n    [1.0, 0.5, -0.25],\n    [0.5, 1.0, 0.0],\n" in (tmp_path / "m.toml").read_text()

@@ -75,9 +75,8 @@ def _steps(
         for column, losses in zip(columns, values.T, strict=True):
             yield from check_losses(column.name, losses)
     names = tuple(column.name for column in columns)
-    return Losses(
-        names, values, dates, rows.read, rows.dropped, kind=kind, returns_dropped=spanning
-    )
+    counts = rows.read, rows.dropped
+    return Losses(names, values, dates, *counts, kind=kind, returns_dropped=spanning)
 
 
 def _check_one_calendar(table: TypedTable) -> None:

@@ -46,26 +46,22 @@ def risk_columns(
         columns = yield from _closing_prices(columns)
     for i in table.timeline.others:
         if any(column is table.body.columns[i] for column in columns):
-            yield warning(
-                "used", name=table.body.columns[i].name, reason="looks like dates or times"
-            )
+            name = table.body.columns[i].name
+            yield warning("used", name=name, reason="looks like dates or times")
 
     def screen(objections: Sequence[_Objection]) -> Step[list[int]]:
         leave_out = wanted is None and not all(objections)
         for column, objection in zip(columns, objections, strict=True):
             if objection is not None:
-                is_doubtful, kind = (
-                    not (leave_out and objection[1]),
-                    "left out" if leave_out else "used",
-                )
+                is_doubtful = not (leave_out and objection[1])
+                kind = "left out" if leave_out else "used"
                 yield note(kind, is_doubtful, name=column.name, reason=objection[0])
         return [i for i, objection in enumerate(objections) if not (objection and leave_out)]
 
     # Names come first, so that a bad cell in a column of codes does no harm.
     if wanted is None:
-        columns = [
-            columns[i] for i in (yield from screen([_by_name(c.name, kind) for c in columns]))
-        ]
+        kept = yield from screen([_by_name(column.name, kind) for column in columns])
+        columns = [columns[i] for i in kept]
     series = yield from table.numbers.read(columns)
     kept = yield from screen([_by_values(values[~np.isnan(values)], kind) for values in series])
     columns, series = [columns[i] for i in kept], [series[i] for i in kept]

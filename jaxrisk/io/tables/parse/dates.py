@@ -154,7 +154,6 @@ def read_dates(column: Column, date_order: str | None) -> Step[np.ndarray]:
             )
         yield note("date order", cell=where, order=_ORDER_NAMES[order])
     if short_years:
-        yield note(
-            "short years", name=column.name, first=1900 + _CENTURY_PIVOT, last=1999 + _CENTURY_PIVOT
-        )
+        first = 1900 + _CENTURY_PIVOT
+        yield note("short years", name=column.name, first=first, last=first + 99)
     return readings[order]

@@ -134,12 +134,8 @@ def find_timeline(columns: Sequence[Column], options: Options) -> Step[Timeline]
         if (bad := (column.kinds > MISSING) & np.isnat(dates)).any():
             raise DataError(f"{column.where(int(bad.argmax()))} is not a date; correct the cell")
         first = int(np.isnat(dates).argmin())
-        yield note(
-            "numeric dates",
-            name=column.name,
-            text=column.text(first),
-            date=dates[first].astype("M8[D]"),
-        )
+        date = dates[first].astype("M8[D]")
+        yield note("numeric dates", name=column.name, text=column.text(first), date=date)
         dates = _with_month_and_day(dates, columns, calendar, used)
     clocks = [i for i, c in enumerate(columns) if c.count(CLOCK) > len(c.cells) / 2]
     if clocks:
