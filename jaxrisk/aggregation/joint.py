@@ -37,6 +37,14 @@ def as_margins(owner: str, margins: Any) -> tuple[Risk, ...] | MarginStack:
     return margins if len(margins) <= _MOST_UNSTACKED else MarginStack.of(margins)
 
 
+def part_labels(names: Sequence[str]) -> tuple[str, ...]:
+    """For the copula and then each risk, one of which may be called "copula" too."""
+    renamed = "copula (risk)"
+    while renamed in names:
+        renamed += "'"
+    return "copula", *(renamed if name == "copula" else name for name in names)
+
+
 class Joint(Model):
     """The joint law of several risks: P(X <= x) = copula.cdf(F_1(x_1), ..., F_d(x_d)).
 
@@ -119,10 +127,13 @@ class Joint(Model):
         return draws
 
     def _label(self, field: str, index: int | None) -> str:
-        return field if index is None else self.names[index]
+        if index is None:
+            return field
+        name = self.names[index]
+        return part_labels(self.names)[1 + index] if name == "copula" else name
 
     def _caption(self, name: str) -> str | None:
-        for index, risk in enumerate(() if name.startswith("copula.") else self.names):
+        for index, risk in enumerate(part_labels(self.names)[1:]):
             if name.startswith(f"{risk}."):
                 caption = self.margins[index]._caption(name[len(risk) + 1 :])
                 return caption and f"{risk}.{caption}"

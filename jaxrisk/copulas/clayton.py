@@ -1,10 +1,10 @@
 """The Clayton copula."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -133,8 +133,10 @@ class Clayton(Ordered, Archimedean):
         """Only a negative theta gives an edge, whose search is a third of what a sum traces."""
         theta = self.theta
         known = theta.to_concrete_value() if isinstance(theta, jax.core.Tracer) else theta
-        is_positive = type(self) is Clayton and known is not None and 0 <= float(known) < math.inf
-        return _EdgelessClayton(self.theta, dim=self.dim) if is_positive else self
+        if type(self) is not Clayton or known is None or not np.all(np.asarray(known) >= 0):
+            return self
+        # Not through the constructor, since stacked margins have a theta each.
+        return jax.tree.unflatten(jax.tree.structure(_EdgelessClayton(0.0, dim=self.dim)), [theta])
 
     def _corners(self) -> Corners:
         positive, opposite = self.theta > 0, self.theta == -1

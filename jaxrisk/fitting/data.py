@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxrisk.numerics.execution.policy import is_staged
 from jaxrisk.numerics.parameters import is_traced
-from jaxrisk.numerics.precision import float_type
+from jaxrisk.numerics.precision import float_type, with_nan_for_missing
 
 # A NumPy array in a plain call, and a JAX array under a transformation.
 Values = Any
@@ -24,7 +24,7 @@ def as_numbers(owner: str, name: str, value: Any) -> Values:
     if isinstance(value, jax.core.Tracer) or (isinstance(value, list | tuple) and is_traced(value)):
         return jnp.asarray(value, float_type())
     try:
-        array = np.asarray(value.values if _is_table(value) else value)
+        array = with_nan_for_missing(value.values if _is_table(value) else value)
         if array.dtype.kind in "cmMSU" or value is None:
             raise TypeError(f"its type is {array.dtype}")
         return np.asarray(array, float)
@@ -33,13 +33,15 @@ def as_numbers(owner: str, name: str, value: Any) -> Values:
 
 
 def _is_table(value: Any) -> bool:
-    return hasattr(value, "names") and hasattr(value, "values")
+    """Not by `hasattr` on a frame or a series, whose labels are attributes too."""
+    is_labelled = hasattr(type(value), "index")
+    return not is_labelled and hasattr(value, "names") and hasattr(value, "values")
 
 
 def _names_of(data: Any) -> tuple[str, ...] | None:
     if _is_table(data):
         return tuple(data.names)
-    if hasattr(data, "columns"):
+    if hasattr(type(data), "columns"):
         return tuple(map(str, data.columns))
     return None if getattr(data, "name", None) is None else (str(data.name),)
 

@@ -1,15 +1,14 @@
 """Fitting margins and copula together."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxrisk.aggregation.joint import Joint
+from jaxrisk.aggregation.joint import Joint, part_labels
 from jaxrisk.fitting import selection
 from jaxrisk.fitting.copulas.fit import TIES, Sample, fit_sample, sample_of
-from jaxrisk.fitting.copulas.ranks import PseudoObservations
 from jaxrisk.fitting.copulas.terms import copula_likelihood
 from jaxrisk.fitting.data import (
     Values,
@@ -130,7 +129,7 @@ def _families(margins: Any, names: tuple[str, ...]) -> list[Any]:
 def _fixed_by_part(fixed: Any, names: tuple[str, ...]) -> list[dict[str, Any]]:
     parts: list[dict[str, Any]] = [{} for _ in range(len(names) + 1)]
     for key, value in selection.as_fixed(_OWNER, fixed).items():
-        owners = [(len(n), i) for i, n in enumerate(("copula", *names)) if key.startswith(f"{n}.")]
+        owners = [(len(n), i) for i, n in enumerate(part_labels(names)) if key.startswith(f"{n}.")]
         if not owners:
             raise ValueError(
                 f"{_OWNER}: a name in fixed must be like 'copula.df' or '{names[0]}.scale', "
@@ -219,7 +218,12 @@ def _assemble(
         return uncertainty.side_by_side([part._covariance for part in parts])
 
     source = Source(weights, _matrix(columns), refit, covariance, _is_complete(columns))
-    labels = zip(("copula", *names), parts, strict=True)
+    labels = list(zip(part_labels(names), parts, strict=True))
+
+    def misfits(alpha: float) -> Iterator[str]:
+        for label, part in labels:
+            yield from (f"{label}: {found}" for found in part._check(alpha / len(parts)))
+
     notes = tuple(f"{label}: {note}" for label, part in labels for note in part._notes)
     count, families = sum(part.parameters for part in parts), [fit.family for fit in fits]
     family = f"{dependence.family} copula on {', '.join(dict.fromkeys(families))} margins"
@@ -232,6 +236,7 @@ def _assemble(
         _source=None if traced else source,
         margins=tuple(fits),
         copula=dependence,
+        _check=misfits,
     )
     return _fit_fully(fit, parts, columns, source) if method == "full" else fit
 
@@ -244,31 +249,19 @@ def _fit_fully(
             f'{_OWNER}: method="full" takes up to {_MOST_FULL_PARAMETERS} parameters and 16 '
             f'columns, got {start.parameters} and {len(columns)}; use "two-stage"'
         )
-    levels = margin_levels(start.model.margins, columns)
-    _check_atoms(levels, start, columns)
+    levels = margin_levels(start.model.margins, columns, coarse=0.0)
+    if levels.sides is not None and len(columns) > 2:
+        raise ValueError(
+            f'{_OWNER}: with atoms or censoring method="full" takes 2 columns, got {len(columns)}; '
+            'use "two-stage"'
+        )
     of_parts = [part._params for part in parts]
-    prefixes = ("copula", *start.names)
+    prefixes = part_labels(start.names)
     params = Parameterisation.join(start.model, [*zip(prefixes, of_parts, strict=True)])
     likelihood = full_likelihood(params, of_parts, columns, levels)
     maximum = likelihood.maximise(params)
     params = params.at(maximum.z)
     source = source._replace(covariance=lambda: uncertainty.from_hessian(likelihood, params))
     fit = selection.as_fit(params, maximum, "full maximum likelihood", start.names, source)
-    kept = {name: getattr(start, name) for name in ("family", "parameters", "margins", "copula")}
-    return dataclasses.replace(fit, **kept)
-
-
-def _check_atoms(levels: PseudoObservations, start: Fit, columns: Sequence[Observations]) -> None:
-    if levels.sides is not None and len(columns) > 2:
-        raise ValueError(
-            f'{_OWNER}: with atoms or censoring method="full" takes 2 columns, got {len(columns)}; '
-            'use "two-stage"'
-        )
-    for index, (margin, column) in enumerate(zip(start.model.margins, columns, strict=True)):
-        if margin._has_atoms:
-            exact = True if levels.sides is None else levels.sides[:, index] == 0
-            if (exact & (np.asarray(margin.cdf(column.x)) > levels.p[:, index] + 1e-6)).any():
-                raise ValueError(
-                    f'{_OWNER}: method="full" takes atoms only at the ends of a support, but '
-                    f'{column.name} has one inside; use "ranks" or "two-stage"'
-                )
+    kept = ("family", "parameters", "margins", "copula", "_check")
+    return dataclasses.replace(fit, **{name: getattr(start, name) for name in kept})

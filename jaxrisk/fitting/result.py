@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +22,7 @@ from jaxrisk.numerics.parameters import OPEN_UNIT, checked, is_traced
 from jaxrisk.numerics.precision import as_float
 
 _MOST_SHOWN = 300
+_FALSE_ALARMS = 0.005
 
 
 class Candidate(NamedTuple):
@@ -96,6 +97,8 @@ class Fit:
     _tried: Sequence[Candidate] = ()
     margins: tuple["Fit", ...] = ()
     copula: "Fit | None" = None
+    # From a chance of a false alarm to the ways in which the model is clearly unlike the data.
+    _check: Callable[[float], Iterable[str]] = dataclasses.field(default=lambda alpha: ())
 
     @functools.cached_property
     def loglik(self) -> Any:
@@ -122,9 +125,15 @@ class Fit:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """Boundaries, failures and choices, and why standard errors are missing, if they are."""
+        """Misfits, boundaries, failures and choices, and why any standard errors are missing."""
         is_small = self._source is not None and self.parameters <= _MOST_SHOWN
-        return tuple(dict.fromkeys(self._notes + (self._covariance.reasons if is_small else ())))
+        reasons = self._covariance.reasons if is_small else ()
+        return tuple(dict.fromkeys(self._notes + self._misfits + reasons))
+
+    @functools.cached_property
+    def _misfits(self) -> tuple[str, ...]:
+        is_known = self._source is not None and self.converged
+        return tuple(self._check(_FALSE_ALARMS)) if is_known else ()
 
     @functools.cached_property
     def stderr(self) -> Any:

@@ -215,9 +215,9 @@ class Risk(Model):
         """The log-likelihood, up to a constant, with a `KINK` at each of these ascending losses."""
         raise NotImplementedError
 
-    def _beside_zero(self) -> "Risk | None":
-        """The other part, if this is an atom at zero mixed with one other law."""
-        return None
+    def _atoms_beside(self) -> np.ndarray:
+        """Their values, if this is some atoms mixed with one other law."""
+        return np.zeros(0)
 
     def _factors(self, function: Callable[..., Array], x: Any, rows: Any) -> list[Factor]:
         """`log_density` or `log_survival` on these rows as terms of its parts, if it splits so."""

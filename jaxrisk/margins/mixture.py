@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -49,24 +50,34 @@ class Mixture(Composite):
         parts = zip(self.components, self.weights.tolist(), strict=True)
         return min(part._tail_index for part, weight in parts if weight)
 
-    def _beside_zero(self) -> Risk | None:
-        atom, *others = self.components
-        is_zero = isinstance(atom, Discrete) and atom.values.tolist() == [0]
-        return others[0] if is_zero and len(others) == 1 else None
+    def _atoms_beside(self) -> np.ndarray:
+        first, *others = self.components
+        return np.asarray(first.values if isinstance(first, Discrete) and len(others) == 1 else [])
 
     def _caption(self, name: str) -> str | None:
-        if self._beside_zero() is None:
+        if not (atoms := self._atoms_beside().tolist()):
             return name
-        inner = name.partition("components[1].")[2]
-        return "chance_of_zero" if name == "weights[0]" else inner or None
+        if name == "weights[0]":
+            return (
+                "chance_of_zero"
+                if atoms == [0]
+                else f"chance_of_{'_or_'.join(map('{:g}'.format, atoms))}"
+            )
+        return name.partition("components[1].")[2] or None
 
     def _factors(self, function: Callable[..., Array], x: Any, rows: Any) -> list[Factor]:
-        rest, is_density = self._beside_zero(), function is log_density
-        if rest is None or rest._has_atoms or not (is_density or (x[rows] >= 0).all()):
+        atoms, is_density = self._atoms_beside(), function is log_density
+        if not atoms.size or self.components[1]._has_atoms:
             return []
-        rows = rows & (is_density | (x != 0))  # a loss of at least zero is certain
-        shares = Factor(self.weights, _log_share, x == 0, rows)
-        return [shares, Factor(rest, function, x, rows & (x != 0))]
+        if not (is_density or (atoms.tolist() == [0] and (x[rows] >= 0).all())):
+            return []
+        on_atom = np.isin(x, atoms)
+        rows = rows & (is_density | ~on_atom)  # a loss of at least zero is certain
+        return [
+            Factor(self.weights, _log_share, on_atom, rows),
+            Factor(self.components[1], function, x, rows & ~on_atom),
+            *[Factor(self.components[0], function, x, rows & on_atom)] * (atoms.size > 1),
+        ]
 
     def _rules(self) -> Iterator[tuple[Any, str]]:
         balanced = jnp.abs(self.weights.sum(-1) - 1) <= guards.sum_tolerance()
@@ -176,5 +187,5 @@ class Mixture(Composite):
         return self._average(lambda part: part._shortfall(x))
 
 
-def _log_share(weights: Array, is_zero: Array) -> Array:
-    return jnp.log(jnp.where(is_zero, weights[0], weights[1]))
+def _log_share(weights: Array, on_atom: Array) -> Array:
+    return jnp.log(jnp.where(on_atom, weights[0], weights[1]))

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxrisk.aggregation.infinite_means import Tails
 from jaxrisk.aggregation.joint import Joint, as_margins
 from jaxrisk.aggregation.stack import MarginStack
 from jaxrisk.aggregation.sum import Sum
@@ -23,10 +24,12 @@ from jaxrisk.measures.tail import tvar
 from jaxrisk.numerics.batching import elementwise
 from jaxrisk.numerics.compiled import compiled
 from jaxrisk.numerics.execution.policy import is_staged
+from jaxrisk.numerics.failure import Failure, failing_unless
 from jaxrisk.numerics.parameters import is_traced
 from jaxrisk.numerics.precision import as_float, eps
 from jaxrisk.numerics.probability import Prob
 
+_FAR = 30.0  # a logit
 _METHODS = ("sharp", "standard", "rearrangement")
 _ZERO, _ONE = Prob._make((0.0, 1.0)), Prob._make((1.0, 0.0))
 
@@ -73,17 +76,19 @@ def tvar_bounds(margins: Sequence[Risk], level: ArrayLike) -> tuple[Array, Array
         return tvar(Sum(Joint(frechet_bound(2, upper=False), list(margins_checked))), level), worst
     _refuse_tracing("tvar_bounds", stack, u, worst)
 
-    def best(u: Prob, worst: float) -> float:
+    def best(u: Prob, least: float) -> float:
         tail = float(u.q)
-        if np.isinf(worst):
-            return worst
+        if least == np.inf:
+            return least
 
         def figure(totals: np.ndarray) -> float:
             return historical_tvar(totals, 1 - max(tail, 1 / len(totals)))
 
-        return rearranged(stack, _ZERO, _ONE, figure, fewest_cells=8 / tail, over_gaps=True)
+        return rearranged(
+            stack, _ZERO, _ONE, figure, lambda v: max(v, least), 8 / tail, over_gaps=True
+        )
 
-    return _each(best, u, worst), worst
+    return _each(best, u, _best_tvar(stack, u)), worst
 
 
 def extreme_var_bound(margins: Sequence[Risk], level: ArrayLike, of_maximum: bool) -> Array:
@@ -141,3 +146,26 @@ def _cdf_bounds(margins: MarginStack, x: ArrayLike) -> tuple[Array, Array]:
 @compiled(raises=True)
 def _comonotone_tvar(margins: MarginStack, u: Prob) -> Array:
     return margins.map(lambda margin: margin._tail_mean(u)).sum(-1)
+
+
+@compiled(raises=True)
+def _best_tvar(margins: MarginStack, u: Prob) -> Array:
+    """No sum has less than one risk's TVaR with each of the others at its best meanwhile."""
+
+    def ends(margin: Risk) -> Array:
+        low = margin._quantile(u.flip())
+        return jnp.stack([margin._tail_mean(u), low - margin._shortfall(low) / u.q])
+
+    high, low = margins.map(ends)
+    finite = jnp.where(jnp.isinf(low), 0.0, low)
+    others = finite.sum(-1, keepdims=True) - finite
+    others = jnp.where(jnp.isinf(low).sum(-1, keepdims=True) > jnp.isinf(low), -jnp.inf, others)
+    far = jnp.abs(
+        margins.map(lambda margin: margin._reach(Prob.from_logit(jnp.array([1, -1]) * _FAR)))
+    )
+    lacking = jnp.isinf(jnp.stack([high, low]).reshape(2, -1, len(margins))[:, 0])
+    tails = Tails(*jnp.where(lacking, far, 0.0))
+    least = jnp.where(
+        lacking[0].any(), jnp.inf, (jnp.where(lacking[0], 0.0, high) + others).max(-1)
+    )
+    return failing_unless(~lacking[0].any() | tails.always_diverge(), Failure.INFINITE_MEANS, least)

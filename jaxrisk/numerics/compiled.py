@@ -14,7 +14,7 @@ from jaxrisk.numerics.execution.policy import HASTY_OPTIONS, Program, xla_knows
 from jaxrisk.numerics.execution.transformations import call_under_transformations
 from jaxrisk.numerics.failure import failure_in
 from jaxrisk.numerics.parameters import is_traced, is_valid, raise_if_invalid, with_hook
-from jaxrisk.numerics.precision import as_float, float_type
+from jaxrisk.numerics.precision import as_float, float_type, with_nan_for_missing
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -81,7 +81,7 @@ def _as_argument(value: Any) -> Any:
     if isinstance(value, jax.Array):
         return value if is_key(value) else as_float(value)
     if np.isscalar(value) or hasattr(value, "__array__"):
-        return as_float(np.asarray(value, dtype=float))
+        return as_float(np.asarray(with_nan_for_missing(value), dtype=float))
     return value
 
 

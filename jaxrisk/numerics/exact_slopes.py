@@ -26,6 +26,9 @@ def _with_derivative(
 _sigmoid: Callable[[Array], Array] = _with_derivative(
     lax.logistic, lambda x: _sigmoid(x) * _sigmoid(-x)
 )
+# The parameters that hold what a call runs, and what a branch or a loop does.
+_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
+_BODIES = {"cond": ["branches"], "scan": ["jaxpr"], "while": ["body_jaxpr"]}
 _REPLACEMENTS = {
     "expm1": _with_derivative(lax.expm1, jnp.exp),
     "logistic": _sigmoid,
@@ -55,9 +58,15 @@ def with_exact_slopes(function: Callable[..., Array]) -> Callable[..., Array]:
     return evaluate
 
 
-def _run(closed: core.ClosedJaxpr, args: list[Any]) -> list[Any]:
-    jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *args], strict=True))
+def _rewritten(body: Any) -> Any:
+    if isinstance(body, tuple):
+        return tuple(map(_rewritten, body))
+    return jax.make_jaxpr(lambda *args: _run(body, list(args)))(*body.in_avals)
+
+
+def _run(closed: Any, args: list[Any]) -> list[Any]:
+    jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *args], strict=True))
     # Equal names mark equal values, so that x**b / (1 + x**b) is seen to share its numerator.
     names: dict[Any, int] = {}
     expressions: dict[Hashable, int] = {}
@@ -74,14 +83,16 @@ def _run(closed: core.ClosedJaxpr, args: list[Any]) -> list[Any]:
         inputs, keys = [read(atom) for atom in atoms], [name(atom) for atom in atoms]
         addends = sums.get(keys[1], []) if primitive.name == "div" else []
         shared = [i for i, addend in enumerate(addends) if name(addend) == keys[0]]
-        if primitive.name == "jit":
-            outputs = _run(equation.params["jaxpr"], inputs)
+        if primitive.name in _CALLS:
+            outputs = _run(equation.params[_CALLS[primitive.name]], inputs)
         elif primitive.name in _REPLACEMENTS:
             outputs = [_REPLACEMENTS[primitive.name](*inputs)]
         elif shared and jnp.issubdtype(atoms[0].aval.dtype, jnp.floating):
             outputs = [_share(*jnp.broadcast_arrays(inputs[0], read(addends[1 - shared[0]])))]
         else:
-            result = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+            parameters = primitive.get_bind_params(equation.params)
+            inner = {key: _rewritten(parameters[key]) for key in _BODIES.get(primitive.name, ())}
+            result = primitive.bind(*inputs, **{**parameters, **inner})
             outputs = result if primitive.multiple_results else [result]
         values.update(zip(equation.outvars, outputs, strict=True))
         for position, output in enumerate(equation.outvars):

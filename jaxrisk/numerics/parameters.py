@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.numerics.execution.policy import Program, is_staged
-from jaxrisk.numerics.precision import as_float, by_precision
+from jaxrisk.numerics.precision import as_float, by_precision, with_nan_for_missing
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,7 +82,7 @@ def checked(owner: str, name: str, value: Any, allowed: Range, ndim: int | None 
         try:
             if isinstance(value, str | bytes) or value is None or np.iscomplexobj(value):
                 raise TypeError
-            value = np.asarray(value, dtype=float)
+            value = np.asarray(with_nan_for_missing(value), dtype=float)
         except (TypeError, ValueError):
             raise TypeError(f"{owner}: {name} must be numeric, got {value!r}") from None
         outside = ~allowed.contains(value)

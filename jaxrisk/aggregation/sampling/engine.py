@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jaxrisk.aggregation.engine import Engine
+from jaxrisk.aggregation.infinite_means import Tails
 from jaxrisk.aggregation.joint import Joint
 from jaxrisk.aggregation.sampling.proposal import (
     CHUNK,
@@ -155,7 +156,11 @@ class SampledEngine(Engine, TwoSided):
         else:
             means = self._by_chunk(lambda i: by_point[i] @ self._chunk(plan, i).losses).sum(0)
         shares = following(value, self._weights * (sign * direct + means))
-        return jnp.where(self._lacks_mean(plan), jnp.inf, shares) if of_tail else shares
+        return (
+            jnp.where(self._lacks_mean(plan) & ~jnp.isnan(value), jnp.inf, shares)
+            if of_tail
+            else shares
+        )
 
     def _lacks_mean(self, plan: _Plan) -> Array:
         """For each risk, whether its weighted upper tail has an infinite mean."""
@@ -210,10 +215,12 @@ class SampledEngine(Engine, TwoSided):
         atoms = draws.atomic.ravel() if plan.sampler.has_atoms else None
         points = draws.totals.ravel(), draws.weights.ravel()
         sample = WeightedSample(*points, atoms, bandwidth + rounding, rounding)
-        rest = jnp.zeros(()) if far_tails is None else self._far_tails(plan, draws.beyond.sum(0))
+        rest = jnp.zeros(())
+        if far_tails is not None:
+            rest = self._far_tails(plan, draws.beyond.sum(0), sample)
         return _Run(sample, pilot, rest)
 
-    def _far_tails(self, plan: _Plan, sampled: Array) -> Array:
+    def _far_tails(self, plan: _Plan, sampled: Array, sample: WeightedSample) -> Array:
         """The margins' exact mean excess over far caps, less the sample's estimate of it.
 
         This control variate gives a heavy tail a finite variance, and an infinite mean `inf`.
@@ -224,7 +231,27 @@ class SampledEngine(Engine, TwoSided):
             return jnp.where(jnp.isinf(means).all(), failure(Failure.INFINITE_MEANS), 0.0)
         means = sampler.margins.map(_mean_beyond, plan.caps, sampler.directions)
         finite = jnp.abs(self._weights) @ (jnp.where(jnp.isinf(means), 0.0, means) - sampled)
-        return finite + jnp.where(self._lacks_mean(plan).any(), jnp.inf, 0)
+        lacks_mean, infinite = self._lacks_mean(plan), jnp.array(jnp.inf)
+        if self.total._kind == "sum":
+            diverges = self._diverges(*lax.stop_gradient((plan, sampled * lacks_mean, sample)))
+            infinite = jnp.where(diverges, infinite, failure(Failure.INFINITE_MEANS))
+        return finite + jnp.where(lacks_mean.any(), infinite, 0)
+
+    def _diverges(self, plan: _Plan, sampled: Array, sample: WeightedSample) -> Array:
+        """Whether a loss without a mean stays so in the sum, as no such gain cancels it."""
+        sampler, sizes = plan.sampler, lax.stop_gradient(jnp.abs(self._weights))
+        lowest, highest = jnp.abs(plan.geometry.grids[:, -1]) * sizes
+        far = jnp.where(
+            sampler.directions > 0, jnp.stack([highest, lowest]), jnp.stack([lowest, highest])
+        )
+        gains = sampler.margins.map(_mean_beyond, plan.caps, -sampler.directions)
+        lacking = jnp.stack([self._lacks_mean(plan), jnp.isinf(gains) & (sizes > 0)])
+        tails = Tails(*lax.stop_gradient(jnp.where(lacking, far, 0.0)))
+        keeps_up = tails.can_keep_up() | sampler.copula._is_independent
+        if sampler.copula._is_singular:  # then the sample shows whether they do move together
+            own = sizes @ sampled
+            keeps_up &= (own > 0) & (sample.excess(plan.pilot.threshold) > 0.05 * own)
+        return tails.always_diverge() | keeps_up
 
     @property
     def _keeps_values(self) -> bool:

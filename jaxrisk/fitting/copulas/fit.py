@@ -1,7 +1,7 @@
 """Fitting a copula."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -28,13 +28,21 @@ from jaxrisk.fitting.data import (
     check_varies,
 )
 from jaxrisk.fitting.inference import uncertainty
+from jaxrisk.fitting.inference.misfit import of_copula
+from jaxrisk.fitting.optimise.likelihood import FLAT, Likelihood
+from jaxrisk.fitting.parameters.parameterisation import Parameterisation
 from jaxrisk.fitting.parameters.specification import names_in
 from jaxrisk.fitting.result import Fit, Source, warn_unless_converged
+from jaxrisk.fitting.ties import Ties
 from jaxrisk.numerics.parameters import is_traced
 from jaxrisk.numerics.precision import as_float
 
 _OWNER = "fit_copula"
 TIES = ("censor", "average")
+_NO_MAXIMUM = (
+    "the likelihood rises for ever towards perfect dependence, as when some tied values never "
+    "occur together; hold the parameter with fixed"
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,8 +101,8 @@ def fit_copula(
 
     With `ranks` the data are turned into pseudo-observations, and the standard errors allow for
     that; without, they must be uniform on (0, 1) already. `method` is "likelihood" or "tau".
-    Ties get their average rank, except that with `ties="censor"` a large tie at an end of a column,
-    such as the zeros of claims, counts as lying anywhere in its range of ranks.
+    With `ties="censor"` a large tie, as among zeros, counts or ratings, stands for its whole range
+    of ranks. Other ties get their average rank.
 
     `fixed` and `weights` are as in `fit_margin`.
     """
@@ -142,6 +150,7 @@ def fit_sample(family: Any, sample: Sample, fixed: Any, rotations: Any, criterio
     spearman = sample.rank_correlations()
     if is_traced(spearman) and (family is None or rotations is True):
         raise TypeError(f"{owner}: under jit, vmap or grad give one family and one rotation")
+    is_automatic = family is None or isinstance(family, list | tuple)
     if family is None:
         family, rotations = DEFAULTS, True if rotations is None else rotations
     families = selection.as_families(owner, family, Copula, "jaxrisk.copulas")
@@ -153,9 +162,28 @@ def fit_sample(family: Any, sample: Sample, fixed: Any, rotations: Any, criterio
         for degrees in angles_for(owner, each, rotations, spearman)
     ]
     if len(candidates) == 1:
-        return _fit_one(candidates[0], sample, spearman)
-    results = [selection.attempt(c.title, _fit_one, c, sample, spearman) for c in candidates]
-    return selection.choose(owner, results, criterion)
+        fit = _fit_one(candidates[0], sample, spearman)
+    else:
+        results = [selection.attempt(c.title, _fit_one, c, sample, spearman) for c in candidates]
+        fit = selection.choose(owner, results, criterion)
+
+    def misfits(alpha: float) -> Iterator[str]:
+        yield from _ignored_ties(sample)
+        if (is_automatic or len(candidates) > 1) and sample.is_plain:
+            yield from of_copula(fit.model, sample.names, sample.data, sample.weights, alpha)
+
+    return dataclasses.replace(fit, _check=misfits)
+
+
+def _ignored_ties(sample: Sample) -> Iterator[str]:
+    heavy = Ties.of(sample.data, sample.weights).heavy_columns()
+    if sample.levels.sides is not None and not sample.by_tau:
+        heavy &= ~sample.levels.sides.any(0)
+    if heavy.any():
+        yield (
+            f"{', '.join(np.array(sample.names)[heavy])}: large ties were taken as exact levels, "
+            "which distorts the dependence; the default likelihood on ranks allows for them"
+        )
 
 
 def _fit_one(candidate: CopulaCandidate, sample: Sample, spearman: Values) -> Fit:
@@ -196,20 +224,40 @@ def _fit_one(candidate: CopulaCandidate, sample: Sample, spearman: Values) -> Fi
     def covariance() -> uncertainty.Covariance:
         if inversion is not None:
             return inversion.covariance(params)
+        width = levels.ends()[0].shape[1]
         known = pair_sensitivities(likelihood, params) if is_elliptical else ()
-        return uncertainty.of_copula(likelihood, params, sample.correction(), dim, known)
+        return uncertainty.of_copula(likelihood, params, sample.correction(), width, known)
 
     method = sample.method
     if levels.sides is not None:
         hidden = [name for name, s in zip(sample.names, levels.sides.T, strict=True) if s.any()]
-        notes.append(f"the atoms or limits of {', '.join(hidden)} count as censored levels")
+        notes.append(f"the ties or limits of {', '.join(hidden)} count as intervals of levels")
         method += ", pair by pair" * (dim > 2)
     source = Source(weights, sample.data, refit, covariance, sample.is_plain, on_ranks)
-    fit = selection.as_fit(params, maximum, method, sample.names, source, notes, family._advice)
+    advice = family._advice
+    if levels.sides is not None and not is_traced(maximum) and _drifts(likelihood, params):
+        maximum, advice = maximum._replace(converged=False), _NO_MAXIMUM
+    fit = selection.as_fit(params, maximum, method, sample.names, source, notes, advice)
     if inversion is not None:
         added = len(inversion.taus) if inversion.is_correlation else 1
         return dataclasses.replace(fit, parameters=fit.parameters + added)
     return _with_valid_matrix(fit) if has_matrix and levels.sides is not None else fit
+
+
+def _drifts(likelihood: Likelihood, params: Parameterisation) -> bool:
+    """Whether the likelihood is flat in a coordinate that moves tau, or has made it extreme."""
+    if not len(params.z):
+        return False
+    is_flat = np.abs(np.diagonal(likelihood.information(params))) < FLAT
+    for step in np.diag(params.bounds.unit / 2)[is_flat]:
+        points = np.clip([params.z - step, params.z + step], params.bounds.low, params.bounds.high)
+        before, after = (np.atleast_2d(params.at(z).model.kendall_tau()) for z in points)
+        if (
+            np.abs(after - before).max() > 0.005
+            or np.abs(after[before != after]).max(initial=0) > 0.95
+        ):
+            return True
+    return False
 
 
 def _invert_tau(candidate: CopulaCandidate, sample: Sample) -> TauInversion:

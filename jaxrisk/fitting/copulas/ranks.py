@@ -4,32 +4,50 @@ Genest, Ghoudi and Rivest (1995), "A semiparametric estimation procedure of depe
 multivariate families of distributions".
 """
 
+import itertools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrisk.fitting.data import Values, as_matrix, as_numbers, as_vector, as_weights, namespace
 from jaxrisk.fitting.inference.uncertainty import Correction
+from jaxrisk.fitting.ties import Ties
 from jaxrisk.numerics.precision import as_float
-
-# The least tie at an end of a column that counts as an atom, in rows and as a share of them.
-ATOM_ROWS, ATOM_SHARE = 5, 0.02
+from jaxrisk.numerics.probability import Prob
 
 
 class PseudoObservations(NamedTuple):
     """Levels `p` with their complements `q`, one row for each observation.
 
     `sides` is -1 where the true level is only known to be below p, and 1 where above it; it is
-    None if every level is exact. `middle` has a stand-in for each level, inside its interval.
+    None if every level is exact. `inner` has the other end of each such interval, unless all those
+    are 0 or 1. `middle` has a stand-in for each level, inside its interval.
     """
 
     p: Values
     q: Values
     middle: Values
     sides: np.ndarray | None = None
+    inner: Prob | None = None
+
+    def ends(self) -> tuple[Values, Values]:
+        """`p` and `q`, with any inner ends as further columns."""
+        if self.inner is None:
+            return self.p, self.q
+        return np.hstack([self.p, self.inner.p]), np.hstack([self.q, self.inner.q])
+
+    def two_sided(self) -> np.ndarray:
+        if self.inner is None or self.sides is None:
+            return np.zeros(self.p.shape, bool)
+        return (self.sides != 0) & (self.inner.p > 0) & (self.inner.q > 0)
+
+
+def inner_ends(sides: np.ndarray, two_sided: np.ndarray, lower: Any) -> Prob | None:
+    """Of intervals that lie below their levels where they are `two_sided`, down to `lower`."""
+    ends = np.where(two_sided, lower[0], sides > 0), np.where(two_sided, lower[1], sides <= 0)
+    return Prob._make(ends) if two_sided.any() else None
 
 
 def pseudo_observations(data: Any, weights: Any = None) -> Array:
@@ -46,55 +64,30 @@ def pseudo_observations(data: Any, weights: Any = None) -> Array:
 
 
 def ranked(values: Values, weights: Values, censor_atoms: bool) -> PseudoObservations:
-    """Under tracing an atom cannot be censored, so where one would be the levels are NaN."""
-    xp = namespace(values, weights)
-    if xp is np:
-        below, tied = np.stack([_weigh(column, weights) for column in values.T], -1)
-    else:
-        below, tied = jax.vmap(_weigh_traced, (1, None), 1)(values, weights)
-    total = weights.sum()
-    # Weights that add up to less than the number of rows must not squeeze the levels together.
-    one = xp.minimum(total / xp.maximum((weights > 0).sum(), 1), 1.0)
-    middle = (below + (tied + one) / 2) / (total + one)
-    if xp is jnp:
-        middle = jnp.where(jnp.isfinite(values).all(), middle, jnp.nan)
-    if not censor_atoms:
+    """Under tracing a tie cannot be an interval, so where one would be the levels are NaN."""
+    ties = Ties.of(values, weights)
+    span = weights.sum() + ties.one
+    middle = (ties.below + (ties.tied + ties.one) / 2) / span
+    wide = ties.intervals() if censor_atoms else np.False_
+    if namespace(values, weights) is jnp:
+        middle = jnp.where(jnp.isfinite(values).all() & ~wide.any(), middle, jnp.nan)
+    if namespace(middle) is jnp or not wide.any():
         return PseudoObservations(middle, 1 - middle, middle)
-    large = tied >= xp.maximum(ATOM_ROWS * one, ATOM_SHARE * total)
-    lowest, highest = large & (below == 0), large & (below + tied > total - 1e-6 * one)
-    if xp is jnp:
-        middle = jnp.where((lowest | highest).any(), jnp.nan, middle)
-    if xp is jnp or not (lowest.any() or highest.any()):
-        return PseudoObservations(middle, 1 - middle, middle)
-    sides = np.where(lowest, -1, highest.astype(int))
-    p = middle - sides * tied / (2 * (total + one))
-    return PseudoObservations(p, 1 - p, middle, sides)
-
-
-def _weigh(column: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The weight below each value, and that tied with it."""
-    _, groups = np.unique(column, return_inverse=True)
-    tied = np.bincount(groups, weights)
-    return np.stack([(np.cumsum(tied) - tied)[groups], tied[groups]])
-
-
-def _weigh_traced(column: Array, weights: Array) -> tuple[Array, Array]:
-    column = jax.lax.stop_gradient(column)
-    order = jnp.argsort(column)
-    running = jnp.pad(jnp.cumsum(jnp.asarray(weights)[order]), (1, 0))
-    ends = (jnp.searchsorted(column[order], column, side) for side in ("left", "right"))
-    below, through = (running[end] for end in ends)
-    return below, through - below
+    (lowest, highest), half = ties.ends(), ties.tied / (2 * span)
+    sides = wide * np.where(highest & ~lowest, 1, -1)
+    p, lower = middle - sides * half, middle - half
+    inner = inner_ends(sides, wide & ~lowest & ~highest, (lower, 1 - lower))
+    return PseudoObservations(p, 1 - p, middle, sides, inner)
 
 
 def rank_correction(levels: PseudoObservations, weights: np.ndarray) -> Correction:
     """An observation raises the empirical level of all above it."""
-    count, dim = levels.p.shape
-    order = np.argsort(levels.p.T)
-    ascending = np.take_along_axis(levels.p.T, order, 1)
+    ends = levels.ends()[0].T
+    (dim, count), order = ends.shape, np.argsort(ends)
+    ascending = np.take_along_axis(ends, order, 1)
     # Positions in the flattened slopes, and in their running sums, which start with a zero.
     rows = np.arange(dim)[:, None]
-    columns = list(zip(ascending, levels.middle.T, strict=True))
+    columns = list(zip(ascending, itertools.cycle(levels.middle.T)))
     first = [column.searchsorted(x, "left") for column, x in columns] + (count + 1) * rows
     last = [column.searchsorted(x, "right") for column, x in columns] + (count + 1) * rows
     order += count * rows

@@ -1,4 +1,4 @@
-"""The likelihood of a copula at levels of which some are censored.
+"""The likelihood of a copula at levels of which some are censored: known to lie in an interval.
 
 A censored level contributes the mean of the density over its interval, so that independence always
 has a log-likelihood of 0. Beyond pairs that is an integral in many dimensions, and the sum over all
@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -31,16 +32,34 @@ Pattern = tuple[bool, ...]  # which coordinates are censored; empty if none is
 
 
 def log_mean_density(copula: Copula, u: Prob, above: Array | None, pattern: Pattern) -> Array:
-    """A censored coordinate lies above its level where `above` holds, and else below it."""
+    """A censored coordinate lies above its level where `above` holds, and else below it.
+
+    With four columns it lies between its two levels, and `above` is the side to measure from.
+    """
     if above is None or not any(pattern):
         return copula._logpdf(u)
-    first, second, widths = u.take(0), u.take(1), u.flip_if(above).p
+    ends, above = Prob(*(part.reshape(len(part), -1, 2) for part in u)), above[:, None]
+    beyond = ends.flip_if(above).p
+    signs = jnp.where(beyond > 0, jnp.array([[1.0], [-1.0]])[: beyond.shape[1]], 0.0)
+    widths, outer = (signs * beyond).sum(1), Prob(ends.p[:, :1], ends.q[:, :1])
+    ends = Prob.where(beyond > 0, ends, outer)
     if all(pattern):
-        mass = copula._quadrant(first, second, above[:, 0], above[:, 1])
+        first = Prob(*(part[:, :, None, 0] for part in ends))
+        second = Prob(*(part[:, None, :, 1] for part in ends))
+        corners = copula._quadrant(first, second, above[..., :1], above[..., 1:])
+        mass = (signs[:, :, None, 0] * signs[:, None, :, 1] * corners).sum((1, 2))
         return log(mass / (widths[:, 0] * widths[:, 1]))
     hidden = pattern.index(True)
-    mass = copula._conditional(first, second, 1 - hidden).flip_if(above[:, hidden]).p
-    return log(mass / widths[:, hidden])
+    first, second = ((ends if pattern[axis] else outer).take(axis) for axis in (0, 1))
+    tails = copula._conditional(first, second, 1 - hidden).flip_if(above[..., hidden]).p
+    return log((signs[..., hidden] * tails).sum(1) / widths[:, hidden])
+
+
+def measured_from_above(sides: np.ndarray, two_sided: np.ndarray, middle: np.ndarray) -> np.ndarray:
+    """For a pair. Quadrants that open away from the bulk are small, so they cancel least."""
+    centred = middle - 0.5
+    sign = 1 if centred[:, 0] @ centred[:, 1] >= 0 else -1
+    return np.where(two_sided, centred > sign * centred[:, ::-1], sides > 0)
 
 
 def _exact_rows(copula: Copula, p: Array, q: Array, use_table: bool) -> Array:
@@ -85,8 +104,8 @@ def copula_likelihood(
     packing, shape, flips = unrotated(params.packing)
     if shape._is_independent:
         return Likelihood.of([], weights)
-    p, q, dim = levels.p, levels.q, shape.dim
-    signs = np.where(flips if dim == 2 else [flips[0]] * dim, -1, 1)
+    (p, q), dim = levels.ends(), shape.dim
+    signs = np.resize(np.where(flips if dim == 2 else flips[0], -1, 1), p.shape[1])
     if any(flips):
         p, q = (namespace(p).where(signs < 0, *pair) for pair in ((q, p), (p, q)))
     use_table, index = fits_table(params), np.arange(len(params.z))
@@ -94,20 +113,20 @@ def copula_likelihood(
         formula, columns = (RowLikelihood(packing, _exact_rows, (use_table,)), tuple(range(dim)))
         term = Term(formula, params.base, index, (p, q), weights, columns=columns, signs=signs)
         return Likelihood.of([term.where(np.True_)], weights)
-    terms, sides = [], levels.sides * signs
-    pair_of = _pairs(params, packing, shape)
+    terms, sides, two_sided = [], levels.sides * signs[:dim], levels.two_sided()
+    pair_of, middle = _pairs(params, packing, shape), 0.5 + signs[:dim] * (levels.middle - 0.5)
     for pair in itertools.combinations(range(dim), 2):
         own_packing, base, index = pair_of(*pair)
+        above = measured_from_above(sides[:, pair], two_sided[:, pair], middle[:, pair])
         for pattern, rows in patterns(sides[:, pair] != 0):
-            columns = pair
-            if pattern == (True, False) and isinstance(shape, Symmetric):
-                columns, pattern = pair[::-1], pattern[::-1]
-            data: tuple[Values, ...] = (p[:, columns], q[:, columns])
+            order = -1 if pattern == (True, False) and isinstance(shape, Symmetric) else 1
+            columns, pattern, flags = pair[::order], pattern[::order], []
             formula = RowLikelihood(own_packing, _exact_rows, (use_table,))
             if any(pattern):
-                data += (sides[:, columns] > 0,)
-                block = 8 if all(pattern) else BLOCK // 4
+                columns += tuple(column + dim for column in columns if levels.inner is not None)
+                block, flags = 8 if all(pattern) else BLOCK // 4, [above[:, ::order]]
                 formula = RowLikelihood(own_packing, _censored_rows, (use_table, pattern), block)
+            data = (p[:, columns], q[:, columns], *flags)
             place: Any = {"columns": columns, "signs": signs[list(columns)]}
             term = Term(formula, base, index, data, weights, 1 / (dim - 1), **place).where(rows)
             terms.append(term.merged() if all(pattern) else term)
@@ -128,7 +147,7 @@ def _pairs(
         or structure.num_leaves != len(packing.bijectors)
     ):
         raise ValueError(
-            f"{type(shape).__name__} cannot be fitted to more than 2 columns with atoms or "
+            f"{type(shape).__name__} cannot be fitted to more than 2 columns with large ties or "
             'censoring; pass ties="average" to use average ranks'
         )
     leaves = packing.split(params.base)

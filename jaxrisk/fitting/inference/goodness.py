@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.aggregation.joint import part_labels
 from jaxrisk.copulas.base import Copula, checked_count
 from jaxrisk.fitting.data import as_matrix, as_vector
 from jaxrisk.fitting.inference.resampling import (
@@ -88,7 +89,9 @@ def goodness_of_fit(
         return _test_copula(fit, values, key, resamples, progress)
     first, *keys = jax.random.split(key, 1 + len(fit.names))
     parts = {"copula": _test_copula(fit.copula, values, first, resamples, progress)}
-    for name, margin, x, own in zip(fit.names, fit.margins, values.T, keys, strict=True):
+    for name, margin, x, own in zip(
+        part_labels(fit.names)[1:], fit.margins, values.T, keys, strict=True
+    ):
         parts[name] = _test_margin(margin, x, own, resamples, progress)
     worst = min(parts.values(), key=lambda part: part.p_value)
     p_value = min(1.0, len(parts) * worst.p_value)

@@ -83,6 +83,7 @@ def of_copula(
 ) -> Covariance:
     """A sandwich if the levels were themselves estimated, and else the inverse information.
 
+    `dim` counts the columns of levels, with those of inner ends.
     `known` has the sensitivities of the first coordinates, whose rows may stop at the diagonal.
     """
     free, count, known = ~on_boundary(params), len(likelihood.weights), iter(known)

@@ -1,4 +1,4 @@
-"""The margins that are tried, with a mass at zero or a spliced tail, and objections to the best."""
+"""The margins that are tried, with atoms or a spliced tail, and objections to the best."""
 
 import re
 from typing import Any, NamedTuple
@@ -8,43 +8,47 @@ import numpy as np
 from jaxrisk import margins
 from jaxrisk.fitting.data import check_rows, check_varies
 from jaxrisk.fitting.margins.starts import starting_params
-from jaxrisk.fitting.margins.terms import Observations
+from jaxrisk.fitting.margins.terms import Observations, margin_likelihood, recorded_share
 from jaxrisk.fitting.parameters.parameterisation import Parameterisation
 from jaxrisk.fitting.parameters.specification import Fixed, names_in, title_of
 from jaxrisk.fitting.result import Fit
+from jaxrisk.fitting.ties import Frequencies
+from jaxrisk.margins.base import Risk
 from jaxrisk.numerics.parameters import REAL, is_traced
 
 _OWNER = "fit_margin"
 _FOR_RETURNS = (margins.Normal, margins.StudentT, margins.SkewT)
 _FOR_CLAIMS = (margins.LogNormal, margins.Gamma, margins.Weibull, margins.Lomax, margins.Burr)
 _TAIL_SHARE, _LEAST_EXCESSES = 0.1, 40
-_ZEROS_AMONG_RETURNS = 0.1
 # Leads in AIC or BIC: one too small to accept an infinite mean for, and one that means nothing.
 _SLIGHT_LEAD, _TIE = 10.0, 2.0
 _VERY_HEAVY = 1.5  # a tail index
+FEW_RECORDED = 0.01  # the share of losses above a deductible
 
 
 class MarginCandidate(NamedTuple):
     family: Any
     fixed: Fixed
-    zero_mass: bool = False
+    atoms: tuple[float, ...] = ()
     threshold: float | None = None
 
     @property
     def title(self) -> str:
         title = title_of(self.family)
         title = title if self.threshold is None else f"Spliced({title}, GeneralizedPareto)"
-        return f"Mixture(Discrete, {title})" if self.zero_mass else title
+        return f"Mixture(Discrete, {title})" if self.atoms else title
 
     def start(self, losses: Observations, by_roles: bool = False) -> Parameterisation:
         name, x, weights, censored, _ = losses
         if is_traced(losses[1:]):
             return starting_params(self.family, x, weights, censored, self.fixed)
-        keep = (weights > 0) & ((x != 0) | (not self.zero_mass))
+        keep = (weights > 0) & ~np.isin(x, self.atoms)
+        masses = np.array([weights @ (x == atom) for atom in self.atoms])
         x, kept, censored = x[keep], weights[keep], None if censored is None else censored[keep]
         least = 1 + max(len(names_in(self.family)) - len(self.fixed), 1)
         check_rows(_OWNER, len(x), least if isinstance(self.family, type) else 2, self.title)
-        check_varies(_OWNER, f"{name} apart from its zeros" if self.zero_mass else name, x)
+        ties = "zeros" if self.atoms == (0,) else "large ties"
+        check_varies(_OWNER, f"{name} apart from its {ties}" if self.atoms else name, x)
         _check_support(self.family, name, x)
         params = starting_params(self.family, x, kept, censored, self.fixed, by_roles)
         if self.threshold is not None:
@@ -55,12 +59,16 @@ class MarginCandidate(NamedTuple):
             tail = starting_params(margins.GeneralizedPareto, excess, kept[beyond], None, {})
             whole = margins.Spliced(params.model, tail.model, self.threshold)
             params = Parameterisation.around(whole, {"body": params, "tail": tail})
-        if self.zero_mass:
+        if self.atoms:
             share = kept.sum() / weights.sum()
-            zero = margins.Discrete(np.zeros(1), np.ones(1))
-            mixture = margins.Mixture([zero, params.model], np.array([1 - share, share]))
+            atoms = discrete(np.array(self.atoms), masses + (not masses.any()))
+            mixture = margins.Mixture([atoms, params.model], np.array([1 - share, share]))
             params = Parameterisation.around(mixture, {"components[1]": params})
         return params
+
+
+def discrete(values: np.ndarray, weights: np.ndarray) -> Risk:
+    return margins.Discrete(values, weights / weights.sum())
 
 
 def _check_support(family: Any, name: str, x: np.ndarray) -> None:
@@ -73,9 +81,9 @@ def _check_support(family: Any, name: str, x: np.ndarray) -> None:
         )
 
 
-def with_zeros(title: str) -> str:
-    """The title of a candidate with a mass at zero, for a reader."""
-    return re.sub(r"^Mixture\(Discrete, (.*)\)$", r"\1 with zeros", title)
+def with_atoms(title: str, noun: str) -> str:
+    """The title of a candidate with atoms, for a reader."""
+    return re.sub(r"^Mixture\(Discrete, (.*)\)$", rf"\1 with {noun}", title)
 
 
 def needs_zero_mass(family: Any, x: Any, weights: Any = 1) -> bool | None:
@@ -87,17 +95,15 @@ def needs_zero_mass(family: Any, x: Any, weights: Any = 1) -> bool | None:
     return all(each.low >= 0 for each in ranges) and bool(((x == 0) & (weights > 0)).any())
 
 
-def suited_to(losses: Observations) -> tuple[list[type], bool, bool]:
-    """The families, whether the data are claims, and whether they call for a mass at zero."""
-    x, weights = losses.x[losses.weights > 0], losses.weights[losses.weights > 0]
-    zeros = weights[x == 0].sum() / weights.sum()
-    if x.min() >= 0:
-        return [*_FOR_CLAIMS], True, zeros > 0
-    return [*_FOR_RETURNS], False, zeros >= _ZEROS_AMONG_RETURNS
+def suited_to(seen: Frequencies) -> tuple[list[type], bool, tuple[float, ...]]:
+    """The families, whether the data are claims, and the atoms that they call for."""
+    is_claims = seen.values[0] >= 0
+    atoms = {*seen.atoms().tolist(), *([0.0] if seen.values[0] == 0 else [])}
+    return [*(_FOR_CLAIMS if is_claims else _FOR_RETURNS)], is_claims, tuple(sorted(atoms))
 
 
-def tail_start(losses: Observations) -> float | None:
-    keep = (losses.x > 0) & (losses.weights > 0)
+def tail_start(losses: Observations, atoms: tuple[float, ...]) -> float | None:
+    keep = (losses.x > 0) & (losses.weights > 0) & ~np.isin(losses.x, atoms)
     x, weights = losses.x[keep], losses.weights[keep]
     if len(x) < 4 * _LEAST_EXCESSES:
         return None
@@ -105,7 +111,7 @@ def tail_start(losses: Observations) -> float | None:
     return float(np.quantile(x, 1 - share, weights=weights, method="inverted_cdf"))
 
 
-def objection(criterion: str, fit: Fit, fits: list[Fit]) -> str:
+def objection(criterion: str, losses: Observations, atoms: tuple, fit: Fit, fits: list[Fit]) -> str:
     """A tail that makes TVaR infinite, enormous or bounded needs more than a slight lead."""
 
     def lead_over(others: list[Fit]) -> float:
@@ -113,6 +119,13 @@ def objection(criterion: str, fit: Fit, fits: list[Fit]) -> str:
         return getattr(behind[0], criterion) - getattr(fit, criterion) if behind else np.inf
 
     index, margin = fit.model._tail_index, f"its {criterion.upper()} is better by only"
+    if losses.truncation is not None and recorded_share(fit.model, losses) < FEW_RECORDED:
+        lead = lead_over([f for f in fits if recorded_share(f.model, losses) >= FEW_RECORDED])
+        if lead < _SLIGHT_LEAD:
+            return f"it puts nearly all losses below the deductible, and {margin} {lead:.1f}"
+    may_lean = "SkewT" in fit.family and fit is fits[0] and len(fits) > 1 and losses.is_complete
+    if may_lean and _lead_over_mirror(fit, losses, atoms) < _TIE / 2:
+        return "the data have no skew, since its mirror image fits them as well"
     lead = lead_over([other for other in fits if other.model._tail_index > 1])
     if index <= 1 and lead < _SLIGHT_LEAD:
         return f"its mean is infinite, and {margin} {lead:.1f}"
@@ -123,3 +136,16 @@ def objection(criterion: str, fit: Fit, fits: list[Fit]) -> str:
     if "Spliced" in fit.family and index == np.inf and lead < _SLIGHT_LEAD:
         return f"its tail comes to an end, and {margin} {lead:.1f}"
     return ""
+
+
+def _lead_over_mirror(fit: Fit, losses: Observations, atoms: tuple[float, ...]) -> float:
+    """In log-likelihood. Between two humps a skewed family picks one, on symmetric data too."""
+    keep = (losses.weights > 0) & ~np.isin(losses.x, atoms)
+    x, weights = losses.x[keep], losses.weights[keep]
+
+    def loglik(x: np.ndarray) -> float:
+        likelihood = margin_likelihood(fit._params, Observations(losses.name, x, weights))
+        return likelihood.derivatives(fit._params.z)[0]  # which is traced already
+
+    centres = np.average(x, weights=weights), Frequencies.of(x, weights).quantile(0.5)
+    return loglik(x) - max(loglik(2 * centre - x) for centre in centres)

@@ -5,11 +5,11 @@ import functools
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.fitting import selection
-from jaxrisk.fitting.copulas.ranks import ATOM_ROWS, ATOM_SHARE
 from jaxrisk.fitting.data import (
     Values,
     as_flags,
@@ -21,18 +21,25 @@ from jaxrisk.fitting.data import (
     check_varies,
     namespace,
 )
-from jaxrisk.fitting.inference import uncertainty
+from jaxrisk.fitting.inference import misfit, uncertainty
 from jaxrisk.fitting.margins import candidates as defaults
 from jaxrisk.fitting.margins.candidates import MarginCandidate
+from jaxrisk.fitting.margins.frequencies import fit_frequencies
 from jaxrisk.fitting.margins.profile import maximise_profile
-from jaxrisk.fitting.margins.terms import Observations, margin_likelihood
+from jaxrisk.fitting.margins.terms import Observations, margin_likelihood, recorded_share
+from jaxrisk.fitting.optimise.likelihood import FLAT, Likelihood
 from jaxrisk.fitting.parameters.parameterisation import Parameterisation
 from jaxrisk.fitting.parameters.specification import names_in
 from jaxrisk.fitting.result import Candidate, Fit, Source, warn_unless_converged
+from jaxrisk.fitting.ties import LARGE_ROWS, LARGE_SHARE, Frequencies
 from jaxrisk.margins.base import Risk
 from jaxrisk.numerics.parameters import REAL, Role, checked, is_traced
 
 _OWNER = "fit_margin"
+_NO_MAXIMUM = (
+    "the likelihood has no maximum, but rises for ever as the losses move below the deductible; "
+    "hold a parameter with fixed, or try another family"
+)
 
 
 def fit_margin(
@@ -110,26 +117,46 @@ def fit_losses(
             f"{_OWNER}: under jit, vmap or grad give one family, and in place of zero_mass or "
             "threshold a composed model to start from"
         )
+    atoms, is_automatic = (0.0,) * bool(zero_mass), is_default or isinstance(family, list | tuple)
     if is_default:
-        family, is_claims, has_atom = defaults.suited_to(losses)
-        zero_mass = has_atom if zero_mass is None else zero_mass
+        exact = losses.weights if losses.censored is None else losses.weights * ~losses.censored
+        seen, is_open = Frequencies.of(losses.x, exact), not (fixed or threshold is not None)
+        if is_open and zero_mass is None and losses.is_complete and seen.is_discrete():
+            kind = "are counts" if seen.are_counts else "repeat, as on a grid"
+            return fit_frequencies(losses, seen.values, kind)
+        family, is_claims, found = defaults.suited_to(seen)
+        atoms = tuple(sorted({*found, *atoms} - ({0.0} if zero_mass is False else set())))
     families = selection.as_families(_OWNER, family, Risk, "jaxrisk.margins")
     fixed = selection.as_fixed(_OWNER, fixed)
     shares = selection.share_out(_OWNER, fixed, [names_in(each) for each in families])
     candidates = [
-        MarginCandidate(each, share, bool(zero_mass), threshold)
+        MarginCandidate(each, share, atoms, threshold)
         for each, share in zip(families, shares, strict=True)
     ]
     if len(candidates) == 1:
-        return _fit_one(candidates[0], losses)
-    results = [_attempt(candidate, losses) for candidate in candidates]
-    if is_claims and threshold is None and (start := defaults.tail_start(losses)) is not None:
+        fit = _fit_one(candidates[0], losses)
+    else:
+        fit = _best(candidates, losses, criterion, is_default, is_claims and threshold is None)
+    check = functools.partial(misfit.of_margin, fit.model, losses)
+    return dataclasses.replace(fit, _check=check) if is_automatic else fit
+
+
+def _best(
+    candidates: list[MarginCandidate],
+    losses: Observations,
+    criterion: str,
+    is_default: bool,
+    splices: bool,
+) -> Fit:
+    results, atoms = [_attempt(candidate, losses) for candidate in candidates], candidates[0].atoms
+    if splices and (start := defaults.tail_start(losses, atoms)) is not None:
         # The body hardly changes with the tail, so only the best ones are spliced.
         for body in selection.ranking(results, criterion)[:2]:
             candidate = candidates[results.index(body)]._replace(threshold=start)
             results.append(_attempt(candidate, losses))
-    objection = functools.partial(defaults.objection, criterion) if is_default else None
-    return selection.choose(f"{_OWNER} of {losses.name}", results, criterion, objection)
+    objection = functools.partial(defaults.objection, criterion, losses, atoms)
+    owner = f"{_OWNER} of {losses.name}"
+    return selection.choose(owner, results, criterion, objection if is_default else None)
 
 
 def _attempt(candidate: MarginCandidate, losses: Observations) -> Fit | Candidate:
@@ -165,6 +192,10 @@ def _fit_one(candidate: MarginCandidate, losses: Observations) -> Fit:
 
     source = Source(losses.weights, losses.x, refit, covariance, is_plain=losses.is_complete)
     advice = "the family may not suit the data, or ties may let it collapse onto one value"
+    if losses.truncation is not None and len(params.z):
+        escapes = _escapes(likelihood, params, losses)
+        maximum = maximum._replace(converged=maximum.converged & ~escapes)
+        advice = _NO_MAXIMUM if not is_traced(escapes) and escapes else advice
     fit = selection.as_fit(
         params, maximum, "maximum likelihood", (losses.name,), source, (), advice
     )
@@ -173,10 +204,28 @@ def _fit_one(candidate: MarginCandidate, losses: Observations) -> Fit:
     return fit
 
 
+def _escapes(likelihood: Likelihood, params: Parameterisation, losses: Observations) -> Values:
+    """Whether the search only levelled off, on its way to a law with no loss to record."""
+    xp = likelihood.namespace(params)
+    information = xp.nan_to_num(likelihood.information(params))
+    is_flat = (
+        xp.linalg.eigvalsh(jax.lax.stop_gradient(information) if xp is jnp else information)[0]
+        < FLAT
+    )
+    is_flat |= uncertainty.on_boundary(params).any()
+    return is_flat & (recorded_share(params.model, losses) < defaults.FEW_RECORDED / 10)
+
+
 def _tail_notes(model: Risk, losses: Observations) -> Iterator[str]:
     yield from model._cautions()
+    share = 1.0 if losses.truncation is None else recorded_share(model, losses)
+    if share < defaults.FEW_RECORDED:
+        yield (
+            f"only {share:.2g} of the model's losses reach the deductible, so figures from the "
+            "ground up rest on the family and not on the data"
+        )
     tied = np.count_nonzero(losses.x == losses.x.max())
-    if losses.censored is None and tied >= max(ATOM_ROWS, ATOM_SHARE * len(losses.x)):
+    if losses.censored is None and tied >= max(LARGE_ROWS, LARGE_SHARE * len(losses.x)):
         yield f"{tied} values tie at the maximum; if that is a limit, mark them as censored"
 
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxrisk.fitting.data import Values, namespace
 from jaxrisk.fitting.optimise.likelihood import Likelihood, Term
@@ -12,6 +13,8 @@ from jaxrisk.fitting.parameters.packing import Packing
 from jaxrisk.fitting.parameters.parameterisation import Parameterisation
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.fitting import log_density, log_survival
+from jaxrisk.numerics.execution.policy import Program
+from jaxrisk.numerics.probability import Prob
 
 
 class Observations(NamedTuple):
@@ -81,3 +84,25 @@ def _split_terms(
         build = _split_terms if isinstance(inner, Risk) else _whole_terms
         terms += build(part.inner(inner, first), weights, *piece, factor)  # type: ignore[call-arg]
     return terms if factors else _whole_terms(part, weights, function, x, mask, factor)
+
+
+@Program
+def _tails(margin: Risk, x: Array) -> Prob:
+    return margin._tails(x)
+
+
+@Program
+def _tails_before(margin: Risk, x: Array) -> Prob:
+    return margin._tails_before(x)
+
+
+def tails_around(margin: Risk, x: Values) -> tuple[Prob, Prob]:
+    """Just before x, and at x."""
+    after = _tails(margin, x)
+    return _tails_before(margin, x) if margin._has_atoms else after, after
+
+
+def recorded_share(margin: Risk, losses: Observations) -> Values:
+    """Of all losses under the model, those that reach the lowest truncation."""
+    share = margin.sf(losses.truncation.min())
+    return namespace(share).asarray(share)

@@ -21,6 +21,8 @@ from jaxrisk.fitting.parameters.parameterisation import Parameterisation
 from jaxrisk.numerics.parameters import is_traced
 from jaxrisk.numerics.precision import float_type
 
+FLAT = 1e-7  # information at which a billion rows would hardly tell a large step
+
 
 @dataclasses.dataclass(frozen=True)
 class Term:
@@ -151,6 +153,19 @@ class Likelihood:
             total[: len(part)] += part
         return total
 
+    def _takes_secants(self, z: Values) -> bool:
+        """A copula's second derivative would take twice as long to trace as its first."""
+        return len(z) == 1 and all(term.columns for term in self.terms)
+
+    def information(self, params: Parameterisation) -> Values:
+        """Of one observation, with the coordinates in large steps."""
+        xp, unit = self.namespace(params), params.bounds.unit
+        if xp is np and self._takes_secants(params.z):
+            total = self._slope(params.z)[2]
+        else:
+            total = -self.derivatives(params.z, xp)[2]
+        return total * unit * unit[:, None] / self.weights.sum()
+
     def scores(self, z: np.ndarray) -> np.ndarray:
         """The gradient of each observation's log-likelihood."""
         scores = np.zeros((len(z), len(self.weights)))
@@ -188,8 +203,7 @@ class Likelihood:
             value, gradient, hessian = self.derivatives(z, xp)
             return value / count, gradient / count, hessian / count
 
-        if xp is np and len(start) == 1 and all(term.columns for term in self.terms):
-            # A copula's second derivative would take twice as long to trace as its first.
+        if xp is np and self._takes_secants(start):
             maximum = newton.maximise_by_secants(lambda z: self._slope(z) / count, start, bounds)
         else:
             maximum = newton.maximise(mean, start, bounds, xp)

@@ -72,7 +72,8 @@ def _figures(subject: Subject, source: str, progress: Callable[[str], None]) -> 
     notes, warnings = cautions(analysis)
     if table and fit:
         read, doubts = in_words(table._remarks, for_command=True)
-        notes, warnings = [*read, *(f"{note}." for note in fit.notes), *notes], [*doubts, *warnings]
+        notes = [*read, *(f"{note}." for note in fit.notes if note not in fit._misfits), *notes]
+        warnings = [*doubts, *(f"{misfit}." for misfit in fit._misfits), *warnings]
     return dataclasses.replace(analysis, notes=notes, warnings=warnings)
 
 

@@ -1,5 +1,6 @@
 """A model's parameters, one number to a name, and how they move a figure."""
 
+import functools
 import math
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from jaxrisk.aggregation.joint import Joint
 from jaxrisk.aggregation.stack import unstacked
-from jaxrisk.fitting.margins.candidates import with_zeros
+from jaxrisk.fitting.margins.candidates import with_atoms
 from jaxrisk.fitting.result import Fit
 from jaxrisk.margins.base import Risk
 from jaxrisk.measures.error import Estimate
@@ -74,7 +75,8 @@ def _part(name: str, model: Any, errors: Any, fit: Any, columns: tuple[str, ...]
         key.removeprefix("copula."): (value, stderrs.get(key, math.nan))
         for key, value in _scalars(model, columns).items()
     }
-    title = with_zeros if isinstance(model, Risk) and model._beside_zero() else str
+    atoms = model._atoms_beside().tolist() if isinstance(model, Risk) else []
+    title = functools.partial(with_atoms, noun="zeros" if atoms == [0] else "atoms")
     candidates = [
         CandidateRow(title(row.name), int(row.parameters), float(row.aic), row.reason)
         for row in (fit.candidates if fit else ())

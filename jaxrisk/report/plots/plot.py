@@ -18,6 +18,7 @@ from jaxrisk.measures.arguments import as_level, as_risk
 from jaxrisk.measures.error import Estimate
 from jaxrisk.measures.explain import allocate, var_and_tvar_with_slopes
 from jaxrisk.measures.tail import tvar, value_at_risk
+from jaxrisk.numerics.precision import with_nan_for_missing
 from jaxrisk.report.compute.dependence import dependence_of, tau_curve
 from jaxrisk.report.compute.figures import or_nan
 from jaxrisk.report.compute.parameters import sensitivities_of
@@ -152,7 +153,7 @@ def _of_several(owner: str, total: Any) -> Risk:
 
 
 def _observations(owner: str, data: Any, columns: int | None = None) -> np.ndarray:
-    values = np.asarray(data, float)
+    values = np.asarray(with_nan_for_missing(data), float)
     wanted = () if columns is None else (columns,)
     if not (values.ndim and values.shape[1:] == wanted and len(values) > 1):
         shape = "(rows,)" if columns is None else f"(rows, {columns})"

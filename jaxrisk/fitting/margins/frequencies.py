@@ -1,0 +1,50 @@
+"""The margin of counts and grids: each value with its observed frequency, in closed form."""
+
+import dataclasses
+
+import numpy as np
+from scipy import special
+
+from jaxrisk.fitting import selection
+from jaxrisk.fitting.inference import uncertainty
+from jaxrisk.fitting.margins.candidates import discrete
+from jaxrisk.fitting.margins.starts import starting_params
+from jaxrisk.fitting.margins.terms import Observations
+from jaxrisk.fitting.optimise.newton import Maximum
+from jaxrisk.fitting.result import Fit, Source
+
+_MOST_INFLUENCES = 2**25
+
+
+def fit_frequencies(losses: Observations, values: np.ndarray, kind: str) -> Fit:
+    """On these `values` and any others that occur. `kind` says what they are."""
+    values = np.union1d(values, losses.x[losses.weights > 0])
+    places, total = (
+        np.searchsorted(values, losses.x).clip(max=len(values) - 1),
+        losses.weights.sum(),
+    )
+    masses = np.bincount(places, losses.weights, len(values))
+    model = discrete(values, masses)
+    params = starting_params(model, losses.x, losses.weights, None, {})
+
+    def covariance() -> uncertainty.Covariance:
+        if len(places) * len(values) > _MOST_INFLUENCES:
+            reason = "there are too many rows and values for standard errors; use the bootstrap"
+            return uncertainty.unavailable(params, len(places), reason)
+        hits = places[:, None] == np.arange(len(values))
+        root = (hits - masses / total) * np.sqrt(losses.weights)[:, None] / total
+        valid = np.zeros(2 * len(values), bool)
+        return uncertainty.Covariance(np.hstack([np.zeros_like(root), root]), valid, valid)
+
+    def refit(x: np.ndarray, weights: np.ndarray) -> Fit:
+        return fit_frequencies(losses._replace(x=x, weights=weights), values, kind)
+
+    note = (
+        f"the values {kind}, so each has its observed frequency and none lies beyond "
+        f"{values[0]:g} or {values[-1]:g}; a quantile moves in jumps, which only the bootstrap's "
+        "intervals show"
+    )
+    maximum = Maximum(params.z, special.xlogy(masses, masses / total).sum(), True)
+    source = Source(losses.weights, losses.x, refit, covariance)
+    fit = selection.as_fit(params, maximum, "maximum likelihood", (losses.name,), source, [note])
+    return dataclasses.replace(fit, model=model)  # unrounded, so that a level on a step stays there
