@@ -4,6 +4,7 @@ from jaxrisk.io.messages import DataError
 
 MAX_BYTES = 512 * 2**20
 MAX_UNPACKED_BYTES = 2**30
+MAX_INDEX_BYTES = 2**26  # a workbook's list of sheets, or of styles
 MAX_LINE_BYTES = 2**20
 MAX_ROWS = 10_000_000
 MAX_COLUMNS = 5_000
@@ -20,3 +21,8 @@ def check_extent(rows: int, columns: int) -> None:
     ]:
         if count > limit:
             raise DataError(f"the table has at least {count:,} {noun}; the limit is {limit:,}")
+
+
+def most_cells_around(written: int) -> int:
+    """The largest rectangle that is laid out for so many cells."""
+    return max(2_000_000, 100 * written)

@@ -23,7 +23,11 @@ _OTHER_FORMATS = [
     (rb"(?i)\s*<(!doctype|html|\?xml|table)", "a web page or XML"),
     (rb"\s*(\{\s*\"|\[\s*[\[{])", "JSON"),
 ]
-_NON_LATIN_CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp932", "gb2312", "euc_kr", "cp950"]
+_ALPHABETS = ["cp1251", "cp1253", "cp1255"]
+_DOUBLE_BYTE = ["cp932", "gb2312", "euc_kr", "cp950"]
+_CURRENCIES = {"cp1250": "Kč|zł", "cp1251": "грн|руб|лв"}
+# Letters of cp1250 that are symbols, or nothing, in cp1252.
+_CENTRAL_EUROPEAN = "[A-Za-z][łąľżşťź][a-z]|[ŁŻŤŹ][a-z]{2}".encode("cp1250")
 _CONTROL_BYTES = bytes([*range(9), *range(14, 27), *range(28, 32)])
 
 
@@ -109,12 +113,17 @@ def _is_utf8(data: bytes) -> bool:
 
 
 def _code_page(data: bytes) -> str:
+    sample = data[:100_000].rpartition(b"\n" if b"\n" in data else b"\r")[0] or data[:100_000]
+    for page, signs in _CURRENCIES.items():
+        if re.search(rb"\d[ \xa0]?(%b)(?![\x80-\xff])" % signs.encode(page), sample):
+            return page
     # A few accents among digits are too little for a detector, so it only gets other scripts.
-    lines = [line for line in data[:100_000].splitlines() if re.search(rb"[\x80-\xff]{4}", line)]
+    lines = [line for line in sample.splitlines() if re.search(rb"[\x80-\xff]{4}", line)]
     if lines:
         from charset_normalizer import from_bytes
 
-        best = from_bytes(b"\n".join(lines), cp_isolation=_NON_LATIN_CODE_PAGES).best()
-        if best is not None:
+        has_thousands = re.search(rb"\d\xa0\d", sample)  # a no-break space in one byte
+        pages = _ALPHABETS if has_thousands else _ALPHABETS + _DOUBLE_BYTE
+        if (best := from_bytes(b"\n".join(lines), cp_isolation=pages).best()) is not None:
             return best.encoding
-    return "cp1252"
+    return "cp1250" if re.search(_CENTRAL_EUROPEAN, sample) else "cp1252"

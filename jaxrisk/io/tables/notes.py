@@ -3,19 +3,27 @@
 from collections.abc import Generator
 from typing import Any, NamedTuple, TypeVar
 
-from jaxrisk.io.messages import Sentence
+from jaxrisk.io.messages import DataError, Sentence, refusal
 
 T = TypeVar("T")
 
 # The fields are explained at `Sentence`.
 _WORDS = {
     # From bytes to cells.
-    "code page": "The file is not UTF-8 and was read as {name}; if names look wrong, set "
+    "code page": "The file is not UTF-8 and was read as {name}; if text looks wrong, set "
     "{--encoding}.",
     "stray quote": "Rows {first} to {last} are inside one quoted cell and count as one row; look "
     "for a stray quotation mark.",
     "sheet": "Read sheet {name:q}, the only visible one with a table of numbers; {--sheet} chooses "
     "another.",
+    "hidden sheet": "Sheet {name:q}, which was read, is hidden; the visible ones are "
+    "{visible:list}.",
+    "after hidden sheet": "Sheet {number} is {name:q}, since hidden sheets count; for {other:q}, "
+    "give "
+    "{--sheet} its name.",
+    "uncalculated": "Read {count:#formula} as missing, the first in {first}, since the formulas "
+    "were "
+    "never calculated; recalculate the workbook in a spreadsheet and save it.",
     # The table among the cells.
     "no header": "There is no header, so row {row} was read as data; if it holds the names, set "
     "{row:--header-row}.",
@@ -50,14 +58,20 @@ _WORDS = {
     "stray column": "Left out {name}, which has no name and is nearly empty.",
     "bad column": "Left out a column, since in {cell} is not a number.",
     "other columns": "Left out as {what}: {names:list}.",
+    "joined": "Joined the rows of each local day, since each holds only some of the columns.",
     "dropped": "Dropped {rows:#row} of {read:,} with a missing value ({rows:rows}).",
     "undated": "Only the date is missing in {rows:rows}; {--date-column=none} keeps such rows.",
-    "empty rows": "Skipped {rows:#empty row} ({rows:rows}).",
+    "empty rows": "Skipped {rows:#empty row} ({rows:rows}), and read on below.",
     # Which columns are risks.
     "quotes": "Of the quotes, used {used:list} and left out {others:list}.",
     "left out": "Left out column {name:q}, which {reason}; {--columns} can name it.",
     "used": "Column {name:q} was used, but it {reason}.",
     "twins": "Columns {first:q} and {name:q} hold the same numbers.",
+    "one security": "Columns {first:q} and {name:q} stay as close as two quotes of one security; "
+    "if "
+    "they are, choose one with {--columns}.",
+    "code": "In {cell} lies far from all other values, like a code for none; if so, set "
+    "{code:--missing}.",
     "named total": "Column {name:q} was used, but is named like a total; if it includes other "
     "columns, choose among them with {--columns}.",
     # Prices.
@@ -75,6 +89,11 @@ _WORDS = {
     "date jump": "Left out {rows:#return} across a jump in the dates (ending in {rows:rows}).",
     "not prices": "Column {name:q} jumps too much from row to row to look like prices; check "
     "{--kind}.",
+    "like volumes": "Column {name:q} was used, but swings back and forth like a volume or a count; "
+    "if it is no price, choose the others with {--columns}.",
+    "like factors": "Column {name:q} was used, but hardly ever changes, like a factor or a rate; "
+    "if "
+    "it is no price, choose the others with {--columns}.",
     "gross returns": "Column {name:q} scatters around 1 like gross returns, not prices; if so, "
     "subtract 1 and set {--kind=returns}.",
     "price jump": "In {cell} is far from the price before it; look for a typing error or a share "
@@ -96,6 +115,9 @@ _WORDS = {
     "like returns": "Column {name:q} looks like returns. As losses, its positive values are the "
     "bad ones; if they are gains, set {--kind=returns}.",
 }
+
+
+_POSSIBLE_CAUSES = ("code page", "uncalculated")  # of a later refusal, which repeats them
 
 
 class Note(NamedTuple):
@@ -134,3 +156,10 @@ def completed(step: Step[T]) -> tuple[T, tuple[Note, ...]]:
             notes.append(next(step))
     except StopIteration as end:
         return end.value, tuple(notes)
+    except DataError as error:
+        for cause in (each for each in notes if each.kind in _POSSIBLE_CAUSES):
+            words = Sentence(_WORDS[cause.kind], cause.facts)
+            raise refusal(
+                "{error}. {words}", error=error.sentence or str(error), words=words
+            ) from None
+        raise

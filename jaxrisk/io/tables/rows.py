@@ -35,18 +35,24 @@ def complete_rows(
     totals = yield from total_rows(
         values, body.rows, body.labelled_total, suspects & (undated | (dates is None))
     )
+    if dates is not None and (joined := _joined_by_date(values, dates)) is not None:
+        yield note("joined")
+        values, totals = joined[0], totals | joined[1]
     incomplete = np.isnan(values).any(axis=1) | undated
     dropped = incomplete & ~body.empty & ~totals
     read = int(np.count_nonzero(~body.empty & ~totals))
     if dropped.sum() == read:
         advice = "choose fewer columns with {--columns}"
+        if dates is not None and _coarsest(dates[~undated]).dtype != "M8[D]":
+            advice += ", or write days without times if the series are stamped at different hours"
         raise refusal("each of the {read:#row} has a missing value; " + advice, read=read)
     if dropped.any():
         yield note("dropped", dropped.sum() > read / 10, rows=body.rows[dropped], read=read)
     if (only_undated := dropped & ~np.isnan(values).any(axis=1)).any():
         yield note("undated", rows=body.rows[only_undated])
     if body.empty.any():
-        yield note("empty rows", rows=body.rows[body.empty])
+        is_far = np.diff(np.flatnonzero(~body.empty)).max(initial=0) > 20
+        yield note("empty rows", is_far, rows=body.rows[body.empty])
     order = yield from time_order(dates, len(values), newest_first)
     usable = ~(incomplete | totals)[order]
     kept = order[usable]
@@ -64,6 +70,24 @@ def complete_rows(
         read=read,
         dropped=int(dropped.sum()),
     )
+
+
+def _joined_by_date(values: np.ndarray, dates: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """An outer join across time zones gives each market its own row for a day.
+
+    Returns the values with each date's gathered in its first row, and which rows that leaves spare.
+    """
+    known, dated = ~np.isnan(values), ~np.isnat(dates)
+    if known.all(axis=1).mean() > 0.5:
+        return None
+    _, first, group = np.unique(dates, return_index=True, return_inverse=True)
+    counts = np.column_stack([np.bincount(group, column & dated) for column in known.T])
+    if counts.max() > 1 or counts.all(axis=1).sum() <= 1.2 * known.all(axis=1).sum():
+        return None
+    rows, columns = np.nonzero(known & dated[:, None])
+    joined = values.copy()
+    joined[first[group[rows]], columns] = values[rows, columns]
+    return joined, dated & (first[group] != np.arange(len(dates)))
 
 
 def _coarsest(dates: np.ndarray) -> np.ndarray:

@@ -14,7 +14,6 @@ from jaxrisk.io.tables.options import Options
 from jaxrisk.io.tables.parse.body import Body, find_body
 from jaxrisk.io.tables.parse.delimited import read_delimited
 from jaxrisk.io.tables.parse.grid import Column
-from jaxrisk.io.tables.parse.header import unnamed
 from jaxrisk.io.tables.parse.numbers import NumberReader, plain_numbers
 from jaxrisk.io.tables.parse.shapes import MISSING, NUMBER, TEXT
 from jaxrisk.io.tables.parse.timeline import Timeline, find_timeline
@@ -98,7 +97,7 @@ def _numeric_columns(table: TypedTable) -> tuple[list[Column], list[Note]]:
             notes.append(warning("empty column", name=column.name))
         elif i == 0 and len(table.body.columns) > 1 and _holds_row_names(column):
             notes.append(note("row names"))
-        elif column.name == unnamed(i + 1) and written < len(column.cells) / 10:
+        elif re.fullmatch(r"column \d+", column.name) and written < len(column.cells) / 10:
             notes.append(note("stray column", name=column.name))
         elif 2 * numbers >= written:
             chosen.append(column)
@@ -128,5 +127,7 @@ def _holds_row_names(column: Column) -> bool:
 def _nearly_numbers(column: Column) -> bool:
     """Whether most cells are like '1.2M' or '12 kg': meant as numbers, but not readable."""
     sample = column.codes[column.kinds == TEXT][:200]
-    pattern = re.compile(r"[^\w]{0,3}9[9.,' ]*[^9]{0,8}|[^9]{1,4}9[9,' ]*[.,]9+")
+    pattern = re.compile(
+        r"[^\w]{0,3}9(?:[9.,' ]|[^ -~]{1,3}(?=999)){0,40}[^9]{0,8}|[^9]{1,4}9[9,' ]*[.,]9+"
+    )
     return 2 * sum(bool(pattern.fullmatch(column.shapes[code])) for code in sample) > len(sample)

@@ -1,5 +1,6 @@
 """The report's plots. Each draws on the matplotlib axes `ax`, or on new ones, and returns them."""
 
+import re
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +14,8 @@ from jaxrisk.aggregation.sum import Sum
 from jaxrisk.copulas.base import Copula
 from jaxrisk.copulas.tau_path import tau_path
 from jaxrisk.fitting.result import Fit
+from jaxrisk.io.messages import DataError
+from jaxrisk.io.tables.parse.dates import dates_from_text
 from jaxrisk.margins.base import Risk
 from jaxrisk.measures.arguments import as_level, as_risk
 from jaxrisk.measures.error import Estimate
@@ -128,7 +131,19 @@ def exceedances(
         raise ValueError(
             f"plot.exceedances: {len(values)} losses need as many dates, got {len(dates)}"
         )
-    return drawing.exceedances(_axes(ax), values, float(var), dates)
+    return drawing.exceedances(_axes(ax), values, float(var), _as_times(dates))
+
+
+def _as_times(dates: Any) -> Any:
+    """Text, periods and times with a zone, which matplotlib would misplace, as datetime64."""
+    if dates is None or np.asarray(dates).dtype.kind not in "OUST":
+        return dates
+    texts = (each.decode() if isinstance(each, bytes) else each for each in dates)
+    try:
+        return dates_from_text([str(getattr(each, "start_time", each)) for each in texts])
+    except DataError as error:
+        cause = re.split(r", see|; ", str(error))[0]
+        raise ValueError(f"plot.exceedances: {cause}; write dates like 2024-01-31") from None
 
 
 def _axes(ax: Axes | None) -> Axes:

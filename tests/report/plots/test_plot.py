@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from pytest import approx
@@ -58,3 +59,13 @@ def test_bad_input_is_named(ax):
         rk.plot.qq(margins.Normal(), np.ones((3, 2)), ax=ax)
     with pytest.raises(ValueError, match="at least 2 weighted risks"):
         rk.plot.dependence(margins.Normal(), ax=ax)
+
+
+def test_exceedances_are_drawn_at_their_dates():
+    days = np.arange("2024-01-20", "2024-01-24", dtype="M8[D]")
+    index = pd.DatetimeIndex(days)
+    for dates in (days.astype(str), index.strftime("%d.%m.%Y"), index.to_period("D"), index.date):
+        ax = rk.plot.exceedances([1.0, 3.0, 2.0, 0.0], 2.5, dates, ax=Figure().subplots())
+        assert ax.lines[0].get_xydata()[:, 0].tolist() == days.astype(int).tolist()
+    with pytest.raises(ValueError, match="'soon' is not a date"):
+        rk.plot.exceedances([1.0, 3.0], 2.5, ["2024-01-02", "soon"])

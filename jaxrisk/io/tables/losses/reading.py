@@ -9,14 +9,19 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.io.messages import DataError, refusal
+from jaxrisk.io.tables.losses.calendars import check_one_calendar
 from jaxrisk.io.tables.losses.gaps import single_periods, without_repeats
-from jaxrisk.io.tables.losses.plausibility import check_losses, check_prices, check_returns
+from jaxrisk.io.tables.losses.plausibility import (
+    check_codes,
+    check_losses,
+    check_prices,
+    check_returns,
+)
 from jaxrisk.io.tables.losses.screening import risk_columns
 from jaxrisk.io.tables.notes import Note, Step, note, warning
 from jaxrisk.io.tables.options import Options
 from jaxrisk.io.tables.parse.grid import Column
 from jaxrisk.io.tables.parse.numbers import has_percent_signs, plain_numbers
-from jaxrisk.io.tables.parse.shapes import DATE
 from jaxrisk.io.tables.rows import Rows, complete_rows
 from jaxrisk.io.tables.table import Table
 from jaxrisk.io.tables.typed import TypedTable, read_typed
@@ -62,7 +67,9 @@ def _steps(
     table = yield from read_typed(path, options)
     columns, series = yield from risk_columns(table, options.columns, kind)
     if kind != "losses" and options.date_column is None:
-        _check_one_calendar(table)
+        check_one_calendar(table, options.date_order)
+    for column, numbers in zip(columns, series, strict=True):
+        yield from check_codes(column, numbers, kind)
     rows = yield from complete_rows(table, series, options.newest_first)
     values, dates, spanning = rows.values, rows.dates, 0
     if kind == "prices":
@@ -77,25 +84,6 @@ def _steps(
     names = tuple(column.name for column in columns)
     counts = rows.read, rows.dropped
     return Losses(names, values, dates, *counts, kind=kind, returns_dropped=spanning)
-
-
-def _check_one_calendar(table: TypedTable) -> None:
-    """Series pasted side by side, each with its dates, need not have the same day in a row."""
-    columns, timeline = table.body.columns, table.timeline
-    if not timeline.used:
-        return
-    main = columns[timeline.used[0]]
-    for i in timeline.others:
-        among_series = any(j not in timeline.others for j in range(timeline.used[-1] + 1, i))
-        if among_series and i < len(columns) - 1 and columns[i].count(DATE) and main.count(DATE):
-            differ = (columns[i].cells != main.cells) & (columns[i].kinds == DATE)
-            if differ.any():
-                raise refusal(
-                    "{cell} differs from the date in column {name:q}; line the series up by date, "
-                    "or say which dates hold for all chosen columns with {--date-column}",
-                    cell=columns[i].where(int(differ.argmax())),
-                    name=main.name,
-                )
 
 
 def _from_prices(

@@ -3,11 +3,13 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from jaxrisk.io.messages import Sentence
+from jaxrisk.io.tables.losses.plausibility import why_no_prices
 from jaxrisk.io.tables.notes import Note, Step, note, warning
 from jaxrisk.io.tables.parse.grid import Column
 from jaxrisk.io.tables.parse.timeline import words
@@ -20,17 +22,21 @@ _CLOSES = [
     "last|px last|price|zuletzt|dernier|último|ultimo",
 ]
 _BESIDE_CLOSE = (
+    "px open|px high|px low|px volume|px bid|px ask|"
     "open|high|low|volume|vol|eröffn|eröffnung|erster|hoch|tief|volumen|ouv|plus haut|plus bas"
     "|apertura|máximo|mínimo|otwarcie|najwyzszy|najnizszy|wolumen"
 )
-_DERIVED = "change|chg|variation|dividends?|stock splits|capital gains|openint|umsatz|turnover"
+_DERIVED = (
+    "change|chg|variation|dividends?|div cash|stock splits|split (factor|coefficient|ratio)"
+    "|capital gains|openint|umsatz|turnover|count|trades|vwap|ignore"
+)
 _IDENTIFIER = re.compile(
     r"(.+ )?(id|code|zip|postcode)|nr|no|obs|row"
     r"|(claim|policy|row|case|event|record|serial|account) ?(no|nr|num|number|id)"
 )
 _NOT_A_LOSS = re.compile(
     r"(policy )?(limit|deductible|retention|attachment)|sum insured|exposure|age|(claim )?count"
-    r"|(earned |written )?premium|censored"
+    r"|(earned |written )?premium|censored|(number of|no of|num|n) (claims|policies)"
 )
 _PLACEHOLDERS = (-9.0, -99.0, -999.0, -9999.0, -99999.0, -99.99, -999.99)
 
@@ -65,6 +71,12 @@ def risk_columns(
     series = yield from table.numbers.read(columns)
     kept = yield from screen([_by_values(values[~np.isnan(values)], kind) for values in series])
     columns, series = [columns[i] for i in kept], [series[i] for i in kept]
+    if kind == "prices" and wanted is None:
+        reasons = [why_no_prices(values[~np.isnan(values)]) for values in series]
+        if not all(reasons):  # or else the kind is wrong, which is said later
+            kept = yield from screen([(why, False) if why else None for why in reasons])
+            columns, series = [columns[i] for i in kept], [series[i] for i in kept]
+        yield from _warn_of_one_security(columns, series)
     total, is_total = _total_of_the_others(series), ("is the total of the others", True)
     kept = yield from screen([is_total if i == total else None for i in range(len(series))])
     columns, series = [columns[i] for i in kept], [series[i] for i in kept]
@@ -114,7 +126,10 @@ def _by_name(name: str, kind: str) -> _Objection:
         return "is named like an identifier", False
     if kind == "losses" and _NOT_A_LOSS.fullmatch(words(name)):
         return "is not named like a loss", False
-    if words(name) in ("id", "volume"):
+    beside_prices = r".*\b(volume|open interest|shares outstanding|market cap)" * (kind != "losses")
+    if words(name) in ("id", "volume") or (
+        words(name) and re.fullmatch(beside_prices, words(name))
+    ):
         return f"is not named like {kind}", False
     return None
 
@@ -169,3 +184,17 @@ def _warn_of_double_counting(
             yield warning("twins", first=first, name=name)
         elif len(columns) > 1 and re.search(r"\b((sub)?total|sum|summe|gesamt)\b", words(name)):
             yield warning("named total", name=name)
+
+
+def _warn_of_one_security(
+    columns: Sequence[Column], series: Sequence[np.ndarray]
+) -> Iterator[Note]:
+    """Open, high and low, under any names, never get further from the close than a move or so."""
+    logs = [np.log(np.where(values > 0, values, np.nan)[:5000]) for values in series]
+    usable = [i for i, each in enumerate(logs) if np.isfinite(each).sum() >= 50]
+    for i, j in pairwise(sorted(usable, key=lambda i: np.nanmedian(logs[i]))):
+        gaps, moves = np.abs(logs[i] - logs[j]), np.abs(np.diff(logs[i]))
+        both = np.isfinite(gaps[1:] + moves)
+        if both.sum() >= 50 and 0 < gaps[1:][both].mean() < 1.2 * moves[both].mean():
+            yield warning("one security", first=columns[i].name, name=columns[j].name)
+            return

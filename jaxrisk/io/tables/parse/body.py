@@ -14,7 +14,7 @@ from jaxrisk.io.tables.parse.shapes import DATE, EMPTY, MISSING, NUMBER, TEXT
 from jaxrisk.io.tables.parse.timeline import named_as_date
 from jaxrisk.io.tables.parse.totals import summary_labels
 
-_CAPTION = re.compile(r"[*#].*|[^9]+:.*")
+_CAPTION = re.compile(r"[*#].*|[^9]+:.*", re.DOTALL)
 _NEARLY_A_DATE = re.compile(r"9+[-/.]\S*")
 
 
@@ -39,10 +39,12 @@ class _Survey:
         self.dated: list[int] = []
         self.filled, self.right, self.wrong, self.absent = np.zeros((4, len(grid.rows)), np.int16)
         self.no_date, self.has_date = np.zeros((2, len(grid.rows)), bool)
+        sizes = [np.count_nonzero(column.kinds) for column in grid.columns]
+        few = min(3, max(sizes) // 10)
         for i, column in enumerate(grid.columns):
             self.filled += column.kinds != EMPTY
             kind = self._usual_kind(column)
-            if kind is None:
+            if kind is None or (sizes[i] <= few and not column.count(TEXT)):  # stray cells
                 continue
             (self.numeric if kind == NUMBER else self.dated).append(i)
             wrong = (column.kinds > MISSING) & (column.kinds != kind)

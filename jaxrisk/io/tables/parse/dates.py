@@ -1,12 +1,15 @@
 """From a column of written dates to datetime64, settling whether day or month comes first."""
 
 import re
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from jaxrisk.io.messages import refusal
-from jaxrisk.io.tables.notes import Step, note
-from jaxrisk.io.tables.parse.grid import Column
+from jaxrisk.io.tables.notes import Step, completed, note
+from jaxrisk.io.tables.options import Options
+from jaxrisk.io.tables.parse.grid import Column, build_grid
 from jaxrisk.io.tables.parse.shapes import (
     CLOCK,
     CLOCK_SHAPE,
@@ -81,9 +84,19 @@ def _reading(column: Column, order: str) -> np.ndarray:
             zones[positions] = (-minutes if match["zone"] == "-" else minutes).astype("m8[m]")
     # Daily closes keep their local day; only times within a day need one clock to be ordered.
     dated = ~np.isnat(days)
+    if _is_one_row_for_each_market(days[dated], zones[dated]):
+        return days
     if all((part[dated] != part[dated][:1]).any() for part in (times, zones)):
         times = times - zones
     return days + times
+
+
+def _is_one_row_for_each_market(days: np.ndarray, zones: np.ndarray) -> bool:
+    """Whether most days have rows in several time zones, and no day two rows in one."""
+    if (zones == zones[:1]).all():
+        return False
+    pairs = np.unique(np.c_[days.astype(np.int64), zones.astype(np.int64)], axis=0)
+    return len(pairs) == len(days) > 1.4 * len(np.unique(days))
 
 
 def times_of_day(column: Column) -> np.ndarray:
@@ -157,3 +170,9 @@ def read_dates(column: Column, date_order: str | None) -> Step[np.ndarray]:
         first = 1900 + _CENTURY_PIVOT
         yield note("short years", name=column.name, first=first, last=first + 99)
     return readings[order]
+
+
+def dates_from_text(texts: Sequence[str]) -> np.ndarray:
+    """Written dates, read as in a file."""
+    grid = build_grid(((row, [text]) for row, text in enumerate(texts, 1)), Options())
+    return completed(read_dates(replace(grid.columns[0], name="dates"), None))[0]

@@ -17,7 +17,7 @@ from jaxrisk.io.tables.parse.shapes import NUMBER, TEXT, kind_of_cell
 
 _SAMPLE_BYTES = 200_000
 _SAMPLE_LINES = 300
-_PROSE = re.compile(r'"?[^\W\d_]{2}[^\t;|,]* [^\t;|,]*')
+_PROSE = re.compile(r'"?[^\W\d_]{2}[^\t;|, ]* [^\t;|,]*')
 _NO_SEPARATOR = "\x1f"  # a control character, so never in a file that got this far
 
 
@@ -36,7 +36,7 @@ def read_delimited(data: bytes, options: Options) -> Step[Grid]:
     separator = separator or _find_separator(lines, options.decimal)
     text = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="")
     doubts: list[Note] = []
-    grid = build_grid(_records(text, separator, 2 if declared else 1, doubts), options.missing)
+    grid = build_grid(_records(text, separator, 2 if declared else 1, doubts), options)
     yield from doubts
     grid.separator = separator
     grid.quoted = sample.startswith('"')
@@ -46,10 +46,11 @@ def read_delimited(data: bytes, options: Options) -> Step[Grid]:
 
 def _check_lines(data: bytes) -> None:
     limits.check_extent(max(data.count(b"\n"), data.count(b"\r")), 1)
-    block = limits.MAX_LINE_BYTES
-    for start in range(0, len(data) - block, block):
-        if all(data.find(end, start, start + block) < 0 for end in (b"\n", b"\r")):
-            raise DataError(f"a line is longer than the limit of {block:,} bytes")
+    start, most = 0, limits.MAX_LINE_BYTES
+    while len(data) - start > most:
+        start = 1 + max(data.rfind(end, start, start + most + 1) for end in (b"\n", b"\r"))
+        if not start:
+            raise DataError(f"a line is longer than the limit of {most:,} bytes")
 
 
 def _reader(lines: Iterable[str], separator: str) -> Any:
@@ -87,7 +88,9 @@ def _records(
 
 def _holds_rows(cells: list[str], separator: str) -> bool:
     return any(
-        "\n" in cell and cell.count(separator) >= len(cells) - 1 and re.search(r"\d", cell)
+        re.search(r"[\r\n]", cell)
+        and cell.count(separator) >= len(cells) - 1
+        and re.search(r"\d", cell)
         for cell in cells
     )
 

@@ -3,13 +3,22 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import zip_longest
+from itertools import product, zip_longest
 
 import numpy as np
 
 from jaxrisk.io import limits
 from jaxrisk.io.messages import DataError, quoted
-from jaxrisk.io.tables.parse.shapes import EMPTY, MISSING, STORED, TO_SHAPE, kind_of
+from jaxrisk.io.tables.options import Options
+from jaxrisk.io.tables.parse.shapes import (
+    EMPTY,
+    MISSING,
+    STORED,
+    TO_SHAPE,
+    kind_of,
+    stored,
+    stored_percent,
+)
 
 _CELLS_PER_CHUNK = 100_000
 _STRING = np.dtypes.StringDType()
@@ -93,24 +102,52 @@ class _ColumnBuilder:
         self.cells.append(np.array(cells, _STRING))
         self.codes.append(np.fromiter(map(self.shapes.__getitem__, shapes), np.int32, len(cells)))
 
-    def finish(self, rows: np.ndarray, missing: Sequence[str]) -> Column:
+    def finish(self, rows: np.ndarray, missing: set[str]) -> Column:
         cells, codes = np.concatenate(self.cells), np.concatenate(self.codes)
         self.cells.clear()
         kinds = np.array([kind_of(shape) for shape in self.shapes], np.int8)[codes]
-        for marker in filter(None, missing):
-            for spelling in (marker, marker + ".0", marker + ".00", STORED + marker):
+        for spelling in missing:
+            if spelling.translate(TO_SHAPE) in self.shapes:
                 kinds[cells == spelling] = MISSING
         return Column("", cells, list(self.shapes), codes, kinds, rows)
 
 
-def build_grid(records: Iterable[tuple[int, list[str]]], missing: Sequence[str]) -> Grid:
+def _spellings(marker: str, decimal: str | None) -> Iterator[str]:
+    """The cells that a marker of missing values stands for: a number, with any trailing zeros."""
+    yield from (marker, STORED + marker)
+    if not (number := re.fullmatch(r"([-+]?\d+)(?:[.,](\d*?)0*)?(%?)", marker[:40])):
+        return
+    whole, digits, percent = number[1], number[2] or "", number[3]
+    if re.search(r",\d{3}$", marker) and decimal != ",":  # may be thousands
+        return
+    value = float(f"{whole}.{digits}")
+    yield from (stored(value), stored_percent(value)) if not percent else ()
+    for mark, zeros in product(decimal or ".,", range(12)):
+        fraction = digits + "0" * zeros
+        if decimal or len(fraction) != 3 or (digits and mark == "."):
+            for prefix, sign in product(("", STORED), {percent, "%"}):
+                yield prefix + whole + (fraction and mark + fraction) + sign
+
+
+def build_grid(records: Iterable[tuple[int, list[str]]], options: Options) -> Grid:
     """A grid from (row number, cells) pairs, taken in chunks to bound the Python objects alive."""
     builders: list[_ColumnBuilder] = []
-    numbers, widths, height = [], [], 0
+    numbers, widths, height, written, longest = [], [], 0, 0, 0
     for chunk_numbers, chunk in _chunks(records):
         chunk_widths = np.fromiter(map(len, chunk), np.int32, len(chunk))
-        width = max(len(builders), int(chunk_widths.max()))
+        written += int(chunk_widths.sum()) + len(chunk)
+        limits.check_extent(1, int(chunk_widths.max()))
+        width = max(1, len(builders))
+        for i in np.flatnonzero(chunk_widths > width):  # bare separators make no columns
+            if any(extra := chunk[i][width:]):
+                width += max(k for k, cell in enumerate(extra, 1) if cell)
+                longest = chunk_numbers[i]
         limits.check_extent(height + len(chunk), width)
+        if (height + len(chunk)) * width > (limit := limits.most_cells_around(written)):
+            raise DataError(
+                f"row {longest} has {width:,} cells, far more than the others, so that the table "
+                f"spans more than the limit of {limit:,} cells; shorten that row"
+            )
         builders += [_ColumnBuilder(height) for _ in range(width - len(builders))]
         transposed = zip_longest(*chunk, fillvalue="")
         for builder in builders:
@@ -119,6 +156,7 @@ def build_grid(records: Iterable[tuple[int, list[str]]], missing: Sequence[str])
         widths.append(chunk_widths)
         height += len(chunk)
     rows = np.concatenate(numbers) if numbers else np.zeros(0, int)
+    missing = {cell for m in options.missing if m for cell in _spellings(m, options.decimal)}
     columns = [builder.finish(rows, missing) for builder in builders]
     if all(column.count(EMPTY) == height for column in columns):
         raise DataError("it is empty")

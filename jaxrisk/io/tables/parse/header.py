@@ -8,8 +8,8 @@ from jaxrisk.io.tables.notes import Step, note
 from jaxrisk.io.tables.parse.shapes import CURRENCY
 
 _UNIT = re.compile(
-    rf"(?:in )?(?:{CURRENCY.pattern}|%|[(\[].*[)\]]|(?i:percent|pct|points?|pts|index|units?|bps?"
-    r"|[kmb]n?|mio|millions?|thousands?|'?000s?|euros?|dollars?)|[ /.])+"
+    rf"(?:in )?(?:{CURRENCY.pattern}|%|[(\[][^(\[]*[)\]]|(?i:percent|pct|points?|pts|index|units?"
+    r"|bps?|[kmb]n?|mio|millions?|thousands?|'?000s?|euros?|dollars?)|[ /.])+"
 )
 _FIELDS = {"open", "high", "low", "close", "adj close", "volume"}
 
@@ -19,7 +19,7 @@ def _distinct(row: Sequence[str]) -> int:
 
 
 def _holds_units(row: Sequence[str], numeric: Sequence[int]) -> bool:
-    return all(_UNIT.fullmatch(row[i]) for i in numeric if row[i])
+    return all(len(row[i]) < 60 and _UNIT.fullmatch(row[i]) for i in numeric if row[i])
 
 
 def pick_names(block: list[list[str]], numeric: Sequence[int]) -> tuple[int, list[str]]:
@@ -65,7 +65,7 @@ def clean_names(cells: Sequence[str]) -> Step[list[str]]:
     for position, cell in enumerate(cells, 1):
         printable = "".join(c if c.isprintable() else " " for c in cell)
         base = " ".join(printable.split())
-        base = (base.removeprefix("# ") if position == 1 else base) or unnamed(position)
+        base = (base.removeprefix("# ") if position == 1 else base) or f"column {position}"
         name, copy = base, 1
         while name in names:
             copy += 1
@@ -76,8 +76,3 @@ def clean_names(cells: Sequence[str]) -> Step[list[str]]:
     if renamed:
         yield note("renamed", names=renamed)
     return list(names)
-
-
-def unnamed(position: int) -> str:
-    """The name given to a column that has none, counting from 1."""
-    return f"column {position}"

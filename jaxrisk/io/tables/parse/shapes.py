@@ -7,6 +7,7 @@ which positions the digits of all its cells are to be found.
 import re
 import unicodedata
 from dataclasses import dataclass
+from decimal import Decimal
 from functools import cache
 
 EMPTY, MISSING, NUMBER, DATE, CLOCK, TEXT = range(6)
@@ -31,7 +32,8 @@ _MISSING = re.compile(
 CURRENCY = re.compile(
     r"(?:US|AU?|CA?|HK|NZ|MX|NT|R|S)?\$|[¢£¤¥\u20a0-\u20c0\uffe0\uffe1\uffe5\uffe6円元]"
     r"|(?<![A-Za-z])(?:USD|EUR|GBP|GBp|JPY|CHF|CAD|AUD|NZD|CNY|RMB|HKD|SGD|INR|KRW|SEK|NOK|DKK"
-    r"|PLN|CZK|HUF|RON|RUB|TRY|BRL|MXN|ZAR|ILS|AED|SAR|(?:[Kk]r|Fr|Rs)\.?|zł|Kč|Ft)(?![A-Za-z])"
+    r"|PLN|CZK|HUF|RON|RUB|TRY|BRL|MXN|ZAR|ILS|AED|SAR|(?:[Kk]r|Fr|Rs)\.?|zł|Kč|Ft"
+    r"|lei|(?:грн|руб|лв)\.?)(?![A-Za-z])"
 )
 _NUMBER = re.compile(
     r" *(?P<open>\( *)?(?P<sign>[+-] *)?(?P<body>[.,]9+|9(?:[9.,' ]*9)?[.,]?)"
@@ -83,6 +85,17 @@ def number_shape(shape: str) -> NumberShape | None:
         currency="".join(currencies),
         stored=stored,
     )
+
+
+def stored(value: float) -> str:
+    """The cell of a number in a workbook."""
+    return STORED + (str(int(value)) if value.is_integer() and abs(value) < 1e15 else repr(value))
+
+
+def stored_percent(value: float) -> str:
+    """The cell of a number that a workbook shows as a percentage, with every digit."""
+    shown = Decimal(repr(value)).scaleb(2)
+    return f"{STORED}{shown:{'f' if abs(shown.adjusted()) < 40 else 'e'}}%"
 
 
 _MONTH_NAMES = [

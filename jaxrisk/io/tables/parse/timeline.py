@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -25,6 +25,8 @@ _MONTH = "month|mm|monat|mois|mes|mese|maand"
 _DAY = "day|dd|tag|jour|día|dia|giorno|dag"
 _DATE = "date|dates|datum|fecha|dato|datetime|timestamp|yyyymmdd|yyyymm|дата|日付|日期"
 _CALENDAR = f"{_YEAR}|{_MONTH}|{_DAY}|{_DATE}|time|zeit|period|periode|week|weekday|quarter|hour"
+_WHOLE = re.compile(r"\d+(\.0+)?|\d{10}\.\d+|1\.\d+e\+1[58]")
+_CALENDAR_STEPS = [1, 2, 3, 4, 7, 28, 29, 30, 31, 90, 91, 92]  # days
 _SERIAL_EPOCH = np.datetime64("1899-12-30", "us")
 
 
@@ -51,16 +53,16 @@ def _numbers_as_dates(column: Column, leading: bool, declared: bool) -> np.ndarr
     name = words(column.name)
     named = declared or named_as_date(column.name) or name in ("data", "dt")
     yearly = bool(re.search(rf"\b({_YEAR})$|^(ay|uy|uwy|fy)$", name))
-    if not (named or yearly or leading or column.text(len(column.cells) // 2).isdigit()):
+    if not (named or yearly or leading or _WHOLE.fullmatch(column.text(len(column.cells) // 2))):
         return None
     values = plain_numbers(column)
-    known = np.isfinite(values) & (np.abs(values) < 1e15)
+    known = np.isfinite(values) & (np.abs(values) < 5e18)
     if not known.any():
         return None
     values = np.where(known, values, -1.0)
     whole = values.astype(np.int64)
     steps = np.diff(values[known])
-    steady = leading and len(steps) >= 4 and bool((steps > 0).all() or (steps < 0).all())
+    steady = len(steps) >= (4 if leading else 10) and bool((steps > 0).all() or (steps < 0).all())
     step = np.median(np.abs(steps)) if steady else 0
     if _whole(column, values, 18000101, 21001231):
         dates = from_parts(whole // 10000, whole // 100 % 100, whole % 100)
@@ -68,20 +70,39 @@ def _numbers_as_dates(column: Column, leading: bool, declared: bool) -> np.ndarr
     elif _whole(column, values, 180001, 210012):
         dates, convincing = from_parts(whole // 100, whole % 100, 1), named or step in (1, 3)
     elif _whole(column, values, 1800, 2100):
-        dates, convincing = from_parts(whole, 1, 1), named or yearly or step == 1
+        dates, convincing = from_parts(whole, 1, 1), named or yearly or (leading and step == 1)
     elif (values[known] >= 3000).all() and (values[known] < 80_000).all():
         dates = _SERIAL_EPOCH + np.round(values * 86400).astype("m8[s]")
         calendar = step in (1, 7) or 28 <= step <= 31
+        calendar &= leading or (steady and np.isin(np.abs(steps), _CALENDAR_STEPS).mean() > 0.9)
         uneven = len(np.unique(steps)) > 1 or step == 7  # steps of 1 alone are a running index
         convincing = named or (calendar and uneven and _whole(column, values, 20_000, 60_000))
-    elif named and _whole(column, values, 1e8, 4e12):
-        dates, convincing = whole.astype("M8[ms]" if whole.max() > 4e9 else "M8[s]"), True
+    elif (middle := np.median(values[known])) >= 1e8:
+        per_second = next(unit for unit in (1, 1e3, 1e6, 1e9, np.inf) if middle < 4e9 * unit)
+        seconds = values / per_second
+        known &= (seconds >= 1e5) & (seconds < 5e9)
+        dates = np.round(np.where(known, values, 0) * (1e6 / per_second)).astype("M8[us]")
+        enough = known.sum() >= 0.9 * column.count(NUMBER)
+        convincing = enough and (named or _like_unix_times(seconds[known], name))
     else:
         return None
     dates = np.where(known, dates.astype("M8[us]"), NO_DATE)
     if not convincing or np.isnat(dates[known]).mean() > (0.1 if named else 0.0):
         return None
     return dates
+
+
+def _like_unix_times(seconds: np.ndarray, name: str) -> bool:
+    """In order, and evenly spaced or within a few years: unlike prices, or sorted losses."""
+    if re.search(r"\b(unix|unixtime|epoch|time|ts)\b", name):
+        return True
+    steps = np.diff(seconds)
+    if len(steps) < 4 or not steps.any() or ((steps < 0).any() and (steps > 0).any()):
+        return False
+    usual = np.median(steps)
+    is_regular = abs(usual) >= 1 and (np.mean(steps == usual) > 0.5 or not (steps % 3600).any())
+    is_narrow = len(steps) >= 20 and np.ptp(seconds) < seconds.max() / 10 < 2.2e8
+    return bool(seconds.max() > 8e8 and (is_regular or is_narrow))
 
 
 @dataclass(frozen=True)
@@ -92,6 +113,7 @@ class Timeline:
     used: list[int]
     others: list[int]
     unreadable: Column | None = None
+    numeric: dict[int, np.ndarray] = field(default_factory=dict)  # the dates written as numbers
 
 
 def find_timeline(columns: Sequence[Column], options: Options) -> Step[Timeline]:
@@ -141,7 +163,8 @@ def find_timeline(columns: Sequence[Column], options: Options) -> Step[Timeline]
     if clocks:
         dates = dates + times_of_day(columns[clocks[0]])
         used.append(clocks[0])
-    return Timeline(dates, used, [i for i in [*found, *calendar] if i not in used])
+    numeric = {i: each for i, each in found.items() if each is not None}
+    return Timeline(dates, used, [i for i in [*found, *calendar] if i not in used], None, numeric)
 
 
 def _with_month_and_day(

@@ -1,103 +1,68 @@
-"""Excel workbooks: check their size, choose a sheet and take its cells."""
+"""Excel workbooks: choose a sheet, and take its cells as a user sees them."""
 
 import io
-import re
 import zipfile
-import zlib
-from typing import IO, Any
+from typing import Any
 
-from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+import numpy as np
+from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-from jaxrisk.io import limits
-from jaxrisk.io.messages import DataError, find_name, refusal
-from jaxrisk.io.tables.notes import Step, note
+from jaxrisk.io.messages import DataError, find_name, quoted, refusal
+from jaxrisk.io.tables.notes import Step, note, warning
 from jaxrisk.io.tables.options import Options
 from jaxrisk.io.tables.parse.grid import Grid, build_grid
-from jaxrisk.io.tables.parse.shapes import NUMBER, STORED, kind_of_cell
+from jaxrisk.io.tables.parse.shapes import NUMBER, kind_of_cell, stored, stored_percent
+from jaxrisk.io.tables.parse.sheet_xml import Package, address
+from jaxrisk.io.tables.parse.totals import summary_labels
 
-# Cells with content; `<c .../>` only carries a format.
-_CELL = re.compile(rb"<(?:\w+:)?c\s[^<>]*?\br=[\"']([A-Za-z]{1,7})(\d{1,12})[\"'][^<>]*(?<!/)>")
-_MAX_COMPRESSION = 200  # sheets of numbers pack about tenfold
 _SAMPLE_ROWS = 200
 
 
 def read_workbook(data: bytes, options: Options) -> Step[Grid]:
     """The cells of one sheet of an .xlsx workbook."""
     try:
-        _check_archive(data)
+        package = Package(zipfile.ZipFile(io.BytesIO(data)), len(data))
         with CalamineWorkbook.from_filelike(io.BytesIO(data)) as book:
-            name = yield from _choose_sheet(book, options.sheet)
-            rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-    except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+            name = yield from _choose_sheet(book, package, options.sheet)
+            if (survey := package.survey(name)).problem:
+                raise DataError(f"sheet {quoted(name)} {survey.problem}")
+            rows: list[list[Any]] = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+    except (DataError, MemoryError, KeyboardInterrupt, SystemExit, GeneratorExit):
+        raise
+    except BaseException as error:  # damage shows as errors of many types, Rust's panics among them
         raise DataError(f"the workbook is damaged or cut short ({error})") from None
+    for row, column in survey.percents:
+        if row <= len(rows) and column <= len(cells := rows[row - 1]):
+            value = cells[column - 1]
+            cells[column - 1] = stored_percent(value) if isinstance(value, float) else value
+    for row, column in survey.errors + survey.uncalculated:
+        rows += [[] for _ in range(row - len(rows))]
+        rows[row - 1] += [""] * (column - len(rows[row - 1]))
+        rows[row - 1][column - 1] = "#N/A"
     records = ((number, list(map(_as_text, row))) for number, row in enumerate(rows, 1))
-    return build_grid(records, options.missing)
+    grid = build_grid(records, options)
+    grid.widths[:] = len(grid.columns)
+    is_total = summary_labels(grid)[1] if survey.uncalculated else np.zeros(0)
+    if formulas := [place for place in survey.uncalculated if not is_total[place[0] - 1]]:
+        yield warning("uncalculated", count=len(formulas), first=address(*min(formulas)))
+    return grid
 
 
 def _as_text(value: Any) -> str:
-    if isinstance(value, float):
-        whole = value.is_integer() and abs(value) < 1e15
-        return STORED + (str(int(value)) if whole else repr(value))
-    return str(value).replace("\0", "")
+    return stored(value) if isinstance(value, float) else str(value).replace("\0", "")
 
 
-def _check_archive(data: bytes) -> None:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        members = archive.infolist()
-        if not any(member.filename.lower().endswith("workbook.xml") for member in members):
-            raise DataError(
-                "this is a zip archive but no .xlsx workbook; unpack it, or save it as .xlsx or CSV"
-            )
-        size = sum(member.file_size for member in members)
-        limit = min(limits.MAX_UNPACKED_BYTES, max(2**25, _MAX_COMPRESSION * len(data)))
-        if size > limit:
-            raise DataError(
-                f"the workbook unpacks to {size:,} bytes; the limit for its size is {limit:,}"
-            )
-        for member in members:
-            with archive.open(member) as part:
-                _check_sheet(part)
-
-
-def _check_sheet(part: IO[bytes]) -> None:
-    """A sheet is loaded as a full rectangle, so one far-off cell could take all memory."""
-    height = width = filled = 0
-    rest = b""
-    while block := part.read(2**22):
-        block, _, tail = (rest + block).rpartition(b"<")
-        rest = b"<" + tail[-1000:]
-        if cells := _CELL.findall(block):
-            filled += len(cells)
-            height = max(height, *(int(row) for _, row in cells))
-            width = max(width, *map(_column_number, {letters for letters, _ in cells}))
-        if height * width > limits.MAX_SHEET_CELLS:
-            break
-    limit = min(limits.MAX_SHEET_CELLS, max(2_000_000, 100 * filled))
-    if height * width > limit:
-        raise DataError(
-            f"a sheet reaches row {height:,} and column {width:,}, which spans more than the limit "
-            f"of {limit:,} cells; delete stray cells far from the table, or save it as CSV"
-        )
-
-
-def _column_number(letters: bytes) -> int:
-    return sum((letter - 64) * 26**place for place, letter in enumerate(letters.upper()[::-1]))
-
-
-def _choose_sheet(book: CalamineWorkbook, sheet: str | int | None) -> Step[str]:
+def _choose_sheet(book: CalamineWorkbook, package: Package, sheet: str | int | None) -> Step[str]:
     sheets = [entry for entry in book.sheets_metadata if entry.typ == SheetTypeEnum.WorkSheet]
     names = [entry.name for entry in sheets]
+    visible = [entry.name for entry in sheets if entry.visible == SheetVisibleEnum.Visible]
     if sheet is not None:
-        sheet = str(sheet)
-        if sheet not in names and sheet.isdecimal() and 1 <= int(sheet) <= len(names):
-            return names[int(sheet) - 1]
-        return names[find_name(sheet, names, "sheet")]
+        return (yield from _given_sheet(str(sheet), names, visible))
     if not names:
         raise DataError("the workbook has no worksheet")
     if len(names) == 1:
         return names[0]
-    visible = [entry.name for entry in sheets if entry.visible == SheetVisibleEnum.Visible]
-    counts = {name: _rows_with_numbers(book, name) for name in visible or names}
+    counts = {name: _rows_with_numbers(book, package, name) for name in visible or names}
     most = max(counts.values())
     tables = [name for name, count in counts.items() if count >= min(most, 5)]
     if len(tables) > 1:
@@ -108,6 +73,20 @@ def _choose_sheet(book: CalamineWorkbook, sheet: str | int | None) -> Step[str]:
     return tables[0]
 
 
-def _rows_with_numbers(book: CalamineWorkbook, name: str) -> int:
-    rows = book.get_sheet_by_name(name).to_python(nrows=_SAMPLE_ROWS)
+def _given_sheet(sheet: str, names: list[str], visible: list[str]) -> Step[str]:
+    by_number = sheet not in names and sheet.isdecimal() and 1 <= int(sheet) <= len(names)
+    position = int(sheet) - 1 if by_number else find_name(sheet, names, "sheet")
+    name = names[position]
+    if name not in visible:
+        yield note("hidden sheet", by_number, name=name, visible=visible)
+    elif by_number and position < len(visible) and visible[position] != name:
+        yield warning("after hidden sheet", name=name, number=sheet, other=visible[position])
+    return name
+
+
+def _rows_with_numbers(book: CalamineWorkbook, package: Package, name: str) -> int:
+    survey = package.survey(name)
+    if survey.problem or survey.rows_with_numbers >= _SAMPLE_ROWS:
+        return survey.rows_with_numbers
+    rows = book.get_sheet_by_name(name).to_python(nrows=_SAMPLE_ROWS)  # numbers may be text
     return sum(any(kind_of_cell(_as_text(cell)) == NUMBER for cell in row) for row in rows)
