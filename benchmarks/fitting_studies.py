@@ -95,6 +95,31 @@ def rejections(count, rows=150):
         yield test.test, family.__name__, repr(truth), repeats, share(rejected)
 
 
+def false_alarms(count):
+    """Default fits to data from a default family, whose notes should find no misfit."""
+    claims = [margins.LogNormal(0, 1), margins.Lomax(2.5, 1), margins.Gamma(2, 1)]
+    returns = [margins.StudentT(4.0), margins.Normal()]
+    truths = [*claims, *returns, copulas.Gumbel(2.0), copulas.StudentT(0.5, 4.0, dim=3)]
+    for seed, truth in enumerate(truths):
+        fit = rk.fit_margin if isinstance(truth, rk.Risk) else rk.fit_copula
+        alarms = [
+            [bool(fit(None, data)._misfits) for data in draws(truth, count, rows, seed)]
+            for rows in (100, 1500)
+        ]
+        yield repr(truth), count, *map(share, alarms)
+
+
+def tied_coverage(count, rows=500):
+    """Correlations of ratings, and of series that are unchanged on most days."""
+    cuts = {"four ratings": lambda u: np.digitize(u, [0.1, 0.6, 0.9])}
+    cuts["80% zeros"] = lambda u: np.where(abs(u - 0.5) < 0.4, 0, u - 0.5)
+    for name, cut in cuts.items():
+        tied = map(cut, draws(copulas.Gaussian(0.5), count, rows, seed=2))
+        fits = [rk.fit_copula(copulas.Gaussian, data) for data in tied]
+        rho, error = np.array([[fit.model.rho, fit.stderr.rho] for fit in fits]).T
+        yield name, count, f"{rho.mean():.3f}", share(abs(rho - 0.5) <= 1.96 * error)
+
+
 def copula_leads(values):
     import pyvinecopulib as pv
 
@@ -132,6 +157,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--intervals", type=int, default=1000, help="samples for the coverage")
     parser.add_argument("--tests", type=int, default=400, help="samples for the size of a test")
+    parser.add_argument("--alarms", type=int, default=200, help="samples for alarms and for ties")
     arguments = parser.parse_args()
     rk.enable_x64()
     if arguments.intervals:
@@ -140,6 +166,10 @@ def main():
     if arguments.tests:
         header = ["Test", "Family", "Data", "Samples", "Rejected at 5%"]
         print_table(header, rejections(max(arguments.tests, 5)))
+    if arguments.alarms:
+        header = ["Data", "Samples", "Alarms, 100 rows", "Alarms, 1,500 rows"]
+        print_table(header, false_alarms(arguments.alarms))
+        print_table(["Data", "Samples", "Mean rho", "0.5 covered"], tied_coverage(arguments.alarms))
     if folder := os.environ.get("JAXRISK_DATA"):
         header = ["Data", "Peer", "Fits", "Converged", "Least lead", "Greatest lead"]
         print_table(header, leads(Path(folder)))

@@ -15,6 +15,8 @@ _MODULES = {
 _NAMES = {
     "jaxrisk.numerics.precision": ["enable_x64"],
     "jaxrisk.margins.base": ["Risk"],
+    "jaxrisk.margins.treaty": ["treaty_premium"],
+    "jaxrisk.aggregation.scenarios": ["Scenarios"],
     "jaxrisk.numerics.compiled": ["AccuracyError"],
     "jaxrisk.copulas.base": ["Copula"],
     "jaxrisk.aggregation.joint": ["Joint"],

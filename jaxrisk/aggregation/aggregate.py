@@ -8,39 +8,60 @@ import equinox as eqx
 from jax import Array
 
 from jaxrisk.aggregation.engine import Engine, Method
-from jaxrisk.aggregation.joint import Joint
+from jaxrisk.aggregation.joint import JointLaw
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.moments import Moments
 from jaxrisk.margins.parts import Composite
 from jaxrisk.margins.tail_integral import Distortion
+from jaxrisk.numerics.parameters import with_hook
 from jaxrisk.numerics.probability import Prob
 
 
 class Aggregate(Composite):
     """One loss made of the risks of a `Joint`. What the margins do not settle, its engine does."""
 
-    joint: eqx.AbstractVar[Joint]
+    joint: eqx.AbstractVar[Any]
     method: eqx.AbstractVar[Method | None]
     _kind: ClassVar[str]  # "sum", "min" or "max"
 
-    def _checked_joint(self, joint: Any) -> Joint:
-        if not isinstance(joint, Joint):
+    def _checked_joint(self, joint: Any) -> Any:
+        if not isinstance(joint, JointLaw):
             raise TypeError(
-                f"{type(self).__name__}: expected Joint(copula, margins), got {joint!r}"
+                f"{type(self).__name__}: expected Joint(copula, margins) or Scenarios, got "
+                f"{joint!r}"
             )
         return joint
+
+    @property
+    def _title(self) -> str:
+        return f"{type(self).__name__} of {', '.join(self.joint.names)}"
 
     def _label(self, field: str, index: int | None) -> str:
         return "" if field == "joint" else super()._label(field, index)
 
-    @abc.abstractmethod
-    def _engine(self) -> Engine: ...
+    def _checked_method(self, method: Any) -> Any:
+        if method is not None and not self.joint._needs_a_method:
+            name = type(self.joint).__name__
+            raise ValueError(f"{type(self).__name__}: {name} are exact, and take no method")
+        return method
+
+    def _engine(self) -> Engine:
+        return self.method._engine(self) if self.method else self.joint._total(self)
+
+    def _tabulated(self) -> Risk:
+        return with_hook(self, "_with_tables")._engine()._as_margin()
+
+    def _moments(self) -> Moments:
+        return with_hook(self, "_with_tables")._engine()._moments()
 
     @abc.abstractmethod
     def _combine(self, losses: Array) -> Array: ...
 
     @property
     def _has_gaps(self) -> bool:
-        return self.joint.copula._is_singular or super()._has_gaps
+        return self.joint._is_singular or super()._has_gaps
+
+    _is_discrete = False  # its knots need not be all its atoms
 
     def _inner_risks(self) -> Sequence[Risk]:
         return self.joint._stack.groups

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.moments import Moments
 from jaxrisk.margins.parts import Composite
 from jaxrisk.numerics.parameters import Model
 from jaxrisk.numerics.probability import Prob
@@ -27,6 +28,14 @@ class Engine(Composite):
     def _shares(self, u: Prob, of_tail: bool) -> Array:
         """Each risk's Euler share of TVaR or of VaR, on a last axis."""
         raise NotImplementedError
+
+    def _as_margin(self) -> Risk:
+        """The same law, cheap enough to be a margin of another aggregate."""
+        return self.total
+
+    def _sum_moments(self, own: Moments) -> Moments:
+        """Given those of each weighted risk."""
+        return self._moments()
 
     def _tails(self, x: Array) -> Prob:
         return self._tails_at(x, False)

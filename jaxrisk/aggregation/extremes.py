@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxrisk.aggregation.aggregate import Aggregate
 from jaxrisk.aggregation.engine import Engine
-from jaxrisk.aggregation.joint import Joint
+from jaxrisk.aggregation.joint import JointLaw
 from jaxrisk.aggregation.methods import QMC
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.inversion import Bracket
@@ -34,24 +34,26 @@ class _OrthantEngine(Engine):
 
 
 class _Extreme(Aggregate):
-    joint: Joint
+    joint: Any
     method: QMC | None
 
-    def __init__(self, joint: Joint, method: QMC | None = None) -> None:
+    def __init__(self, joint: JointLaw, method: QMC | None = None) -> None:
         self.joint = self._checked_joint(joint)
         if method is not None and not isinstance(method, QMC):
             raise TypeError(
                 f"{type(self).__name__}: method must be QMC(...) or None, got {method!r}"
             )
-        exact = joint.dim == 2 or joint.copula._has_exact_orthant(self._is_minimum)
-        self.method = QMC() if method is None and not exact else method
+        exact = not joint._needs_a_method or joint.dim == 2
+        exact = exact or self.joint.copula._has_exact_orthant(self._is_minimum)
+        self.method = QMC() if method is None and not exact else self._checked_method(method)
 
     @property
     def _is_minimum(self) -> bool:
         return self._kind == "min"
 
     def _engine(self) -> Engine:
-        return self.method._engine(self) if self.method else _OrthantEngine(self)
+        is_orthant = self.method is None and self.joint._needs_a_method
+        return _OrthantEngine(self) if is_orthant else super()._engine()
 
     def _combine(self, losses: Array) -> Array:
         chosen = jnp.argmax(-losses if self._is_minimum else losses, -1, keepdims=True)

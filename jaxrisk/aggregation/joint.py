@@ -1,7 +1,8 @@
 """Margins joined by a copula."""
 
+import abc
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -14,7 +15,7 @@ from jaxrisk.aggregation.stack import MarginStack
 from jaxrisk.copulas.base import Copula
 from jaxrisk.margins.base import Risk
 from jaxrisk.numerics.compiled import compiled, nan_unless
-from jaxrisk.numerics.parameters import REAL, Model, checked, is_traced
+from jaxrisk.numerics.parameters import REAL, Model, checked, is_traced, with_hook
 from jaxrisk.numerics.precision import float_type
 from jaxrisk.numerics.probability import Prob, deepest_tail
 from jaxrisk.numerics.random import uniform_probs
@@ -45,7 +46,62 @@ def part_labels(names: Sequence[str]) -> tuple[str, ...]:
     return "copula", *(renamed if name == "copula" else name for name in names)
 
 
-class Joint(Model):
+class JointLaw(Model):
+    """What the aggregates and the measures of several risks take."""
+
+    names: eqx.AbstractVar[tuple[str, ...]]
+    margins: eqx.AbstractVar[tuple[Risk, ...] | MarginStack]
+
+    # One that adds up its own risks has `_total(aggregate)`, which gives the engine.
+    _needs_a_method: ClassVar[bool] = True
+
+    def _checked_names(self, names: Sequence[str] | None, count: int) -> tuple[str, ...]:
+        default = (f"X{i + 1}" for i in range(count))
+        labels = tuple(map(str, default if names is None else names))
+        if isinstance(names, str) or len(set(labels)) != count or len(labels) != count:
+            raise ValueError(
+                f"{type(self).__name__}: names must be {count} different names, got {names!r}"
+            )
+        return labels
+
+    @property
+    def dim(self) -> int:
+        """The number of risks."""
+        return len(self.names)
+
+    @property
+    def _is_singular(self) -> bool:
+        return False
+
+    @property
+    def _is_independent(self) -> bool:
+        return False
+
+    @abc.abstractmethod
+    def _sample(self, key: Array, n: int) -> Array: ...
+
+    def _points(self, x: ArrayLike) -> Array:
+        x = jnp.asarray(x)
+        if x.shape[-1:] != (self.dim,):
+            name = type(self).__name__
+            raise ValueError(f"{name}: points must have shape (..., {self.dim}), got {x.shape}")
+        return x
+
+    @property
+    def _stack(self) -> MarginStack:
+        return MarginStack.of(self.margins)
+
+    def _position(self, name: str | int) -> int:
+        if name in self.names:
+            return self.names.index(name)
+        if isinstance(name, int | np.integer) and 0 <= name < self.dim:
+            return int(name)
+        raise ValueError(
+            f"{type(self).__name__}: no risk {name!r}; use a position or one of {list(self.names)}"
+        )
+
+
+class Joint(JointLaw):
     """The joint law of several risks: P(X <= x) = copula.cdf(F_1(x_1), ..., F_d(x_d)).
 
     `names` label the risks in allocations and sensitivities, and default to X1, X2, ...
@@ -68,15 +124,7 @@ class Joint(Model):
                 f"Joint: the copula has dimension {copula.dim} but {count} margins were given; "
                 f"pass {copula.dim} margins or build the copula with dim={count}"
             )
-        default = (f"X{i + 1}" for i in range(count))
-        self.names = tuple(map(str, default if names is None else names))
-        if isinstance(names, str) or len(set(self.names)) != count or len(self.names) != count:
-            raise ValueError(f"Joint: names must be {count} different names, got {names!r}")
-
-    @property
-    def dim(self) -> int:
-        """The number of risks."""
-        return len(self.margins)
+        self.names = self._checked_names(names, count)
 
     @compiled()
     def cdf(self, x: ArrayLike) -> Array:
@@ -139,22 +187,26 @@ class Joint(Model):
                 return caption and f"{risk}.{caption}"
         return name
 
-    @property
-    def _stack(self) -> MarginStack:
-        return MarginStack.of(self.margins)
-
-    def _position(self, name: str | int) -> int:
-        if name in self.names:
-            return self.names.index(name)
-        if isinstance(name, int | np.integer) and 0 <= name < self.dim:
-            return int(name)
-        raise ValueError(f"Joint: no risk {name!r}; use a position or one of {list(self.names)}")
-
     def _levels(self, x: ArrayLike) -> Prob:
-        x = jnp.asarray(x)
-        if x.shape[-1:] != (self.dim,):
-            raise ValueError(f"Joint: points must have shape (..., {self.dim}), got {x.shape}")
-        return self._stack.map(lambda margin, x: margin._tails_anywhere(x), x)
+        return self._stack.map(lambda margin, x: margin._tails_anywhere(x), self._points(x))
+
+    @property
+    def _is_singular(self) -> bool:
+        return self.copula._is_singular
+
+    @property
+    def _is_independent(self) -> bool:
+        return self.copula._is_independent
+
+    def _with_tables(self) -> "Joint":
+        """Without names too, so that the nodes of a tree share their programs."""
+        margins = self.margins
+        tables = (
+            margins._with_tables()
+            if isinstance(margins, MarginStack)
+            else with_hook(margins, "_tabulated")
+        )
+        return Joint(self.copula, tables)
 
     def _orthant(self, u: Prob, above: bool) -> Prob:
         """The copula's orthant probability, for levels that may be exactly 0 or 1."""

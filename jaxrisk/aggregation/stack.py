@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.margins.base import Risk
-from jaxrisk.numerics.parameters import Model, is_traced, is_valid
+from jaxrisk.numerics.loops import map_over
+from jaxrisk.numerics.parameters import Model, is_traced, is_valid, models_in, with_hook
 
 
 class MarginStack(Model):
@@ -57,6 +58,14 @@ class MarginStack(Model):
     def for_sampling(self) -> "MarginStack":
         groups = map(jax.vmap(lambda margin: margin._for_sampling()), self.groups)
         return MarginStack(tuple(groups), self.members)
+
+    def _with_tables(self) -> "MarginStack":
+        def tables(group: Risk) -> Risk:
+            if not any(hasattr(model, "_tabulated") for model in models_in(group)):
+                return group
+            return map_over(lambda margin: with_hook(margin, "_tabulated"), group)
+
+        return MarginStack(tuple(map(tables, self.groups)), self.members)
 
     def map(self, function: Callable[..., Any], *columns: Any) -> Any:
         """`function(margin, *its columns)`, with one margin along the last axis, in and out."""

@@ -9,12 +9,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.aggregation.aggregate import Aggregate
-from jaxrisk.aggregation.engine import Engine, Method
-from jaxrisk.aggregation.joint import Joint
+from jaxrisk.aggregation.engine import Method
+from jaxrisk.aggregation.joint import JointLaw
 from jaxrisk.aggregation.methods import QMC, Quadrature
 from jaxrisk.aggregation.quadrature.integrals import level_noise
 from jaxrisk.margins.base import Risk
-from jaxrisk.numerics.parameters import REAL, Role
+from jaxrisk.margins.moments import Moments, unless_missing
+from jaxrisk.numerics.failure import Failure, failing_unless
+from jaxrisk.numerics.parameters import REAL, Role, with_hook
 from jaxrisk.numerics.probability import Prob
 
 
@@ -25,16 +27,16 @@ class Sum(Aggregate):
     its points beyond 200 risks.
     """
 
-    joint: Joint
+    joint: Any
     weights: Array
-    method: Method
+    method: Method | None
     _ranges = {"weights": REAL}
     _roles = {"weights": Role.EXPOSURES}
     _kind = "sum"
 
     def __init__(
         self,
-        joint: Joint,
+        joint: JointLaw,
         weights: ArrayLike | list[Any] | None = None,
         method: Method | None = None,
     ) -> None:
@@ -45,11 +47,12 @@ class Sum(Aggregate):
             raise ValueError(
                 f"Sum: {joint.dim} risks need {joint.dim} weights, got {self.weights.size}"
             )
-        if method is None:
+        if self._checked_method(method) is None and joint._needs_a_method:
             method = Quadrature() if joint.dim == 2 else QMC(2**18 if joint.dim <= 200 else 2**16)
-        if not isinstance(method, Method):
-            raise TypeError(f"Sum: method must be Quadrature(...) or QMC(...), got {method!r}")
-        method._check(joint)
+        if method is not None:
+            if not isinstance(method, Method):
+                raise TypeError(f"Sum: method must be Quadrature(...) or QMC(...), got {method!r}")
+            method._check(joint)
         self.method = method
 
     def _rules(self) -> Iterator[tuple[Any, str]]:
@@ -59,10 +62,7 @@ class Sum(Aggregate):
         return super()._label(field, None) if index is None else f"{self.joint.names[index]}.weight"
 
     def _prepared_for_call(self) -> "Sum":
-        return self.method._prepared(self)
-
-    def _engine(self) -> Engine:
-        return self.method._engine(self)
+        return self.method._prepared(self) if self.method else self
 
     def _combine(self, losses: Array) -> Array:
         return losses @ self.weights
@@ -70,7 +70,7 @@ class Sum(Aggregate):
     @property
     def _has_atoms(self) -> bool:
         # Any margin with atoms will do, since the weights of the others may be zero.
-        return self.joint.copula._is_singular or super()._has_atoms
+        return self.joint._is_singular or super()._has_atoms
 
     def _noise(self) -> float:
         return level_noise()
@@ -87,6 +87,23 @@ class Sum(Aggregate):
     def _mean(self) -> Array:
         means = self.joint._stack.map(lambda margin: margin._mean())
         return jnp.where((self.weights == 0) & ~jnp.isfinite(means), 0.0, means) @ self.weights
+
+    def _moments(self) -> Moments:
+        """Those of independent risks add up. One that a risk lacks, the sum lacks too."""
+        own = self.joint._stack.map(lambda margin: margin._moments()).scaled(self.weights)
+        added = Moments(*(each.sum() for each in own))
+        if self.joint._is_independent:
+            return added
+        found = with_hook(self, "_with_tables")._engine()._sum_moments(own)
+        if self.joint._is_singular:  # unless two such risks cancel
+            alone = (jnp.count_nonzero(each) <= 1 for each in own.missing())
+            added = Moments(
+                *(
+                    failing_unless(a, Failure.INFINITE_MEANS, b)
+                    for a, b in zip(alone, added, strict=True)
+                )
+            )
+        return Moments(added.mean, *map(unless_missing, added[1:], found[1:]))
 
     def _knots(self) -> Array:
         return self._engine()._knots()

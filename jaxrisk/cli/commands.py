@@ -109,6 +109,10 @@ def analyze(
     report: Report = None,
     json: Json = False,
     quiet: Quiet = False,
+    years: Annotated[
+        int | None, _option("--years", "N", "Add up events by year, over N years.", 10000)
+    ] = None,
+    year_column: Annotated[Text, _option("--year-column", "NAME", "The year of an event.")] = None,
     sheet: Annotated[Text, _option("--sheet", "NAME", "A workbook's sheet, or its number.")] = None,
     decimal: Annotated[Text, _option("--decimal", ".|,", "The decimal mark.")] = None,
     separator: Annotated[Text, _option("--separator", "CHAR", "Or tab, space or none.")] = None,
@@ -137,6 +141,8 @@ def analyze(
     """
     reading = {
         "columns": columns,
+        "years": years,
+        "year_column": year_column,
         "sheet": sheet,
         "decimal": decimal,
         "separator": separator,

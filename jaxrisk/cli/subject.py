@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.aggregation.joint import Joint
+from jaxrisk.aggregation.joint import JointLaw
 from jaxrisk.aggregation.methods import QMC
 from jaxrisk.aggregation.sum import Sum
 from jaxrisk.cli.request import DEFAULT_LEVELS, Request
@@ -18,6 +18,7 @@ from jaxrisk.io.models.families import find_family
 from jaxrisk.io.models.file import read_model_file
 from jaxrisk.io.tables.losses.reading import Losses
 from jaxrisk.measures.error import is_sampled
+from jaxrisk.numerics.parameters import COUNTS
 from jaxrisk.report.compute.subject import Subject
 from jaxrisk.report.compute.totals import aggregate_of, model_of, total_of, weights_of
 from jaxrisk.report.results import FRACTION
@@ -54,9 +55,9 @@ def from_model_file(request: Request) -> Subject:
     stored = read_model_file(request.file)
     if isinstance(stored.model, Copula):
         raise ValueError(f"{request.file}: a copula alone has no loss; add [[risks]] to it")
-    own = Sum(stored.model) if isinstance(stored.model, Joint) else stored.model
+    own = Sum(stored.model) if isinstance(stored.model, JointLaw) else stored.model
     model, own_aggregate = model_of(own), aggregate_of(own)
-    is_joint = isinstance(model, Joint)
+    is_joint = isinstance(model, JointLaw)
     names = model.names if is_joint else (stored.name or "loss",)
     aggregate = request.aggregate or own_aggregate
     if request.value and stored.unit == _MONEY:
@@ -106,8 +107,9 @@ def _convention(request: Request, table: Losses, weights: np.ndarray) -> str:
     weighted = "weighted " if np.any(weights != 1) else ""
     times = _times(request)
     if table.kind == "losses":
-        what = f"the {extreme or 'sum'} of the {weighted}columns in one row"
-        what = what if len(weights) > 1 else f"the {weighted}value in one row"
+        row = "year" if "years" in request.reading else "row"
+        what = f"the {extreme or 'sum'} of the {weighted}columns in one {row}"
+        what = what if len(weights) > 1 else f"the {weighted}value in one {row}"
         return f"The loss is {what}{times}. Large is bad."
     what = f"minus the {weighted}simple return"
     what = f"the {extreme} among the columns of {what}" if extreme and len(weights) > 1 else what
@@ -119,7 +121,7 @@ def _fittable(flag: str, text: str, kind: str) -> Any:
         family = find_family(text.strip(), kind)
     except ValueError as error:
         raise ValueError(f"{flag}: {error}") from None
-    if family._needs_a_structure():
+    if family._needs_a_structure() and getattr(family, "_data_range", None) != COUNTS:
         raise ValueError(f"{flag}: {family.__name__} cannot be fitted by name; use a model file")
     return family
 

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrisk.copulas.base import Copula, Indices, checked_count, joined
+from jaxrisk.copulas.base import Copula, Factors, Indices, checked_count, joined
 from jaxrisk.copulas.inversion import widest_logit
 from jaxrisk.numerics.clamps import at_least, at_most
 from jaxrisk.numerics.loops import map_over, scan
@@ -29,6 +29,7 @@ from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.roots import find_root
 from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.special.exponentials import decay, log_rise, log_weighted_sum
+from jaxrisk.numerics.special.normal import normal_tails
 
 _ABSENT = -1e30  # the logarithm of a zero coefficient, finite so that derivatives are too
 _MOST_TO_ENUMERATE = 10
@@ -135,6 +136,13 @@ class Archimedean(Copula):
         log_frailty += self._singular_at_independence()
         noise = log(-w.take(slice(self._frailty_dim, None)).log())
         return self._at_time(noise - log_frailty[..., None]), log_mass - lax.stop_gradient(log_mass)
+
+    def _factors(self) -> Factors:
+        return Factors(np.eye(self._latent_dim))
+
+    def _given_factors(self, z: Array, own_scale: Array, u: Prob) -> Prob:
+        log_frailty, _ = self._log_frailty(normal_tails(z[..., : self._frailty_dim]).interior())
+        return decay(jnp.exp(log_frailty[..., None] + self._log_time(u)))
 
     # Given k coordinates whose times add up to t, the next has the CDF psi_k(t + s) / psi_k(t) in
     # its own time s, psi_k being the derivative of order k.

@@ -44,6 +44,16 @@ class RoughDependence(NamedTuple):
     rho: Any
 
 
+class Factors(NamedTuple):
+    """Normals: factors, given which a draw is independent, and then one for each coordinate.
+
+    Times the orthogonal `basis` they are the copula's latent normals, and then any spare ones.
+    """
+
+    basis: ArrayLike
+    own_scale: ArrayLike = 1.0
+
+
 class Copula(Model):
     """The joint law of `dim` uniform variables: a dependence without its margins.
 
@@ -271,6 +281,14 @@ class Copula(Model):
     def _normal_scores(self, z: Array) -> Array:
         """The normal quantiles of `_from_normals(z)`, if `_has_normal_scores`."""
         raise NotImplementedError(f"{type(self).__name__} is not linear in normal scores")
+
+    def _factors(self) -> Factors | None:
+        """Beyond pairs, if it has them. A coordinate rises with its own normal."""
+        return None
+
+    def _given_factors(self, z: Array, own_scale: Array, u: Prob) -> Prob:
+        """Each coordinate's CDF at u, for the latent normals `z` that the factors alone make."""
+        raise NotImplementedError
 
     def _for_sampling(self) -> "Copula":
         """The same copula to seven digits or more, in the form that draws many points fastest."""

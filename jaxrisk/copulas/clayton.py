@@ -136,7 +136,9 @@ class Clayton(Ordered, Archimedean):
         if type(self) is not Clayton or known is None or not np.all(np.asarray(known) >= 0):
             return self
         # Not through the constructor, since stacked margins have a theta each.
-        return jax.tree.unflatten(jax.tree.structure(_EdgelessClayton(0.0, dim=self.dim)), [theta])
+        return jax.tree.unflatten(
+            jax.tree.structure(_EdgelessClayton(jnp.zeros(()), dim=self.dim)), [theta]
+        )
 
     def _corners(self) -> Corners:
         positive, opposite = self.theta > 0, self.theta == -1

@@ -13,11 +13,19 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import block_diag, solve_triangular
 from jax.typing import ArrayLike
 
 from jaxrisk.copulas import elliptical_orthant
-from jaxrisk.copulas.base import SIGNED_UNIT, Flag, Indices, RoughDependence, checked_count, joined
+from jaxrisk.copulas.base import (
+    SIGNED_UNIT,
+    Factors,
+    Flag,
+    Indices,
+    RoughDependence,
+    checked_count,
+    joined,
+)
 from jaxrisk.copulas.correlation import (
     as_square,
     correlation_rules,
@@ -30,6 +38,7 @@ from jaxrisk.numerics.parameters import REAL, Range, checked
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.special.bivariate import upper_quadrant
 from jaxrisk.numerics.special.elementary import log, log1p
+from jaxrisk.numerics.special.normal import normal_tails
 
 
 class Elliptical(Symmetric):
@@ -117,6 +126,25 @@ class Elliptical(Symmetric):
         mean, common = scores.mean(-1, keepdims=True), (self.dim - 1) * self.rho
         white = (scores - mean) / jnp.sqrt(1 - self.rho) + mean / jnp.sqrt(1 + common)
         return white, ((self.dim - 1) * log1p(-self.rho) + log1p(common)) / 2
+
+    def _factors(self) -> Factors:
+        """The least eigenvalue is each coordinate's own variance; principal components follow."""
+        values, axes = (part[..., ::-1] for part in jnp.linalg.eigh(self._matrix()))
+        own = values[-1]
+        loadings = jnp.vstack(
+            [(axes * jnp.sqrt(values - own)).T, jnp.sqrt(own) * jnp.eye(self.dim)]
+        )
+        spare = jnp.vstack([jnp.diag(jnp.sqrt(own / values)), -axes * jnp.sqrt(1 - own / values)])
+        basis = jnp.hstack([self._whiten(loadings)[0], spare])
+        return Factors(block_diag(jnp.eye(self._latent_dim - self.dim), basis), jnp.sqrt(own))
+
+    def _given_factors(self, z: Array, own_scale: Array, u: Prob) -> Prob:
+        scores = self._score(u) / self._stretch(z)
+        return normal_tails((scores - self._correlate(z[..., -self.dim :])) / own_scale)
+
+    def _stretch(self, z: Array) -> ArrayLike:
+        """The factor by which the scores of these latent normals exceed normal ones."""
+        return 1.0
 
     def _select(self, indices: Indices) -> Self:
         chosen = jnp.asarray(indices)

@@ -5,10 +5,11 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.copulas.base import Copula, Corners, Flag, Indices, checked_count
+from jaxrisk.copulas.base import Copula, Corners, Factors, Flag, Indices, checked_count
 from jaxrisk.copulas.curves import Antidiagonal, Curve, Diagonal
 from jaxrisk.copulas.symmetric import Symmetric, ordered, pick
 from jaxrisk.numerics.clamps import at_most
@@ -87,6 +88,12 @@ class Independence(Symmetric):
 
     def _inverse_rosenblatt(self, w: Prob, known: int = 1) -> Prob:
         return w
+
+    def _factors(self) -> Factors:
+        return Factors(np.eye(self.dim))
+
+    def _given_factors(self, z: Array, own_scale: Array, u: Prob) -> Prob:
+        return _spread(u, Prob(z, z))
 
     def _select(self, indices: Indices) -> "Independence":
         return Independence(dim=len(indices))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.copulas.base import SIGNED_UNIT, Copula, Corners, Flag, Indices
+from jaxrisk.copulas.base import SIGNED_UNIT, Copula, Corners, Factors, Flag, Indices
 from jaxrisk.copulas.curves import Curve, Reflected
 from jaxrisk.numerics.parameters import checked
 from jaxrisk.numerics.probability import Prob
@@ -140,6 +140,13 @@ class Rotated(Copula):
     def _from_normals(self, z: Array) -> tuple[Prob, Array]:
         u, log_weight = self.copula._from_normals(jnp.where(self._latent_flips, -z, z))
         return self._turn(u), log_weight
+
+    def _factors(self) -> Factors | None:
+        return self.copula._factors()
+
+    def _given_factors(self, z: Array, own_scale: Array, u: Prob) -> Prob:
+        z = jnp.where(self._latent_flips, -z, z)
+        return self._turn(self.copula._given_factors(z, own_scale, self._turn(u)))
 
     def _sample(self, key: Array, n: int) -> Prob:
         return self._turn(self.copula._sample(key, n))

@@ -96,6 +96,9 @@ class StudentT(Elliptical):
     def _shrinkage(self, severity: Prob) -> Array:
         return at_least(gamma_quantile(self.df / 2, severity.flip()) * (2 / self.df), tiny())
 
+    def _stretch(self, z: Array) -> Array:
+        return lax.rsqrt(self._shrinkage(normal_tails(z[..., :1]).interior()))
+
     def _for_sampling(self) -> Copula:
         return _InterpolatedT(self) if type(self) is StudentT else self
 
@@ -158,7 +161,10 @@ class _InterpolatedT(StudentT):
     def _has_normal_scores(self) -> bool:
         return True
 
+    def _stretch(self, z: Array) -> Array:
+        return jnp.exp(self._stretches(z[..., :1]))
+
     def _normal_scores(self, z: Array) -> Array:
-        t = self._correlate(z[..., 1:]) * jnp.exp(self._stretches(z[..., :1]))
+        t = self._correlate(z[..., 1:]) * self._stretch(z)
         t = clamp(t, -(largest := by_precision(1e150, 1e17)), largest)
         return self._corrections(t * jnp.sqrt(logrel(t * t / self.df)))

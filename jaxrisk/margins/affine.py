@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.moments import Moments
 from jaxrisk.margins.parts import Transformed, TwoSided
 from jaxrisk.numerics.parameters import REAL, Role
 from jaxrisk.numerics.precision import eps
@@ -110,3 +111,6 @@ class Affine(Transformed, TwoSided):
 
     def _mean(self) -> Array:
         return self._forward(self.risk._mean())
+
+    def _moments(self) -> Moments:
+        return self.risk._moments().scaled(self.scale)._replace(mean=self._mean())

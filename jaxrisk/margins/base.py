@@ -14,11 +14,12 @@ from jax.typing import ArrayLike
 from jaxrisk.margins import inversion, tail_integral
 from jaxrisk.margins.fitting import Factor, Sample
 from jaxrisk.margins.guards import log_or_minus_inf
+from jaxrisk.margins.moments import Moments
 from jaxrisk.numerics.autodiff import slope_of
 from jaxrisk.numerics.compiled import compiled, nan_unless
 from jaxrisk.numerics.failure import following
 from jaxrisk.numerics.parameters import REAL, Model, Range
-from jaxrisk.numerics.precision import by_precision, float_type
+from jaxrisk.numerics.precision import by_precision, eps, float_type
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.random import uniform_probs
 from jaxrisk.numerics.special.normal import normal_tails
@@ -69,6 +70,22 @@ class Risk(Model):
     def mean(self) -> Array:
         """E[X]: `inf` or `-inf` if one tail is too heavy, NaN if both are."""
         return self._mean()
+
+    @compiled(tables=False)
+    def variance(self) -> Array:
+        """E[(X - E[X])^2], or `inf` if a tail is too heavy."""
+        return jnp.asarray(self._moments().variance, float_type())
+
+    @compiled(tables=False)
+    def std(self) -> Array:
+        """The standard deviation."""
+        return jnp.sqrt(self._moments().variance)
+
+    @compiled(tables=False)
+    def skewness(self) -> Array:
+        """Infinite if one tail is too heavy; NaN if both are, or without a finite variance."""
+        _, variance, third = self._moments()
+        return third / variance**1.5
 
     @compiled()
     def stop_loss(self, x: ArrayLike) -> Array:
@@ -143,6 +160,18 @@ class Risk(Model):
         """Whether the support may have a hole, as opposed to atoms alone."""
         return self._has_gaps
 
+    @property
+    def _is_discrete(self) -> bool:
+        """Whether all its probability lies on its knots."""
+        return False
+
+    def _atoms(self) -> tuple[Array, Array]:
+        """Ascending points that include every atom, and their masses. A repeat has none."""
+        knots = self._knots()
+        knots = knots[jnp.argsort(jax.lax.stop_gradient(knots))]
+        is_new = jnp.diff(knots, prepend=-jnp.inf) > 8 * eps() * jnp.abs(knots)
+        return knots, is_new * self._tails(knots).minus(self._tails_before(knots))
+
     def _tails_before(self, x: Array) -> Prob:
         """(P(X < x), P(X >= x))."""
         return self._tails(x)
@@ -175,6 +204,19 @@ class Risk(Model):
         median = jax.lax.stop_gradient(self._quantile(Prob.of(0.5)))
         return median + self._excess(median) - self._shortfall(median)
 
+    def _moments(self) -> Moments:
+        centre = jax.lax.stop_gradient(self._reach(Prob.of(0.5)))
+        orders = jnp.arange(1.0, 4.0)
+        above, below = (
+            jax.vmap(
+                lambda k, lower=lower: tail_integral.integrate_tail(
+                    self, centre, lower=lower, order=k
+                )
+            )(orders)
+            for lower in (False, True)
+        )
+        return Moments.about(centre, *(above + np.array([-1, 1, -1]) * below))
+
     def _from_normal(self, z: Array) -> Array:
         """The quantile at the normal score `z`."""
         return self._quantile(normal_tails(z).interior())
@@ -196,6 +238,11 @@ class Risk(Model):
     def _starting_values(cls, sample: Sample) -> dict[str, Any]:
         """One that is left out starts somewhere in its range, or else as its role suggests."""
         return {}
+
+    @classmethod
+    def _template(cls, sample: Sample) -> tuple["Risk", int] | None:
+        """For a class that needs a structure: a start, and how many held values the data chose."""
+        return None
 
     @property
     def _tail_index(self) -> float:
@@ -264,6 +311,10 @@ class Risk(Model):
 
     def _noise(self) -> float:
         """The relative error of `_tails`, beyond rounding."""
+        return 0.0
+
+    def _roughness(self) -> Any:
+        """The relative size of kinks that `_knots` does not list, as a table has them."""
         return 0.0
 
 

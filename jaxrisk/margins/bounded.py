@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +12,10 @@ from jax.typing import ArrayLike
 from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.fitting import Sample
+from jaxrisk.margins.moments import Moments, mean_and_cv
 from jaxrisk.margins.parts import TwoSided
 from jaxrisk.numerics.clamps import clamp
-from jaxrisk.numerics.parameters import OPEN_UNIT, POSITIVE, REAL, Role
+from jaxrisk.numerics.parameters import OPEN_UNIT, POSITIVE, REAL, Range, Role, is_traced
 from jaxrisk.numerics.precision import eps
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.special.beta import beta_log_kernel, beta_quantile, beta_tails
@@ -64,6 +65,9 @@ class Uniform(TwoSided):
 
     def _mean(self) -> Array:
         return (self.low + self.high) / 2
+
+    def _moments(self) -> Moments:
+        return Moments.of_shape(self._mean(), (self.high - self.low) ** 2 / 12, 0.0)
 
     def _beyond(self, x: Array, upward: bool) -> Array:
         width, room = self.high - self.low, self.high - x if upward else x - self.low
@@ -208,6 +212,15 @@ def _beta_shortfall(a: Array, b: Array, x: Prob) -> Array:
 class Beta(_UnitRisk):
     """Density proportional to x^(a - 1) (1 - x)^(b - 1) on (0, 1); both parameters positive."""
 
+    @classmethod
+    def from_moments(cls, mean: ArrayLike, cv: ArrayLike) -> Self:
+        """The member with this mean and coefficient of variation, below sqrt(1 / mean - 1)."""
+        mean, cv = mean_and_cv(cls, mean, cv, OPEN_UNIT)
+        if not is_traced(most := jnp.sqrt(1 / mean - 1)):
+            mean_and_cv(cls, mean, cv, cvs=Range(0.0, float(most)))
+        size = (most / cv) ** 2 - 1
+        return cls(mean * size, (1 - mean) * size)
+
     def _tails(self, x: Array) -> Prob:
         return beta_tails(self.a, self.b, Prob.of(x))
 
@@ -221,6 +234,13 @@ class Beta(_UnitRisk):
 
     def _mean(self) -> Array:
         return self.a / (self.a + self.b)
+
+    def _moments(self) -> Moments:
+        size = self.a + self.b
+        variance = self.a * self.b / (size**2 * (size + 1))
+        return Moments(
+            self._mean(), variance, 2 * variance * (self.b - self.a) / (size * (size + 2))
+        )
 
     def _excess(self, x: Array) -> Array:
         return _beta_shortfall(self.b, self.a, Prob.of(x).flip())

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,10 +13,12 @@ from jax.typing import ArrayLike
 
 from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.moments import Moments
 from jaxrisk.numerics.clamps import positive_part
 from jaxrisk.numerics.parameters import CLOSED_UNIT, REAL, Role, is_traced
-from jaxrisk.numerics.precision import as_float
+from jaxrisk.numerics.precision import as_float, by_precision, eps, tiny
 from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.special.complex_parts import Complex
 
 
 def _ascending_order(values: Array) -> Array:
@@ -39,7 +42,7 @@ def _rank(ascending: Array, x: Array, side: str) -> Array:
 
 class _Atoms(Risk):
     _tail_index = math.inf
-    _has_atoms = True
+    _has_atoms = _is_discrete = True
 
     @abc.abstractmethod
     def _table(self) -> tuple[Array, Prob]:
@@ -55,7 +58,7 @@ class _Atoms(Risk):
 
     def _quantile(self, u: Prob) -> Array:
         values, tails = self._table()
-        u = inversion.just_below(u)
+        u = inversion.just_below(u, self._noise())
         rank = jnp.where(u.p < 0.5, _rank(tails.p, u.p, "left"), _rank(-tails.q, -u.q, "left"))
         return values[jnp.clip(rank - 1, 0, values.size - 1)]
 
@@ -72,6 +75,21 @@ class _Atoms(Risk):
         rank = _rank(values, x, "right")
         previous = jnp.maximum(rank - 1, 0)
         return at_values[previous] + positive_part(x - values[previous]) * tails.p[rank]
+
+    def _atoms(self) -> tuple[Array, Array]:
+        values, tails = self._table()
+        return values, tails.take(slice(1, None)).minus(tails.take(slice(-1)))
+
+    def _moments(self) -> Moments:
+        (values, masses), mean = self._atoms(), self._mean()
+        return Moments(mean, masses @ (values - mean) ** 2, masses @ (values - mean) ** 3)
+
+    def _generating(self, t: Complex) -> tuple[Array, Complex]:
+        """As a count's, if the values are whole."""
+        counts, masses = self._atoms()
+        logs = Complex(*(part[..., None] for part in t.scaled(-1).log1p()))
+        sizes, complements = logs.scaled(lax.stop_gradient(counts)).exp_and_complement()
+        return sizes @ masses, Complex(*(part @ masses for part in complements))
 
 
 class Discrete(_Atoms):
@@ -107,6 +125,9 @@ class Discrete(_Atoms):
 
     def _knots(self) -> Array:
         return self.values
+
+    def _noise(self) -> float:
+        return eps() * (self.values.shape[-1] // 16)  # of a long running sum
 
     def _logpdf(self, x: Array) -> Array:
         values = self._table()[0]
@@ -154,3 +175,73 @@ class Empirical(_Atoms):
 
     def _mean(self) -> Array:
         return self.data.mean()
+
+
+class SortedAtoms(_Atoms):
+    """A law that was computed: ascending `values`, with masses that add up to `total`."""
+
+    values: Array
+    tails: Prob
+    total: Array
+    are_counts: bool = eqx.field(static=True)  # the masses, whose sums are then exact
+
+    def __init__(self, values: Array, masses: Array, are_counts: bool = False) -> None:
+        below, above = _running_sum(masses), _running_sum(masses, reverse=True)
+        whole = jnp.where(below + above > 0, below + above, 1.0)
+        self.values, self.total, self.are_counts = values, below[-1], are_counts
+        self.tails = Prob(below / whole, above / whole)
+
+    def _table(self) -> tuple[Array, Prob]:
+        return self.values, self.tails
+
+    def _tails_at(self, x: Array, before: Any) -> Prob:
+        x = guards.nudged(x, 4 * jnp.abs(x) + tiny() / eps(), before)
+        return self.tails.take(_rank(self.values, x, "right"))
+
+    def _tails(self, x: Array) -> Prob:
+        return self._tails_at(x, False)
+
+    def _tails_before(self, x: Array) -> Prob:
+        return self._tails_at(x, True)
+
+    def _support(self) -> tuple[Any, Any]:
+        values, masses = self._atoms()
+        return values[(masses > 0).argmax()], values[::-1][(masses > 0)[::-1].argmax()]
+
+    def _knots(self) -> Array:
+        return self.values
+
+    def _mean(self) -> Array:
+        return self.values @ self._atoms()[1]
+
+    def _noise(self) -> float:
+        return 0.0 if self.are_counts else eps() * max(self.values.shape[-1] // 16, 64)
+
+
+def merged(values: Array, masses: Array, sizes: Array | None = None) -> tuple[Array, Array]:
+    """Sorted, with those that differ by the rounding of sums of these `sizes` as one.
+
+    The first of a tie gets its mass, and all of it moves as its mean does.
+    """
+    order = _ascending_order(values)
+    values, masses = values[order], masses[order]
+    sizes = jnp.abs(values) if sizes is None else sizes[order]
+    is_new = jnp.append(True, jnp.diff(values) > 4 * eps() * (sizes[1:] + sizes[:-1]))
+    first = lax.cummax(jnp.where(is_new, jnp.arange(values.size), 0))
+    gathered, fixed = jnp.zeros_like(masses).at[first].add(masses), lax.stop_gradient(values)
+    shares = lax.stop_gradient(masses / (gathered[first] + tiny()))
+    moves = jnp.zeros_like(values).at[first].add(shares * (values - fixed))
+    return (fixed + moves)[first], gathered
+
+
+def law_of(values: Array, masses: Array, are_counts: bool = False) -> SortedAtoms:
+    return SortedAtoms(*merged(values, masses), are_counts)
+
+
+def heaviest(values: Array, masses: Array, count: int) -> tuple[Array, Array]:
+    """That many, ascending. One of no weight joins the heaviest, where it costs no panel."""
+    ranked = jnp.argsort(lax.stop_gradient(-masses))[:count]
+    matters = masses[ranked] > by_precision(1e-12, 1e-7)
+    values, masses = values[jnp.where(matters, ranked, ranked[0])], matters * masses[ranked]
+    order = jnp.argsort(lax.stop_gradient(values))
+    return values[order], masses[order]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,9 +12,10 @@ from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.fitting import Sample
 from jaxrisk.margins.light import PositiveRisk
+from jaxrisk.margins.moments import Moments, mean_and_cv
 from jaxrisk.numerics.clamps import at_most, positive_part
 from jaxrisk.numerics.parameters import FROM_ZERO, POSITIVE, REAL, Range, Role
-from jaxrisk.numerics.precision import by_precision
+from jaxrisk.numerics.precision import by_precision, eps
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.special.beta import beta_tails
 from jaxrisk.numerics.special.elementary import log, log1p
@@ -28,6 +29,13 @@ def _pareto_shortfall(xi: Array, scale: Array, x: Array, hazard: Array) -> Array
     h = jnp.where(early, hazard, 0.0)
     series = h * h * (xi * expm1_rest(xi * h) + (1 - xi) * expm1_rest((xi - 1) * h))
     return jnp.where(early, scale * series, x - scale * hazard * exprel((xi - 1) * hazard))
+
+
+def _pareto_moments(xi: Array, scale: Array) -> Moments:
+    exists = [k * xi < 1 - 2 * eps() for k in (1, 2, 3)]
+    a, b, c = (jnp.where(exists[k - 1], 1 - k * xi, 1.0) for k in (1, 2, 3))
+    values = scale / a, (scale / a) ** 2 / b, 2 * (scale / a) ** 3 * (1 + xi) / (b * c)
+    return Moments(*(jnp.where(*each, jnp.inf) for each in zip(exists, values, strict=True)))
 
 
 class _PowerLaw(Risk):
@@ -73,6 +81,10 @@ class _PowerLaw(Risk):
     def _mean(self) -> Array:
         return jnp.where(self.alpha > 1, self._start + self.scale / self._surplus_index(), jnp.inf)
 
+    def _moments(self) -> Moments:
+        moments = _pareto_moments(1 / self.alpha, self.scale / self.alpha)
+        return moments._replace(mean=self._mean())
+
     def _excess(self, x: Array) -> Array:
         index = self._surplus_index()
         value = self.scale / index * jnp.exp(-index * self._growth(x))
@@ -107,6 +119,13 @@ class Lomax(_PowerLaw):
     @classmethod
     def _starting_values(cls, sample: Sample) -> dict[str, Any]:
         return {"alpha": 2.0, "scale": sample.typical(sample.x) / (math.sqrt(2) - 1)}
+
+    @classmethod
+    def from_moments(cls, mean: ArrayLike, cv: ArrayLike) -> Self:
+        """The member with this mean and coefficient of variation, which must exceed 1."""
+        mean, cv = mean_and_cv(cls, mean, cv, cvs=Range(1.0))
+        alpha = 2 * cv**2 / (cv**2 - 1)
+        return cls(alpha, mean * (alpha - 1))
 
     def _support(self) -> tuple[Any, Any]:
         return 0.0, math.inf
@@ -184,6 +203,9 @@ class GeneralizedPareto(Risk):
     def _mean(self) -> Array:
         return self._excess(jnp.zeros_like(self.xi))
 
+    def _moments(self) -> Moments:
+        return _pareto_moments(self.xi, self.scale)
+
     def _excess(self, x: Array) -> Array:
         hazard, spent = self._hazard(x)
         decay = jnp.where(self.xi < 1, 1 - self.xi, 1.0)
@@ -247,6 +269,11 @@ class Burr(PositiveRisk):
     def _mean(self) -> Array:
         finite, _, mean = self._moment()
         return jnp.where(finite, mean, jnp.inf)
+
+    def _moments(self) -> Moments:
+        orders, index = jnp.arange(1.0, 4.0), self.c * self.k
+        surplus = jnp.where(index > orders, index - orders, 1.0) / self.c
+        return Moments.of_logs(self.scale, log_scaled_beta(orders / self.c, surplus), index)
 
     def _excess(self, x: Array) -> Array:
         finite, surplus, mean = self._moment()

@@ -1,4 +1,4 @@
-"""An excess-of-loss layer of any risk."""
+"""An excess-of-loss layer of any risk, and what it leaves."""
 
 import math
 from typing import Any
@@ -11,8 +11,8 @@ from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.parts import Transformed, checked_risk, logpdf_with_atoms
 from jaxrisk.margins.stretch_integral import integrate_stretch
-from jaxrisk.numerics.clamps import at_most, positive_part
-from jaxrisk.numerics.parameters import REAL, Range, Role
+from jaxrisk.numerics.clamps import at_least, at_most, positive_part
+from jaxrisk.numerics.parameters import REAL, Range, Role, with_hook
 from jaxrisk.numerics.probability import Prob
 
 
@@ -92,3 +92,93 @@ class Layer(Transformed):
         inside = self._clamp(x)
         value = integrate_stretch(self.risk, self.attachment, inside, lower=True)
         return value + jnp.where(x > self.limit, x - inside, 0.0)
+
+
+class Retained(Transformed):
+    """The law of the risk less its `Layer`: what the buyer of that cover keeps.
+
+    It has an atom at the attachment. The limit is positive and may be `inf`.
+    """
+
+    attachment: Array
+    limit: Array
+
+    _ranges, _roles, _has_atoms = Layer._ranges, Layer._roles, True
+
+    def __init__(self, risk: Risk, attachment: ArrayLike, limit: ArrayLike = math.inf) -> None:
+        self.risk = checked_risk("Retained", "risk", risk)
+        self._set(attachment=attachment, limit=limit)
+
+    @property
+    def _title(self) -> str:
+        return f"Retained({self.risk._title})"
+
+    @property
+    def _tail_index(self) -> float:
+        return math.inf if math.isinf(self.limit) else self.risk._tail_index
+
+    def _gross(self) -> Risk:
+        return with_hook(self.risk, "_gross")
+
+    @property
+    def _cover(self) -> Array:
+        return jnp.where(jnp.isinf(self.limit), 0.0, self.limit)
+
+    def _kept(self, loss: Array) -> Array:
+        exhausted = ~jnp.isinf(self.limit) & (loss > self.attachment + self._cover)
+        return jnp.where(exhausted, loss - self._cover, at_most(loss, self.attachment))
+
+    def _support(self) -> tuple[Any, Any]:
+        low, high = self._kept(self.risk._ends())
+        return low, high
+
+    def _knots(self) -> Array:
+        return jnp.append(self._kept(self.risk._knots()), self.attachment)
+
+    def _tails_at(self, x: Array, before: Any) -> Prob:
+        above = jnp.where(before, x > self.attachment, x >= self.attachment)
+        loss = x + above * self._cover
+        if self.risk._has_atoms:
+            loss = guards.nudged(loss, above * (jnp.abs(loss) + self._cover), before)
+        tails = self.risk._tails_at(loss, before)
+        return guards.confine(tails, False, above & jnp.isinf(self.limit))
+
+    def _tails(self, x: Array) -> Prob:
+        return self._tails_at(x, False)
+
+    def _tails_before(self, x: Array) -> Prob:
+        return self._tails_at(x, True)
+
+    def _logpdf(self, x: Array) -> Array:
+        above = x > self.attachment
+        inner = self.risk._logpdf(x + above * self._cover)
+        inner = jnp.where(above & jnp.isinf(self.limit), -jnp.inf, inner)
+        size = jnp.abs(x) + self._cover if self.risk._has_atoms else None
+        return logpdf_with_atoms(self, x, inner, x == self.attachment, size)
+
+    def _quantile(self, u: Prob) -> Array:
+        return self._kept(self.risk._quantile(u))
+
+    def _reach(self, u: Prob) -> Array:
+        return self._kept(self.risk._reach(u))
+
+    def _from_normal(self, z: Array) -> Array:
+        return self._kept(self.risk._from_normal(z))
+
+    def _mean(self) -> Array:
+        return (
+            self.attachment + self._above(self.attachment) - self.risk._shortfall(self.attachment)
+        )
+
+    def _above(self, x: Array) -> Array:
+        return jnp.where(jnp.isinf(self.limit), 0.0, self.risk._excess(x + self._cover))
+
+    def _excess(self, x: Array) -> Array:
+        start = at_most(x, self.attachment)
+        below = integrate_stretch(self.risk, start, self.attachment - start)
+        return below + self._above(at_least(x, self.attachment))
+
+    def _shortfall(self, x: Array) -> Array:
+        start = at_most(x, self.attachment)
+        above = integrate_stretch(self.risk, self.attachment + self._cover, x - start, lower=True)
+        return self.risk._shortfall(start) + jnp.where(jnp.isinf(self.limit), x - start, above)

@@ -1,7 +1,7 @@
 """The exponential law and its two classical extensions."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,11 +10,14 @@ from jax.typing import ArrayLike
 from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.fitting import Sample
+from jaxrisk.margins.moments import Moments, mean_and_cv
 from jaxrisk.numerics.clamps import at_most, positive_part
+from jaxrisk.numerics.compiled import compiled
 from jaxrisk.numerics.parameters import FROM_ZERO, POSITIVE
 from jaxrisk.numerics.precision import eps
 from jaxrisk.numerics.probability import Prob
-from jaxrisk.numerics.special.elementary import log
+from jaxrisk.numerics.roots import find_root
+from jaxrisk.numerics.special.elementary import log, log1p
 from jaxrisk.numerics.special.exponentials import expm1_rest
 from jaxrisk.numerics.special.gamma import gamma_log_kernel, gamma_quantile, gamma_tails
 from jaxrisk.numerics.special.log_gamma import log_factorial
@@ -64,6 +67,9 @@ class Exponential(PositiveRisk):
     def _mean(self) -> Array:
         return 1 / self.rate
 
+    def _moments(self) -> Moments:
+        return Moments.of_shape(1 / self.rate, 1 / self.rate**2, 2.0)
+
     def _excess(self, x: Array) -> Array:
         return jnp.exp(-self._hazard(x)) / self.rate - jnp.where(x < 0, x, 0.0)
 
@@ -83,6 +89,12 @@ class Gamma(PositiveRisk):
 
     def __init__(self, shape: ArrayLike, scale: ArrayLike = 1.0) -> None:
         self._set(shape=shape, scale=scale)
+
+    @classmethod
+    def from_moments(cls, mean: ArrayLike, cv: ArrayLike) -> Self:
+        """The member with this mean and coefficient of variation."""
+        mean, cv = mean_and_cv(cls, mean, cv)
+        return cls(1 / cv**2, mean * cv**2)
 
     @classmethod
     def _starting_values(cls, sample: Sample) -> dict[str, Any]:
@@ -111,6 +123,9 @@ class Gamma(PositiveRisk):
     def _mean(self) -> Array:
         return self.shape * self.scale
 
+    def _moments(self) -> Moments:
+        return Moments(self._mean(), self.shape * self.scale**2, 2 * self.shape * self.scale**3)
+
     def _excess(self, x: Array) -> Array:
         z = x / self.scale
         beyond = gamma_tails(self.shape, z).q
@@ -135,6 +150,11 @@ class Weibull(PositiveRisk):
 
     def __init__(self, shape: ArrayLike, scale: ArrayLike = 1.0) -> None:
         self._set(shape=shape, scale=scale)
+
+    @classmethod
+    def from_moments(cls, mean: ArrayLike, cv: ArrayLike) -> Self:
+        """The member with this mean and coefficient of variation."""
+        return cls(*_weibull_parameters(*mean_and_cv(cls, mean, cv)))
 
     @classmethod
     def _starting_values(cls, sample: Sample) -> dict[str, Any]:
@@ -164,6 +184,9 @@ class Weibull(PositiveRisk):
     def _mean(self) -> Array:
         return self.scale * jnp.exp(log_factorial(1 / self.shape))
 
+    def _moments(self) -> Moments:
+        return Moments.of_logs(self.scale, log_factorial(jnp.arange(1.0, 4.0) / self.shape))
+
     def _excess(self, x: Array) -> Array:
         hazard, mean = self._hazard(x), self._mean()
         certain = hazard < eps() ** 2
@@ -173,3 +196,12 @@ class Weibull(PositiveRisk):
     def _shortfall(self, x: Array) -> Array:
         hazard = self._hazard(x)
         return -x * jnp.expm1(-hazard) - self._mean() * gamma_tails(1 + 1 / self.shape, hazard).p
+
+
+@compiled()
+def _weibull_parameters(mean: Array, cv: Array) -> tuple[Array, Array]:
+    def surplus(cv: Array, power: Array) -> Array:
+        return log(log_factorial(2 * power) - 2 * log_factorial(power)) - log(log1p(cv**2))
+
+    power = find_root(surplus, cv, 0.0, jnp.inf, jnp.minimum(cv, 1.0))
+    return 1 / power, mean * jnp.exp(-log_factorial(power))

@@ -13,6 +13,7 @@ from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.discrete import Discrete
 from jaxrisk.margins.fitting import Factor, log_density
+from jaxrisk.margins.moments import Moments, unless_missing
 from jaxrisk.margins.parts import Composite, checked_risk, is_atom
 from jaxrisk.numerics.clamps import at_most
 from jaxrisk.numerics.parameters import CLOSED_UNIT
@@ -179,6 +180,16 @@ class Mixture(Composite):
 
     def _mean(self) -> Array:
         return self._average(lambda part: part._mean())
+
+    def _moments(self) -> Moments:
+        each = Moments(
+            *map(jnp.stack, zip(*(part._moments() for part in self.components), strict=True))
+        )
+        (means, variances, thirds), shares = each.finite(), self._shares()
+        gaps = means - shares @ means
+        mixed = shares @ (variances + gaps**2), shares @ (thirds + gaps * (3 * variances + gaps**2))
+        missing = (jnp.where(shares > 0, part, 0.0).sum() for part in each.missing()[1:])
+        return Moments(self._mean(), *map(unless_missing, missing, mixed))
 
     def _excess(self, x: Array) -> Array:
         return self._average(lambda part: part._excess(x))

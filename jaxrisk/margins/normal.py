@@ -1,7 +1,7 @@
 """The normal and lognormal laws."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxrisk.margins import guards
 from jaxrisk.margins.fitting import Sample
 from jaxrisk.margins.light import PositiveRisk
+from jaxrisk.margins.moments import Moments, mean_and_cv
 from jaxrisk.margins.parts import TwoSided
 from jaxrisk.numerics.parameters import POSITIVE, REAL
 from jaxrisk.numerics.probability import Prob
@@ -33,6 +34,12 @@ class Normal(TwoSided):
 
     def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0) -> None:
         self._set(mu=mu, sigma=sigma)
+
+    @classmethod
+    def from_moments(cls, mean: ArrayLike, cv: ArrayLike) -> Self:
+        """The member with this mean and coefficient of variation, sigma / |mean|."""
+        mean, cv = mean_and_cv(cls, mean, cv, REAL)
+        return cls(mean, jnp.abs(mean) * cv)
 
     @classmethod
     def _starting_values(cls, sample: Sample) -> dict[str, Any]:
@@ -60,6 +67,9 @@ class Normal(TwoSided):
     def _mean(self) -> Array:
         return self.mu
 
+    def _moments(self) -> Moments:
+        return Moments.of_shape(self.mu, self.sigma**2, 0.0)
+
     def _beyond(self, x: Array, upward: bool) -> Array:
         distance = x - self.mu if upward else self.mu - x
         z = distance / self.sigma
@@ -77,6 +87,13 @@ class LogNormal(PositiveRisk):
 
     def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0) -> None:
         self._set(mu=mu, sigma=sigma)
+
+    @classmethod
+    def from_moments(cls, mean: ArrayLike, cv: ArrayLike) -> Self:
+        """The member with this mean and coefficient of variation."""
+        mean, cv = mean_and_cv(cls, mean, cv)
+        variance = jnp.log1p(cv**2)
+        return cls(jnp.log(mean) - variance / 2, jnp.sqrt(variance))
 
     @classmethod
     def _starting_values(cls, sample: Sample) -> dict[str, Any]:
@@ -102,6 +119,10 @@ class LogNormal(PositiveRisk):
 
     def _mean(self) -> Array:
         return jnp.exp(self.mu + self.sigma**2 / 2)
+
+    def _moments(self) -> Moments:
+        mean, square = self._mean(), jnp.expm1(self.sigma**2)
+        return Moments(mean, mean**2 * square, mean**3 * square**2 * (square + 3))
 
     def _excess(self, x: Array) -> Array:
         z = self._score(x)

@@ -26,6 +26,13 @@ class Composite(Risk):
     def _has_gaps(self) -> bool:
         return self._has_atoms or any(risk._has_gaps for risk in self._inner_risks())
 
+    @property
+    def _is_discrete(self) -> bool:
+        return all(risk._is_discrete for risk in self._inner_risks())
+
+    def _roughness(self) -> Any:
+        return sum(jnp.sum(risk._roughness()) for risk in self._inner_risks())
+
     def _noise(self) -> float:
         return max(risk._noise() for risk in self._inner_risks())
 

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -11,6 +12,7 @@ from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.fitting import Sample
 from jaxrisk.margins.interpolated import Interpolated
+from jaxrisk.margins.moments import Moments
 from jaxrisk.margins.parts import TwoSided
 from jaxrisk.numerics.parameters import POSITIVE, REAL, Range, Role
 from jaxrisk.numerics.probability import Prob
@@ -54,6 +56,18 @@ class _PowerTails(TwoSided):
     def _support(self) -> tuple[Any, Any]:
         return -math.inf, math.inf
 
+    def _two_piece_moments(self, skew: Any, loc: Array, scale: Array) -> Moments:
+        df = jnp.where(self.df > jnp.arange(1.0, 4.0), self.df, 4.0)
+        size = 2 * jax.vmap(_partial_mean)(df, jnp.zeros(3))  # E|T|
+        first, second = 2 * skew * size[0], (1 + 3 * skew**2) * df[1] / (df[1] - 2)
+        third = 4 * skew * (1 + skew**2) * size[2] * 2 * df[2] / (df[2] - 3)
+        return Moments.about(
+            loc,
+            jnp.where(self.df > 1, scale * first, jnp.nan),
+            jnp.where(self.df > 2, scale**2 * second, jnp.inf),
+            jnp.where(self.df > 3, scale**3 * third, jnp.nan),
+        )
+
 
 class StudentT(_PowerTails):
     """The law of loc + scale T, for T Student's t with any real df > 0; no mean for df <= 1."""
@@ -83,6 +97,9 @@ class StudentT(_PowerTails):
 
     def _mean(self) -> Array:
         return jnp.where(self.df > 1, self.loc, jnp.nan)
+
+    def _moments(self) -> Moments:
+        return self._two_piece_moments(0.0, self.loc, self.scale)
 
     def _beyond(self, x: Array, upward: bool) -> Array:
         distance = x - self.loc if upward else self.loc - x
@@ -139,6 +156,9 @@ class SkewT(_PowerTails):
 
     def _mean(self) -> Array:
         return jnp.where(self.df > 1, self.loc + self._mean_from_mode(), jnp.nan)
+
+    def _moments(self) -> Moments:
+        return self._two_piece_moments(self.skew, self.loc, self.scale)
 
     def _beyond(self, x: Array, upward: bool) -> Array:
         left, stretch, z = self._folded(x)

@@ -45,12 +45,19 @@ def _tail_itself(_: Any, tail: Prob) -> Array:
 
 
 def integrate_tail(
-    risk: "Risk", x: Array, *, lower: bool = False, height: Height = _tail_itself, params: Any = ()
+    risk: "Risk",
+    x: Array,
+    *,
+    lower: bool = False,
+    height: Height = _tail_itself,
+    params: Any = (),
+    order: Any = None,
 ) -> Array:
     """The integral of height(P(X > t)) over t > x, or with `lower` of height(P(X <= t)) over t < x.
 
     The integral runs in log distance from x out to a far quantile. The rest is added as the power
-    law seen there, which gives `inf` for a tail without a mean.
+    law seen there, which gives `inf` for a tail without a mean. With an `order` it is that moment
+    of the excess over a fixed x in the support.
     """
     direction = -1.0 if lower else 1.0
 
@@ -58,11 +65,17 @@ def integrate_tail(
         risk, params, x = law
         return height(params, risk._tails(x + direction * distance).flip_if(not lower))
 
+    def weighted(law: tuple["Risk", Any, Array], distance: Array, order: Any) -> Array:
+        if order is None:
+            return height_at(law, distance)
+        power = jnp.where(order == 1, 1.0, jnp.where(order == 2, distance, distance**2))
+        return height_at(law, distance) * order * power
+
     def integrand(parts: Any, piece: Array, position: Prob) -> Array:
-        law, unit, cuts = parts
+        law, unit, cuts, order = parts
         width = cuts[piece + 1] - cuts[piece]
         distance = unit * jnp.expm1(cuts[piece] + width * position.q)
-        return height_at(law, distance) * (distance + unit) * width
+        return weighted(law, distance, order) * (distance + unit) * width
 
     def from_point(x: Array) -> Array:
         # Further out, reverse mode overflows on the way, so the parameters are held still.
@@ -74,11 +87,16 @@ def integrate_tail(
         inside = (knots > 0) & (knots < 2 * far)
         stops = jnp.append(jnp.stack([0.0, unit, 2 * far]), jnp.where(inside, knots, 2 * far))
         cuts = log1p(stops[jnp.argsort(lax.stop_gradient(stops))] / unit)
-        body = integrate(integrand, (law, unit, cuts), 2 + inside.sum())
-        rest = _power_law_rest(height_at(law, jnp.stack([far, 2 * far])), 2 * far)
+        body = integrate(integrand, (law, unit, cuts, order), 2 + inside.sum())
+        rest = _power_law_rest(weighted(law, jnp.stack([far, 2 * far]), order), 2 * far)
         resolution = 16 * eps() * jnp.abs(x) * height_at(law, jnp.zeros(()))
         allowed = by_precision(1e-7, 1e-3) * jnp.abs(body.value) + resolution + tiny()
+        allowed += 100 * risk._roughness() * jnp.abs(body.value)
         accurate = (body.error <= allowed) | jnp.isinf(rest)
+        if order is not None:  # a higher moment can lie so far out that only a power law tells it
+            heights = lax.stop_gradient(height_at(law, far * jnp.array([1.0, 2.0, 4.0])))
+            bend = jnp.abs(heights[0] / heights[1] * (heights[2] / heights[1]) - 1)
+            accurate &= (bend < 1e-4) | (rest <= by_precision(1e-6, 1e-3) * body.value)
         return failing_unless(accurate, Failure.QUADRATURE, body.value + rest)
 
     low, high = risk._support()

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk.aggregation.joint import Joint
+from jaxrisk.aggregation.joint import JointLaw
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.parts import checked_risk
 from jaxrisk.numerics.compiled import nan_unless
@@ -36,13 +36,15 @@ def where_defined(value: Any, *levels: Prob) -> Any:
 
 
 def as_risk(owner: str, risk: Any) -> Risk:
-    if isinstance(risk, Joint):
-        raise TypeError(f"{owner} needs one risk, but got a Joint; pass Sum(joint), Min or Max")
+    if isinstance(risk, JointLaw):
+        raise TypeError(
+            f"{owner} needs one risk, but got a {type(risk).__name__}; pass Sum(joint), Min or Max"
+        )
     return checked_risk(owner, "what is measured", risk)
 
 
-def as_pair(owner: str, joint: Any) -> Joint:
-    if not isinstance(joint, Joint):
+def as_pair(owner: str, joint: Any) -> Any:
+    if not isinstance(joint, JointLaw):
         raise TypeError(f"{owner} needs a Joint, got {type(joint).__name__}")
     if joint.dim != 2:
         raise ValueError(f"{owner} needs a Joint of 2 risks, got {joint.dim}")

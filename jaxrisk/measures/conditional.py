@@ -109,9 +109,16 @@ class _Given(Composite):
         low, high = self._bracket(u)[:2]
         return jnp.where(u.p < 0.5, low, high)
 
-    def mean_excess(self, x: Array) -> Array:
-        beyond = self._tails(x).q
-        return _if_possible((beyond > 0) & (self.chance > 0), self._excess(x) / beyond)
+
+def _given(joint: Any, cut: Prob, side: int, above: bool) -> Risk:
+    own = getattr(joint, "_given", None)
+    return own(side, cut, above) if own else _Given(joint, cut, side, above)
+
+
+def _mean_excess(joint: Joint, cut: Prob, side: int, x: Array) -> Array:
+    given = _given(joint, cut, side, above=True)
+    beyond = given._tails(x).q
+    return _if_possible((beyond > 0) & (cut.q > 0), given._excess(x) / beyond)
 
 
 def _if_possible(has_mass: Array, value: Array) -> Array:
@@ -126,8 +133,8 @@ def _level_reached(margin: Risk, u: Prob) -> Prob:
 @compiled(raises=True)
 def _covar(joint: Joint, s: Prob, t: Prob) -> Array:
     def one(s: Prob, t: Prob) -> Array:
-        given = _Given(joint, _level_reached(joint.margins[1], t), side=0, above=True)
-        return _if_possible(given.chance > 0, given._quantile(s))
+        cut = _level_reached(joint.margins[1], t)
+        return _if_possible(cut.q > 0, _given(joint, cut, side=0, above=True)._quantile(s))
 
     return where_defined(elementwise(one, s, t), s, t)
 
@@ -137,7 +144,7 @@ def _ccte(joint: Joint, s: Prob, t: Prob) -> Array:
     def one(s: Prob, t: Prob) -> Array:
         x = joint.margins[0]._quantile(s)
         cut = _level_reached(joint.margins[1], t)
-        return x + _Given(joint, cut, side=0, above=True).mean_excess(x)
+        return x + _mean_excess(joint, cut, 0, x)
 
     return where_defined(elementwise(one, s, t), s, t)
 
@@ -147,7 +154,7 @@ def _north_south_point(joint: Joint, p1: Prob, p2: Prob) -> tuple[Array, Array, 
     south = nan_unless(south.q > 0, south)
     cut = _level_reached(joint.margins[1], south)
     west = Prob(p1.p / cut.p, (p2.p + cut.minus(south)) / cut.p)
-    x = _Given(joint, cut, side=0, above=False)._quantile(west)
+    x = _given(joint, cut, side=0, above=False)._quantile(west)
     x, y = where_defined((x, joint.margins[1]._quantile(south)), south)
     return x, y, cut
 
@@ -161,7 +168,7 @@ def _north_south_var(joint: Joint, p1: Prob, p2: Prob) -> tuple[Array, Array]:
 def _north_south_cvar(joint: Joint, p1: Prob, p2: Prob) -> tuple[Array, Array]:
     def one(p1: Prob, p2: Prob) -> tuple[Array, Array]:
         x, y, cut = _north_south_point(joint, p1, p2)
-        first = _Given(joint, cut, side=0, above=True).mean_excess(x)
-        return first, _Given(joint, joint.margins[0]._tails(x), side=1, above=True).mean_excess(y)
+        first = _mean_excess(joint, cut, 0, x)
+        return first, _mean_excess(joint, joint.margins[0]._tails(x), 1, y)
 
     return elementwise(one, p1, p2)

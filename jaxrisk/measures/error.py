@@ -39,7 +39,7 @@ def estimate(measure: Measure, risk: Risk, level: ArrayLike, *, scrambles: int =
     return Estimate(value, jax.tree.unflatten(structure, _errors(measure, scrambles, *known)))
 
 
-@compiled("measure", "scrambles")
+@compiled("measure", "scrambles", tables=False)
 def _errors(
     measure: Measure, scrambles: int, risk: Risk, level: Array, figures: dict[int, Array]
 ) -> list[Array]:

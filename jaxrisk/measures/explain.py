@@ -1,7 +1,7 @@
 """Where a figure comes from, and what moves it."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -10,30 +10,74 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrisk.aggregation.joint import Joint
 from jaxrisk.aggregation.sum import Sum
 from jaxrisk.margins.base import Risk
 from jaxrisk.measures.arguments import as_level
 from jaxrisk.measures.naming import named_parameters
 from jaxrisk.measures.tail import var_and_tvar
 from jaxrisk.numerics.autodiff import jacobian_of
+from jaxrisk.numerics.batching import elementwise
 from jaxrisk.numerics.compiled import compiled, nan_unless
-from jaxrisk.numerics.parameters import is_traced
+from jaxrisk.numerics.failure import Failure, failing_unless, following
+from jaxrisk.numerics.parameters import is_traced, with_hook
 from jaxrisk.numerics.probability import Prob
 
 Measure = Callable[[Any, Any], Any]
 
 
-def allocate(total: Sum, level: ArrayLike, measure: str = "tvar") -> Array:
+def allocate(total: Sum, level: ArrayLike, measure: str = "tvar", leaves: bool = False) -> Array:
     """Each risk's Euler share of the sum's TVaR or VaR, on a last axis. The shares add up to it.
 
     A share of TVaR is the mean of w_i X_i over the worst 1 - level of outcomes, and a share of VaR
-    is E[w_i X_i | S = VaR].
+    is E[w_i X_i | S = VaR]. With `leaves`, a risk that is itself a `Sum` is replaced by its own
+    risks, depth first.
     """
     if not isinstance(total, Sum):
         raise TypeError(f"allocate needs a Sum, got {type(total).__name__}")
     if measure not in ("tvar", "var"):
         raise ValueError(f'allocate: measure must be "tvar" or "var", got {measure!r}')
-    return _allocate(total, as_level("allocate", level), measure == "tvar")
+    is_tree = leaves and any(isinstance(margin, Sum) for margin in total.joint.margins)
+    u = as_level("allocate", level)
+    return (_leaf_shares if is_tree else _allocate)(total, u, measure == "tvar")
+
+
+@compiled("of_tail", raises=True, tables=False)
+def _leaf_shares(total: Sum, u: Prob, of_tail: bool) -> Array:
+    """The slope of the figure in a factor on each leaf's weight."""
+
+    def figure(factors: Array, u: Prob) -> Array:
+        law = with_hook(_with_factors(total, iter(factors)), "_with_tables")
+        return law._tail_mean(u) if of_tail else law._quantile(u)
+
+    def one(u: Prob) -> Array:
+        value, slopes = jax.value_and_grad(figure)(jnp.ones(len(leaves_of(total))), u)
+        return following(
+            value, failing_unless(~jnp.isinf(value), Failure.INFINITE_SHARES, slopes, explains=True)
+        )
+
+    return elementwise(one, u, batch=1)
+
+
+def leaves_of(total: Sum) -> list[tuple[tuple[str, ...], Risk, Any]]:
+    """Depth first: each one's names from the top down, its law, and its weight in the total."""
+    found: list[tuple[tuple[str, ...], Risk, Any]] = []
+    weights = total.weights if is_traced(total.weights) else np.asarray(total.weights)
+    for name, margin, weight in zip(total.joint.names, total.joint.margins, weights, strict=True):
+        inner = leaves_of(margin) if isinstance(margin, Sum) else [((), margin, 1.0)]
+        found += [((name, *path), risk, weight * own) for path, risk, own in inner]
+    return found
+
+
+def _with_factors(total: Sum, factors: Iterator[Array]) -> Sum:
+    margins, own = [], []
+    for margin in total.joint.margins:
+        is_node = isinstance(margin, Sum)
+        margins.append(_with_factors(margin, factors) if is_node else margin)
+        own.append(1.0 if is_node else next(factors))
+    has_nodes = any(isinstance(margin, Sum) for margin in margins)
+    joint = Joint(total.joint.copula, margins) if has_nodes else total.joint
+    return Sum(joint, total.weights * jnp.array(own), total.method)
 
 
 @compiled("of_tail", raises=True)
@@ -77,7 +121,7 @@ def _shaped_like(risk: Risk, value: Array, slopes: list[Array]) -> tuple[Array, 
     return value, jax.tree.unflatten(jax.tree.structure(risk), slopes)
 
 
-@compiled("measures")
+@compiled("measures", tables=False)
 def _with_slopes(
     measures: Callable[..., Any], risk: Risk, level: ArrayLike
 ) -> list[tuple[Array, list[Array]]]:

@@ -28,11 +28,12 @@ def nan_unless(condition: Array, tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf * jnp.where(condition, 1.0, jnp.nan), tree)
 
 
-def compiled(*static: str, raises: bool = False) -> Callable[[F], F]:
+def compiled(*static: str, raises: bool = False, tables: bool = True) -> Callable[[F], F]:
     """Make a `Program` of a function of models and arrays; arguments in `static` are constants.
 
     An invalid parameter gives NaN under a transformation and an error in a plain call. With
-    `raises`, any other NaN in a plain call is an `AccuracyError`.
+    `raises`, any other NaN in a plain call is an `AccuracyError`. With `tables`, a margin that is
+    itself the result of a long computation is tabulated first.
     """
 
     def decorate(function: F) -> F:
@@ -41,6 +42,7 @@ def compiled(*static: str, raises: bool = False) -> Callable[[F], F]:
         def body(constants: tuple[tuple[str, Any], ...], dynamic: dict[str, Any]) -> Any:
             dynamic = jax.tree.map(_to_working_precision, dynamic)
             valid = is_valid(dynamic)
+            dynamic = with_hook(dynamic, "_with_tables") if tables else dynamic
             return nan_unless(valid, function(**dynamic, **dict(constants))), valid
 
         body.__name__ = function.__name__
@@ -52,9 +54,8 @@ def compiled(*static: str, raises: bool = False) -> Callable[[F], F]:
             bound.apply_defaults()
             constants = tuple((name, bound.arguments.pop(name)) for name in static)
             given = {name: _as_argument(value) for name, value in bound.arguments.items()}
-            result, valid = call_under_transformations(
-                program, constants, with_hook(given, "_prepared_for_call")
-            )
+            run = functools.partial(call_under_transformations, program, constants)
+            result, valid = _with_automatic_axes(run, with_hook(given, "_prepared_for_call"))
             if not is_traced(result, valid, given):
                 if not valid:
                     raise_if_invalid(given)
@@ -66,6 +67,18 @@ def compiled(*static: str, raises: bool = False) -> Callable[[F], F]:
         return cast(F, call)
 
     return decorate
+
+
+def _with_automatic_axes(run: Callable[[Any], Any], given: Any) -> Any:
+    """Under a mesh with explicit axes, as from `jax.make_mesh`, XLA still places the work."""
+    mesh = jax.sharding.get_abstract_mesh()
+    for leaf in jax.tree.leaves(given) if mesh.empty and jax.device_count() > 1 else ():
+        if isinstance(leaf, jax.Array) and not (own := jax.typeof(leaf).sharding.mesh).empty:
+            mesh = own
+    if not mesh.explicit_axes:
+        return run(given)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(run, out_sharding=jax.sharding.PartitionSpec())(given)
 
 
 def can_hurry() -> bool:

@@ -44,6 +44,15 @@ class Failure(enum.Enum):
         "the event that is conditioned on has no probability, as when no loss exceeds VaR; try a "
         "lower level"
     )
+    COMPOUND = (
+        "the compound law is too rough or too narrow there, or the level too extreme, for the "
+        "stated accuracy; round discrete claims to a coarser unit, or try a less extreme level"
+    )
+    INFINITE_SHARES = 'TVaR is infinite, so it has no slopes; allocate with measure="var"'
+    TABLE = (
+        "a sum or a compound loss inside the model is too rough to tabulate; round discrete "
+        "claims to a coarser unit, or join its risks in one node with the others"
+    )
 
 
 def failure(cause: Failure) -> Array:

@@ -40,6 +40,16 @@ class Range:
         return f"{opening}{self.low:.11g}, {self.high:.11g}{closing}"
 
 
+@dataclasses.dataclass(frozen=True)
+class _Whole(Range):
+    def contains(self, value: Any) -> Any:
+        return super().contains(value) & (value // 1 == value)
+
+    def __str__(self) -> str:
+        return "the whole numbers 0, 1, 2, ..."
+
+
+COUNTS = _Whole(0.0, closed_low=True)
 REAL = Range()
 POSITIVE = Range(0.0)
 FROM_ZERO = Range(0.0, closed_low=True)

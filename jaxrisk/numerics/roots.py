@@ -126,8 +126,25 @@ def _bisect(low: Array, high: Array, bisections: Array) -> Array:
 def _root_jvp(primals: Any, tangents: Any, *, residual: Residual) -> tuple[Array, Array]:
     params, search = primals
     root = _root(params, search, residual=residual)
-    moving, fixed = split_moving(params, tangents[0])
+    return root, _move(residual, params, tangents[0], root, search.active)
+
+
+@eqx.filter_custom_jvp
+def as_root(params: Any, found: tuple[Array, Array], *, residual: Residual) -> Array:
+    """A root that was `found` in some other way, with where it is active, made differentiable."""
+    return found[0]
+
+
+@as_root.def_jvp
+def _as_root_jvp(primals: Any, tangents: Any, *, residual: Residual) -> tuple[Array, Array]:
+    params, found = primals
+    root = as_root(params, found, residual=residual)
+    return root, _move(residual, params, tangents[0], root, found[1])
+
+
+def _move(residual: Residual, params: Any, steps: Any, root: Array, active: Array) -> Array:
+    moving, fixed = split_moving(params, steps)
     _, linear = jax.linearize(lambda m, x: residual(eqx.combine(m, fixed), x), moving, root)
     slope = linear(jax.tree.map(jnp.zeros_like, moving), jnp.ones_like(root))
-    shift = linear(tangents[0], jnp.zeros_like(root))
-    return root, jnp.where(search.active, -shift / jnp.where(search.active, slope, 1.0), 0.0)
+    shift = linear(steps, jnp.zeros_like(root))
+    return jnp.where(active, -shift / jnp.where(active, slope, 1.0), 0.0)

@@ -50,6 +50,29 @@ class Exceedances:
 
 
 @dataclass(frozen=True)
+class Capital:
+    """A line's own VaR and TVaR, and its Euler share of the total's TVaR."""
+
+    var: float
+    tvar: float
+    share: float
+
+    @property
+    def diversification(self) -> float:
+        """The part of its own TVaR that it saves by being in the total."""
+        return 1 - self.share / self.tvar if self.tvar else math.nan
+
+
+@dataclass(frozen=True)
+class Line:
+    """A node or a leaf of a sum, by its names from the top. `gross` is without reinsurance."""
+
+    path: list[str]
+    net: Capital
+    gross: Capital | None
+
+
+@dataclass(frozen=True)
 class Level:
     """The figures at one level. `sensitivities` have the largest effect of a step first."""
 
@@ -58,6 +81,7 @@ class Level:
     allocation: dict[str, Figure]
     sensitivities: list[Sensitivity]
     exceedances: Exceedances | None
+    lines: list[Line] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

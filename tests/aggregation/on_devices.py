@@ -28,9 +28,10 @@ def main():
     if len(sys.argv) > 1:
         address = f"127.0.0.1:{sys.argv[1]}"
         jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address)
+        mesh = Mesh(jax.devices(), ("points",))
     else:
         jax.config.update("jax_num_cpu_devices", 2)
-    mesh = Mesh(jax.devices(), ("points",))
+        mesh = jax.make_mesh((2,), ("points",), (jax.sharding.AxisType.Explicit,))
     split, whole = (NamedSharding(mesh, PartitionSpec(*axes)) for axes in (["points"], []))
     thetas = jax.make_array_from_callback(THETAS.shape, split, lambda index: THETAS[index])
     sweep = jax.jit(jax.vmap(var_of_pair), out_shardings=whole)(thetas)

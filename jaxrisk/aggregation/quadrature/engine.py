@@ -8,8 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.aggregation.engine import Engine
+from jaxrisk.aggregation.outcomes import OutcomeEngine, rectangles
 from jaxrisk.aggregation.quadrature.integrals import PairIntegrals
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.discrete import merged
+from jaxrisk.margins.tabulation import tabulated
 from jaxrisk.numerics.autodiff import split_moving
 from jaxrisk.numerics.batching import elementwise
 from jaxrisk.numerics.failure import following
@@ -22,6 +25,22 @@ class QuadratureEngine(Engine):
 
     def _knots(self) -> Array:
         return self._integrals().knots()
+
+    @property
+    def _quantile_jumps(self) -> bool:
+        return any(margin._quantile_jumps for margin in self.total.joint.margins)
+
+    def _atoms(self) -> tuple[Array, Array]:
+        if not any(margin._has_atoms for margin in self.total.joint.margins):
+            return jnp.zeros((2, 0))  # type: ignore[return-value]
+        losses, masses = rectangles(self.total.joint, self.total.weights)
+        return merged(self.total._combine(losses), masses)
+
+    def _as_margin(self) -> Risk:
+        if all(margin._is_discrete for margin in self.total.joint.margins):
+            outcomes = rectangles(self.total.joint, self.total.weights)
+            return OutcomeEngine(self.total, *outcomes)._as_margin()
+        return tabulated(self, self.total._mean())
 
     def _tails_at(self, x: Array, before: Any) -> Prob:
         return self._integrals().tails(x, before)

@@ -154,9 +154,10 @@ def stretch_for(split: Split, least: ArrayLike) -> Array:
 
 @jax.jit
 def tolerance_at(split: Split) -> Array:
-    """No tighter than the rounding of s - x allows."""
+    """No tighter than the rounding of s - x allows, or the error of a margin's table."""
     spread = jnp.where(split.spread > 0, split.spread, jnp.inf)
     rounding = eps() * jnp.abs(split.point).sum() / spread
+    rounding += split.roughness * (0.3 + 1e-7 * jnp.exp(2 * jnp.minimum(jnp.abs(split.logit), 20)))
     return lax.stop_gradient(jnp.clip(rounding, by_precision(1e-10, 1e-6), 1e-3))
 
 

@@ -71,6 +71,7 @@ class Split(NamedTuple):
     shares: Array  # of each summand in a rise of s
     logit: Array
     spread: Array  # the rise of s per unit of logit
+    roughness: Array = 0.0  # type: ignore[assignment]
 
 
 class Pair(eqx.Module):
@@ -127,7 +128,8 @@ class Pair(eqx.Module):
         return jnp.abs(self.grid[:, middle - 5 : middle + 6]).max()
 
     def split(self, s: Array) -> Split:
-        return _split(self.grid, s)
+        roughness = sum(summand._roughness() for summand in self.summands)
+        return _split(self.grid, s)._replace(roughness=jnp.asarray(roughness, float_type()))
 
     def comonotone(self, logit: Array) -> tuple[Array, Array, Array]:
         """Bounds on the sum of the summands' quantiles at a logit, and an estimate between them."""

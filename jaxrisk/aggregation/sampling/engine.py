@@ -13,6 +13,7 @@ from jax.sharding import PartitionSpec
 from jaxrisk.aggregation.engine import Engine
 from jaxrisk.aggregation.infinite_means import Tails
 from jaxrisk.aggregation.joint import Joint
+from jaxrisk.aggregation.sampling.pooled import BAND_SIGNS, BAND_TAILS, pooled_table
 from jaxrisk.aggregation.sampling.proposal import (
     CHUNK,
     Geometry,
@@ -22,15 +23,25 @@ from jaxrisk.aggregation.sampling.proposal import (
     run_pilot,
 )
 from jaxrisk.aggregation.sampling.sampler import Sampler
+from jaxrisk.aggregation.sampling.twist import (
+    TailEvent,
+    Twist,
+    control_moments,
+    draw_twisted,
+    twist_for,
+)
 from jaxrisk.aggregation.sampling.weighted_sample import WeightedSample
 from jaxrisk.aggregation.stack import MarginStack
 from jaxrisk.copulas.base import Copula
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.moments import Moments
 from jaxrisk.margins.parts import TwoSided
 from jaxrisk.margins.tail_integral import Distortion
 from jaxrisk.numerics.batching import elementwise
 from jaxrisk.numerics.clamps import clamp, positive_part
 from jaxrisk.numerics.failure import Failure, failure, following
+from jaxrisk.numerics.loops import map_over
+from jaxrisk.numerics.parameters import with_hook
 from jaxrisk.numerics.precision import by_precision, eps, tiny
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.sobol import MOST_DIMENSIONS, scramble_seeds, sobol_chunk
@@ -48,6 +59,7 @@ class _Plan(NamedTuple):
     sampler: Sampler
     geometry: Geometry
     pilot: Pilot
+    twist: Twist | None
     seeds: Array
     caps: Array | None  # beyond which the margins' closed forms correct an excess
 
@@ -129,6 +141,25 @@ class SampledEngine(Engine, TwoSided):
         rest = parts[-1] * ratio / jnp.where(converges, 1 - ratio, 1)
         return centre + parts.sum() + jnp.where(converges, rest, jnp.inf)
 
+    def _as_margin(self) -> Risk:
+        thinned = with_hook(self.total, "_thinned", min(4, self.total.method.points // CHUNK))
+        return _as_table(thinned)
+
+    def _moments(self) -> Moments:
+        return self._as_margin()._moments()
+
+    def _sum_moments(self, own: Moments) -> Moments:
+        """Each risk's own powers are control variates, so only their products are sampled."""
+        plan, own = self._plan(1.0, Target(jnp.array(0.1), is_tail=True), None), own.finite()
+
+        def products(index: Array) -> Array:
+            draws = self._chunk(plan, index)
+            gaps = self._weights * draws.losses - own.mean
+            return jnp.stack([gaps.sum(1) ** k - (gaps**k).sum(1) for k in (2, 3)]) @ draws.weights
+
+        second, third = self._by_chunk(products).sum(0)
+        return Moments(own.mean.sum(), own.variance.sum() + second, own.third.sum() + third)
+
     def _shares(self, u: Prob, of_tail: bool) -> Array:
         return elementwise(lambda u: self._shares_at(u, of_tail), u, batch=1)
 
@@ -156,11 +187,31 @@ class SampledEngine(Engine, TwoSided):
         else:
             means = self._by_chunk(lambda i: by_point[i] @ self._chunk(plan, i).losses).sum(0)
         shares = following(value, self._weights * (sign * direct + means))
+        if of_tail and plan.twist:
+            shares += lax.stop_gradient(self)._share_corrections(
+                *lax.stop_gradient((plan, draws, tail))
+            )
         return (
             jnp.where(self._lacks_mean(plan) & ~jnp.isnan(value), jnp.inf, shares)
             if of_tail
             else shares
         )
+
+    def _share_corrections(self, plan: _Plan, draws: _Draws, tail: Array) -> Array:
+        """From control variates. They add up to zero, so that the shares still add up to TVaR."""
+        run = self._smoothed(plan, draws, None)
+        var = run.quantile(tail)
+        strict, closed = run.sample.tail(var), run.sample.tail(var, True)
+        on_atom = jnp.clip((tail - strict) / (closed - strict + tiny()), 0, 1)
+        event = TailEvent(var, run.sample.rounding, on_atom)
+        sampler, twist, where = plan.sampler, plan.twist, (plan.geometry.medians, plan.caps, event)
+        total, square, product = self._by_chunk(
+            lambda index: control_moments(sampler, twist, self._drawn(plan, index), *where)  # type: ignore[arg-type]
+        ).sum(0)
+        moves = self._weights * total * jnp.clip(-product / (square + tiny()), 0, 1)
+        doubts = self._weights**2 * square
+        moves -= moves.sum() * doubts / (doubts.sum() + tiny())
+        return moves / (tail * self.total.method.points)
 
     def _lacks_mean(self, plan: _Plan) -> Array:
         """For each risk, whether its weighted upper tail has an infinite mean."""
@@ -197,8 +248,9 @@ class SampledEngine(Engine, TwoSided):
             reach = lax.stop_gradient(reach / jnp.maximum(jnp.abs(self._weights), tiny() ** 0.25))
             base = geometry.medians if self.total._kind == "sum" else pilot.sign * pilot.centre
             caps = base + sampler.directions * reach
-        seeds = scramble_seeds(key, sampler.copula._latent_dim)
-        return _Plan(sampler, geometry, pilot, seeds, caps)
+        twist = twist_for(lax.stop_gradient(sampler), geometry, pilot, pilot_key)
+        seeds = scramble_seeds(key, len(twist.basis) if twist else sampler.copula._latent_dim)
+        return _Plan(sampler, geometry, pilot, twist, seeds, caps)
 
     def _unit(self, geometry: Geometry) -> Array:
         """Lengths are multiples of it, so that scaling the weights scales every result."""
@@ -268,15 +320,35 @@ class SampledEngine(Engine, TwoSided):
 
         return self._by_chunk(chunk)
 
+    def _drawn(self, plan: _Plan, index: Array) -> Any:
+        points = sobol_chunk(plan.seeds, index, CHUNK, self.total.method.points)
+        if plan.twist is None:
+            return draw_chunk(plan.sampler, plan.pilot.proposal, _spread_over_devices(points))
+        return draw_twisted(
+            plan.sampler, plan.pilot.proposal, plan.twist, _spread_over_devices(points)
+        )
+
     def _chunk(self, plan: _Plan, index: Array) -> _Draws:
         sampler, points = plan.sampler, self.total.method.points
-        uniforms = _spread_over_devices(sobol_chunk(plan.seeds, index, CHUNK, points))
-        _, parts, losses, log_weights = draw_chunk(sampler, plan.pilot.proposal, uniforms)
+        *_, parts, losses, log_weights = self._drawn(plan, index)
         weights = jnp.exp(log_weights) / (parts.sum(1) * points)
         beyond = jnp.zeros(())
         if plan.caps is not None:
             beyond = weights @ positive_part(sampler.directions * (losses - plan.caps))
         return _Draws(sampler.total(losses), weights, sampler.on_atom(losses), beyond, losses)
+
+
+@jax.jit
+def _as_table(total: Any) -> Risk:
+    engine = SampledEngine(total)
+
+    def band(aim: tuple[Array, Array]) -> tuple[Array, ...]:
+        plan = engine._plan(aim[0], Target(aim[1], is_tail=True), None)
+        draws = engine._draw(plan)
+        points = (aim[0] * draws.totals, draws.weights, draws.atomic)
+        return *map(jnp.ravel, points), aim[0] * plan.pilot.threshold
+
+    return pooled_table(total, *map_over(band, (jnp.asarray(BAND_SIGNS), jnp.asarray(BAND_TAILS))))
 
 
 @jax.jit

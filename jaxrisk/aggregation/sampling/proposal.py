@@ -88,13 +88,18 @@ class Proposal(NamedTuple):
     alone: Array  # the shift along each ray
     shares: Array  # unshifted, together, then each risk
 
-    def draw(self, points: Prob) -> tuple[Array, Array]:
-        """Latent normals from uniform points, and each component's part of the density ratio."""
+    def _shifts(self) -> Array:
+        joint = jnp.concatenate([self.together[:-1], self.together[-1] * self.lead])
+        return jnp.vstack([jnp.zeros_like(joint), joint, self.alone[:, None] * self.rays])
+
+    def parts(self, z: Array) -> Array:
+        """Each component's part of the ratio of this density to the standard normal one."""
+        shifts = self._shifts()
+        return self.shares * jnp.exp(z @ shifts.T - (shifts**2).sum(1) / 2)
+
+    def draw(self, points: Prob) -> Array:
+        """Latent normals from uniform points."""
         common = self.together.size - 1
-        joint_shift = jnp.concatenate([self.together[:-1], self.together[-1] * self.lead])
-        shifts = jnp.concatenate(
-            [jnp.zeros((1, joint_shift.size)), joint_shift[None], self.alone[:, None] * self.rays]
-        )
         # The first coordinate picks the component, and what is left of it runs along the shift.
         edges = jnp.cumsum(self.shares)
         component = (points.p[:, :1] > edges[:-1]).sum(-1)
@@ -109,13 +114,12 @@ class Proposal(NamedTuple):
             z = jnp.concatenate([plane[:, :-1], _turn(own, self.lead)], 1)
         else:
             z = _turn(z, self.lead)
-        z = z + shifts[component]
-        return z, self.shares * jnp.exp(z @ shifts.T - (shifts**2).sum(1) / 2)
+        return z + self._shifts()[component]
 
 
 class Chunk(NamedTuple):
     z: Array
-    parts: Array  # as from `Proposal.draw`
+    parts: Array  # as from `Proposal.parts`
     losses: Array
     log_weights: Array  # as from `Sampler.losses`
 
@@ -123,8 +127,8 @@ class Chunk(NamedTuple):
 @part
 def draw_chunk(sampler: Sampler, proposal: Proposal, points: Prob) -> Chunk:
     """Nearly all the work of sampling, in one shape for the pilot and for every measure."""
-    z, parts = proposal.draw(points)
-    return Chunk(z, parts, *sampler.losses(z))
+    z = proposal.draw(points)
+    return Chunk(z, proposal.parts(z), *sampler.losses(z))
 
 
 class Pilot(NamedTuple):
@@ -170,18 +174,18 @@ def run_pilot(sampler: Sampler, geometry: Geometry, key: Array, target: Target) 
         goal = quantile(wanted) if target.is_tail else sign * wanted
         aimed = wanted if target.is_tail else jnp.maximum(weights @ (totals >= goal), mass[0])
         floor = jnp.minimum(goal, ranked[_ELITE])
-        elite = jnp.where((totals > floor).sum() >= 8, totals > floor, totals >= floor) * weights
+        elite = is_elite(totals, floor) * weights
         centre = jnp.where(rounds == 0, ranked[_PILOT_POINTS // 2], pilot.centre)
 
         parts = parts.at[:, 2:].multiply(_ALONE_DISCOUNT)
         credit = (elite / elite.sum() / parts.sum(1))[:, None] * parts
         mean = credit[:, 1] @ z / jnp.maximum(credit[:, 1].sum(), tiny())
         together = jnp.append(mean[:common], mean[common:] @ geometry.lead)
-        alone_share = jnp.clip(_rounded(credit[:, 2:].sum(), 1 / 16), 1 / 32, 13 / 16)
+        alone_share = jnp.clip(rounded(credit[:, 2:].sum(), 1 / 16), 1 / 32, 13 / 16)
         signed = eqx.tree_at(lambda sampler: sampler.sign, sampler, sign)
         alone, odds = _single_risk_shifts(signed, geometry, floor, centre, elite.sum())
         shares = jnp.stack([_UNSHIFTED_SHARE, 1 - _UNSHIFTED_SHARE - alone_share])
-        shares, together = jnp.append(shares, alone_share * odds), _rounded(together, _SHIFT_STEP)
+        shares, together = jnp.append(shares, alone_share * odds), rounded(together, _SHIFT_STEP)
         proposal = pilot.proposal._replace(together=together, alone=alone, shares=shares)
         middle = quantile(aimed)
         steps = jnp.stack([quantile(aimed / 2) - middle, middle - quantile(2 * aimed)])
@@ -211,11 +215,16 @@ def _single_risk_shifts(
     scores = _SHIFT_STEP * jnp.where(sampler.directions > 0, upper <= needed, lower > needed).sum(0)
     # Under dependence the others rise too, so no risk need go beyond its part of the tail.
     own_tail = Prob.of(jnp.clip(tail / scores.size, tiny(), 0.5))
-    furthest = _rounded(-normal_quantile(own_tail), _SHIFT_STEP)
+    furthest = rounded(-normal_quantile(own_tail), _SHIFT_STEP)
     odds = normal_tails(scores).q * (sampler.weights != 0) + tiny()
     odds = 0.9 * odds / odds.sum() + 0.1 / scores.size
     return sampler.directions * jnp.minimum(scores, furthest + 0.5), odds
 
 
-def _rounded(value: Array, step: float) -> Array:
+def rounded(value: Array, step: float) -> Array:
     return jnp.round(value / step) * step
+
+
+def is_elite(totals: Array, floor: Array) -> Array:
+    """Those on an atom at the floor count only if too few lie above it."""
+    return jnp.where((totals > floor).sum() >= 8, totals > floor, totals >= floor)

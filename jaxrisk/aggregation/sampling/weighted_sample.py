@@ -22,6 +22,10 @@ _HINGE = tuple(map(float, _KERNEL.integ(2, lbnd=-1).coef[::-1]))
 _FEWEST_IN_TAIL = 32
 
 
+def smooth_step(t: Array) -> Array:
+    return jnp.where(jnp.abs(t) < 1, polynomial(_STEP, clamp(t, -1, 1)), t > 0)
+
+
 class WeightedSample(NamedTuple):
     totals: Array
     weights: Array  # adding up to about one
@@ -31,8 +35,7 @@ class WeightedSample(NamedTuple):
 
     def tail(self, x: Array, inclusive: ArrayLike = False) -> Array:
         """P(total > x), or P(total >= x)."""
-        t = (self.totals - x) / self.bandwidth
-        step = jnp.where(jnp.abs(t) < 1, polynomial(_STEP, clamp(t, -1, 1)), t > 0)
+        step = smooth_step((self.totals - x) / self.bandwidth)
         if self.atomic is not None:
             edge = x + jnp.where(inclusive, -self.rounding, self.rounding)
             step = jnp.where(self.atomic, self.totals > edge, step)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrisk import margins
-from jaxrisk.fitting.data import check_rows, check_varies
+from jaxrisk.fitting.data import check_rows, check_varies, namespace
 from jaxrisk.fitting.margins.starts import starting_params
 from jaxrisk.fitting.margins.terms import Observations, margin_likelihood, recorded_share
 from jaxrisk.fitting.parameters.parameterisation import Parameterisation
@@ -14,7 +14,8 @@ from jaxrisk.fitting.parameters.specification import Fixed, names_in, title_of
 from jaxrisk.fitting.result import Fit
 from jaxrisk.fitting.ties import Frequencies
 from jaxrisk.margins.base import Risk
-from jaxrisk.numerics.parameters import REAL, is_traced
+from jaxrisk.margins.fitting import Sample
+from jaxrisk.numerics.parameters import COUNTS, REAL, is_traced
 
 _OWNER = "fit_margin"
 _FOR_RETURNS = (margins.Normal, margins.StudentT, margins.SkewT)
@@ -23,6 +24,7 @@ _TAIL_SHARE, _LEAST_EXCESSES = 0.1, 40
 # Leads in AIC or BIC: one too small to accept an infinite mean for, and one that means nothing.
 _SLIGHT_LEAD, _TIE = 10.0, 2.0
 _VERY_HEAVY = 1.5  # a tail index
+_WIDEST_COUNTS = 30.0  # a variance over the mean
 FEW_RECORDED = 0.01  # the share of losses above a deductible
 
 
@@ -37,6 +39,16 @@ class MarginCandidate(NamedTuple):
         title = title_of(self.family)
         title = title if self.threshold is None else f"Spliced({title}, GeneralizedPareto)"
         return f"Mixture(Discrete, {title})" if self.atoms else title
+
+    def with_structure(self, losses: Observations) -> tuple["MarginCandidate", int]:
+        """A class that makes its own template, with how many held values the data chose."""
+        if not isinstance(self.family, type) or not self.family._needs_a_structure():  # type: ignore[attr-defined]
+            return self, 0
+        sample = _as_sample(losses, self.fixed)
+        if sample.xp is np:
+            _check_support(self.family, losses.name, losses.x[losses.weights > 0])
+        template, chosen = self.family._template(sample) or (self.family, 0)  # type: ignore[attr-defined]
+        return self._replace(family=template), chosen
 
     def start(self, losses: Observations, by_roles: bool = False) -> Parameterisation:
         name, x, weights, censored, _ = losses
@@ -67,6 +79,29 @@ class MarginCandidate(NamedTuple):
         return params
 
 
+def _as_sample(losses: Observations, fixed: Fixed) -> Sample:
+    shares, xp = losses.weights / losses.weights.sum(), namespace(losses[1:])
+    return Sample(losses.x, shares, fixed, losses.censored is not None, xp)
+
+
+def for_counts(losses: Observations, are_few: bool) -> list[Any]:
+    """None unless the values are whole, and few or else too steady to be amounts of money."""
+    sample = _as_sample(losses, {})
+    mean, deviation = sample.moments()
+    if not COUNTS.contains(losses.x).all() or not (
+        are_few or deviation**2 <= _WIDEST_COUNTS * mean
+    ):
+        return []
+    plain = [margins.Poisson, margins.NegativeBinomial]
+    modified = [margins.ZeroModified._around(family, sample) for family in plain]
+    has_zeros_to_explain = losses.x.min() <= 1 and losses.x.max() > 1
+    return [
+        *plain,
+        *[margins.Binomial] * int(deviation**2 < mean),
+        *modified * int(has_zeros_to_explain),
+    ]
+
+
 def discrete(values: np.ndarray, weights: np.ndarray) -> Risk:
     return margins.Discrete(values, weights / weights.sum())
 
@@ -92,7 +127,9 @@ def needs_zero_mass(family: Any, x: Any, weights: Any = 1) -> bool | None:
     if family is None or is_traced(x, weights):
         return None
     ranges = (getattr(f, "_data_range", REAL) if isinstance(f, type) else REAL for f in families)
-    return all(each.low >= 0 for each in ranges) and bool(((x == 0) & (weights > 0)).any())
+    return all(each.low >= 0 and each != COUNTS for each in ranges) and bool(
+        ((x == 0) & (weights > 0)).any()
+    )
 
 
 def suited_to(seen: Frequencies) -> tuple[list[type], bool, tuple[float, ...]]:

@@ -33,9 +33,12 @@ from jaxrisk.fitting.parameters.specification import names_in
 from jaxrisk.fitting.result import Candidate, Fit, Source, warn_unless_converged
 from jaxrisk.fitting.ties import LARGE_ROWS, LARGE_SHARE, Frequencies
 from jaxrisk.margins.base import Risk
-from jaxrisk.numerics.parameters import REAL, Role, checked, is_traced
+from jaxrisk.numerics.parameters import COUNTS, REAL, Role, checked, is_traced
 
 _OWNER = "fit_margin"
+_COUNTS = (
+    "the values are counts, so a quantile moves in jumps, which only the bootstrap's intervals show"
+)
 _NO_MAXIMUM = (
     "the likelihood has no maximum, but rises for ever as the losses move below the deductible; "
     "hold a parameter with fixed, or try another family"
@@ -111,7 +114,7 @@ def fit_losses(
     check_choice(_OWNER, "criterion", criterion, selection.CRITERIA)
     if threshold is not None:
         threshold = float(checked(_OWNER, "threshold", threshold, REAL))
-    is_default, is_claims = family is None, False
+    is_default, is_claims, counts = family is None, False, []
     if is_traced(losses[1:]) and (is_default or zero_mass or threshold is not None):
         raise TypeError(
             f"{_OWNER}: under jit, vmap or grad give one family, and in place of zero_mass or "
@@ -121,9 +124,12 @@ def fit_losses(
     if is_default:
         exact = losses.weights if losses.censored is None else losses.weights * ~losses.censored
         seen, is_open = Frequencies.of(losses.x, exact), not (fixed or threshold is not None)
-        if is_open and zero_mass is None and losses.is_complete and seen.is_discrete():
-            kind = "are counts" if seen.are_counts else "repeat, as on a grid"
-            return fit_frequencies(losses, seen.values, kind)
+        is_open &= zero_mass is None
+        are_few = seen.is_discrete()
+        if is_open and (are_few or not len(seen.atoms())) and (seen.are_counts or not are_few):
+            counts = defaults.for_counts(losses, are_few)
+        if is_open and are_few and (counts or losses.is_complete):
+            return _best_discrete(counts, losses, seen, criterion)
         family, is_claims, found = defaults.suited_to(seen)
         atoms = tuple(sorted({*found, *atoms} - ({0.0} if zero_mass is False else set())))
     families = selection.as_families(_OWNER, family, Risk, "jaxrisk.margins")
@@ -133,12 +139,35 @@ def fit_losses(
         MarginCandidate(each, share, atoms, threshold)
         for each, share in zip(families, shares, strict=True)
     ]
+    candidates += [MarginCandidate(each, {}) for each in counts]
     if len(candidates) == 1:
         fit = _fit_one(candidates[0], losses)
     else:
         fit = _best(candidates, losses, criterion, is_default, is_claims and threshold is None)
     check = functools.partial(misfit.of_margin, fit.model, losses)
     return dataclasses.replace(fit, _check=check) if is_automatic else fit
+
+
+def _best_discrete(counts: list, losses: Observations, seen: Frequencies, criterion: str) -> Fit:
+    """A family of counts has to beat the observed frequencies, and to agree with their tail."""
+    results = [_attempt(MarginCandidate(each, {}), losses) for each in counts]
+    if losses.is_complete:
+        kind = "are counts" if seen.are_counts else "repeat, as on a grid"
+        results.append(fit_frequencies(losses, seen.values, kind))
+
+    def checked(fit: Fit) -> Fit:
+        return dataclasses.replace(
+            fit, _check=functools.partial(misfit.of_margin, fit.model, losses)
+        )
+
+    def objection(fit: Fit, fits: list[Fit]) -> str:
+        may_yield = losses.is_complete and not fit.model._is_discrete
+        return "it does not fit the tail" if may_yield and checked(fit)._misfits else ""
+
+    fit = selection.choose(f"{_OWNER} of {losses.name}", results, criterion, objection)
+    if fit.model._is_discrete:
+        return fit
+    return dataclasses.replace(checked(fit), _notes=(*fit._notes, _COUNTS))
 
 
 def _best(
@@ -151,7 +180,9 @@ def _best(
     results, atoms = [_attempt(candidate, losses) for candidate in candidates], candidates[0].atoms
     if splices and (start := defaults.tail_start(losses, atoms)) is not None:
         # The body hardly changes with the tail, so only the best ones are spliced.
-        for body in selection.ranking(results, criterion)[:2]:
+        for body in [
+            f for f in selection.ranking(results, criterion) if f.model._data_range != COUNTS
+        ][:2]:
             candidate = candidates[results.index(body)]._replace(threshold=start)
             results.append(_attempt(candidate, losses))
     objection = functools.partial(defaults.objection, criterion, losses, atoms)
@@ -163,7 +194,8 @@ def _attempt(candidate: MarginCandidate, losses: Observations) -> Fit | Candidat
     return selection.attempt(candidate.title, _fit_one, candidate, losses)
 
 
-def _fit_one(candidate: MarginCandidate, losses: Observations) -> Fit:
+def _fit_one(given: MarginCandidate, losses: Observations) -> Fit:
+    candidate, chosen = given.with_structure(losses)
     family = candidate.family if isinstance(candidate.family, type) else type(candidate.family)
     kink = next((name for name in family._ranges if family._role(name) is Role.KINK), None)  # type: ignore[attr-defined]
     params = candidate.start(losses)
@@ -182,7 +214,7 @@ def _fit_one(candidate: MarginCandidate, losses: Observations) -> Fit:
     params = params.at(maximum.z)
 
     def refit(x: Values, weights: Values) -> Fit:
-        return _fit_one(candidate, losses._replace(x=x, weights=weights))
+        return _fit_one(given, losses._replace(x=x, weights=weights))
 
     def covariance() -> uncertainty.Covariance:
         if kink:
@@ -201,7 +233,7 @@ def _fit_one(candidate: MarginCandidate, losses: Observations) -> Fit:
     )
     if fit._source is not None:
         fit = dataclasses.replace(fit, _notes=(*fit._notes, *_tail_notes(fit.model, losses)))
-    return fit
+    return dataclasses.replace(fit, parameters=fit.parameters + chosen) if chosen else fit
 
 
 def _escapes(likelihood: Likelihood, params: Parameterisation, losses: Observations) -> Values:
@@ -225,7 +257,11 @@ def _tail_notes(model: Risk, losses: Observations) -> Iterator[str]:
             "ground up rest on the family and not on the data"
         )
     tied = np.count_nonzero(losses.x == losses.x.max())
-    if losses.censored is None and tied >= max(LARGE_ROWS, LARGE_SHARE * len(losses.x)):
+    if (
+        losses.censored is None
+        and model._data_range != COUNTS
+        and tied >= max(LARGE_ROWS, LARGE_SHARE * len(losses.x))
+    ):
         yield f"{tied} values tie at the maximum; if that is a limit, mark them as censored"
 
 

@@ -5,14 +5,18 @@ import difflib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxrisk.aggregation.engine import Method
-from jaxrisk.aggregation.joint import Joint
+from jaxrisk.aggregation.joint import Joint, JointLaw
+from jaxrisk.aggregation.scenarios import Scenarios
 from jaxrisk.aggregation.sum import Sum
 from jaxrisk.io.messages import DataError, find_name, folded, listed, quoted
 from jaxrisk.io.models.families import AGGREGATES, METHODS, find_family
 
-JOINT_KEYS = ("aggregate", "copula", "risks", "method")
+JOINT_KEYS = ("aggregate", "copula", "risks", "method", "probs")
 
+_BESIDE = ("name", "weight")
 Tables = dict[str, Any]
 
 
@@ -87,13 +91,17 @@ def _required(table: Tables, key: str, example: str) -> Any:
 
 def _family(table: Any, kind: str, dim: int | None = None, beside: Sequence[str] = ()) -> Any:
     """`dim` is the number of risks, if known, and `beside` are keys that the caller reads."""
-    if kind == "margin" and _peek(table, "aggregate") is not None and _peek(table, "risks"):
-        table = with_keys(table, [*beside, *JOINT_KEYS])
+    if kind == "margin" and _peek(table, "family") is None and _peek(table, "risks"):
+        table = {"aggregate": "sum"} | with_keys(table, [*beside, *JOINT_KEYS])
         return _joint_or_aggregate({k: v for k, v in table.items() if k not in beside})
     if _peek(table, "family") is None:
         for key in difflib.get_close_matches("family", list(table), n=1):
             raise DataError(f"there is no key {quoted(key)} (did you mean 'family'?)")
     family = find_family(as_text("family", _required(table, "family", 'family = "NAME"')), kind)
+    if _peek(table, "mean") is not None or _peek(table, "cv") is not None:
+        return _by_moments(
+            family, with_keys(table, [*beside, "family", "mean", "cv", *family._arguments()])
+        )
     wanted = family._arguments()
     table = with_keys(table, [*beside, "family", *wanted])
     if missing := [key for key, required in wanted.items() if required and key not in table]:
@@ -103,6 +111,15 @@ def _family(table: Any, kind: str, dim: int | None = None, beside: Sequence[str]
     if dim is not None and "dim" in wanted and not has_matrix:
         arguments.setdefault("dim", dim)
     return family(**arguments)
+
+
+def _by_moments(family: Any, table: Tables) -> Any:
+    name, own = family.__name__, " and ".join(family._arguments())
+    if not hasattr(family, "from_moments"):
+        raise DataError(f"{name} cannot be stated by mean and cv; give {own}")
+    if not {"mean", "cv"} <= table.keys() or table.keys() & family._arguments().keys():
+        raise DataError(f"{name} needs either mean and cv, or {own}")
+    return family.from_moments(*(as_numbers(key, table[key]) for key in ("mean", "cv")))
 
 
 def _argument(family: Any, key: str, value: Any, kind: str, dim: int | None) -> Any:
@@ -126,17 +143,25 @@ def _array_of_tables(key: str, value: Any) -> list[Tables]:
 
 def _joint_or_aggregate(tables: Tables) -> Any:
     risks = _array_of_tables("risks", _required(tables, "risks", "a [[risks]] table for each risk"))
-    if len(risks) < 2:
+    if len(risks) < 2 and not (risks and _peek(risks[0], "scenarios")):
         raise DataError(f"there must be at least 2 [[risks]], got {len(risks)}; one is a [margin]")
     names, margins, weights = [], [], []
+    is_table = _peek(risks[0], "scenarios") is not None
     for number, risk in enumerate(risks, 1):
         name, weight = _peek(risk, "name"), _peek(risk, "weight")
         with _inside(f"risk {quoted(name) if isinstance(name, str) else number}"):
             names.append(f"X{number}" if name is None else as_text("name", name))
-            margins.append(_family(risk, "margin", beside=("name", "weight")))
+            margins.append(_column(risk) if is_table else _family(risk, "margin", beside=_BESIDE))
             weights.append(None if weight is None else as_numbers("weight", weight))
             if isinstance(weight, list):
                 raise DataError(f"weight must be one number, got {_shown(weight)}")
+    if is_table:
+        if "copula" in tables or len(set(map(len, margins))) > 1:
+            raise DataError("scenarios need the same number of values for each risk, and no copula")
+        probs = as_numbers("probs", tables["probs"]) if "probs" in tables else None
+        return _aggregated(Scenarios(np.transpose(margins), probs, names), weights, tables)
+    if "probs" in tables:
+        raise DataError("probs is for risks that are given by scenarios")
     table = _required(tables, "copula", "a [copula] table")
     with _inside("[copula]"):
         copula = _family(table, "copula", len(risks))
@@ -145,7 +170,12 @@ def _joint_or_aggregate(tables: Tables) -> Any:
     return _aggregated(Joint(copula, margins, names), weights, tables)
 
 
-def _aggregated(joint: Joint, weights: list[Any], tables: Tables) -> Any:
+def _column(risk: Tables) -> list[float]:
+    values = _required(with_keys(risk, [*_BESIDE, "scenarios"]), "scenarios", "scenarios = [...]")
+    return np.ravel(as_numbers("scenarios", values)).tolist()
+
+
+def _aggregated(joint: JointLaw, weights: list[Any], tables: Tables) -> Any:
     weighted = any(weight is not None for weight in weights)
     if not (weighted or "aggregate" in tables or "method" in tables):
         return joint

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.aggregation.aggregate import Aggregate
-from jaxrisk.aggregation.joint import Joint
+from jaxrisk.aggregation.joint import JointLaw
+from jaxrisk.aggregation.scenarios import Scenarios
 from jaxrisk.copulas.base import Copula
 from jaxrisk.io.models.families import FAMILIES
 from jaxrisk.margins.base import Risk
@@ -14,7 +15,7 @@ from jaxrisk.numerics.parameters import Model, is_traced, raise_if_invalid
 
 def tables_of(model: Any) -> dict[str, Any]:
     """A margin, a copula, a joint or an aggregate as plain data."""
-    if not isinstance(model, Risk | Copula | Joint):
+    if not isinstance(model, Risk | Copula | JointLaw):
         hint = "; pass its .model" if hasattr(model, "model") else ""
         raise TypeError(
             f"save needs a margin, a copula, a Joint, or its Sum, Min or Max, "
@@ -23,21 +24,27 @@ def tables_of(model: Any) -> dict[str, Any]:
     if is_traced(model):
         raise TypeError("save needs known parameters; call it outside jit, vmap and grad")
     raise_if_invalid(model)
-    if isinstance(model, Joint):
+    if isinstance(model, JointLaw):
         return _joint(model)
     if isinstance(model, Aggregate):
         return _aggregate(model)
     return {"copula" if isinstance(model, Copula) else "margin": _family(model, with_dim=True)}
 
 
-def _joint(joint: Joint, weights: Any = None) -> dict[str, Any]:
+def _joint(joint: Any, weights: Any = None) -> dict[str, Any]:
+    if isinstance(joint, Scenarios):
+        laws = [{"scenarios": column} for column in np.asarray(joint.table).T.tolist()]
+        between = {} if joint.probs is None else {"probs": np.asarray(joint.probs).tolist()}
+    else:
+        laws = [_family(margin, with_dim=False) for margin in joint.margins]
+        between = {"copula": _family(joint.copula, with_dim=False)}
     risks = [
         {"name": name}
         | ({} if weights is None else {"weight": float(np.asarray(weights)[index])})
-        | _family(margin, with_dim=False)
-        for index, (name, margin) in enumerate(zip(joint.names, joint.margins, strict=True))
+        | law
+        for index, (name, law) in enumerate(zip(joint.names, laws, strict=True))
     ]
-    return {"copula": _family(joint.copula, with_dim=False), "risks": risks}
+    return between | {"risks": risks}
 
 
 def _aggregate(total: Aggregate) -> dict[str, Any]:

@@ -107,6 +107,8 @@ _WORDS = {
     "large returns": "Returns in column {name:q} average {size:.0%} in size; if they are in "
     "percent, set {--percent=True}.",
     # Losses.
+    "by year": "Column {name:q} was read as the year of each event.",
+    "empty years": "Added up {events:#event} into {count:#year}, of which {empty:,} had none.",
     "running total": "The rows are sorted by column {name:q}; if it is a running total or a price, "
     "it does not hold losses.",
     "like prices": "Column {name:q} trends like prices, not losses; see {--kind=prices}.",

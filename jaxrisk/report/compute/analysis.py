@@ -13,7 +13,7 @@ from jaxrisk.margins.base import Risk
 from jaxrisk.measures.error import Estimate, is_sampled, methods_in
 from jaxrisk.measures.explain import allocate, var_and_tvar_with_slopes
 from jaxrisk.measures.historical import tail_weights
-from jaxrisk.measures.tail import value_at_risk
+from jaxrisk.measures.tail import value_at_risk, var_and_tvar
 from jaxrisk.numerics.compiled import AccuracyError
 from jaxrisk.numerics.failure import failure_in
 from jaxrisk.report.compute import history
@@ -21,9 +21,10 @@ from jaxrisk.report.compute.cautions import cautions
 from jaxrisk.report.compute.dependence import dependence_of
 from jaxrisk.report.compute.draws import draws_of
 from jaxrisk.report.compute.figures import SCRAMBLES, estimated
+from jaxrisk.report.compute.lines import lines_of
 from jaxrisk.report.compute.parameters import parts_of, sensitivities_of
 from jaxrisk.report.compute.subject import Subject
-from jaxrisk.report.compute.totals import aggregate_of, model_of, totals_in, weights_of
+from jaxrisk.report.compute.totals import aggregate_of, model_of, totals_in, weights_of, with_tables
 from jaxrisk.report.results import MEASURES, Analysis, Data, Figure, Level
 from jaxrisk.report.wording import percent
 
@@ -35,9 +36,9 @@ def analyse(
     analysis = _figures(subject, source, progress)
     if not for_report:
         return analysis
-    total, table, first = subject.total, subject.table, analysis.levels[0]
+    total, table, first = with_tables(subject.total), subject.table, analysis.levels[0]
     dependence = None
-    if np.count_nonzero(weights_of(total)) > 1:
+    if np.count_nonzero(weights_of(total)) > 1 and analysis.copula:
         progress("Comparing with other dependence")
         dependence = dependence_of(total, first.level, first.measures, fitted=table is not None)
     draws = draws_of(total, len(table) if table else 0)
@@ -82,7 +83,11 @@ def _level(subject: Subject, data: Data | None, level: float) -> Level:
 
     further = (1 + level) / 2
     found = list(map(Estimate, *estimated(var_and_tvar_with_slopes, total, level)))
-    median = jax.device_get(var_and_tvar_with_slopes(total, further)[0])
+    median = jax.device_get(
+        var_and_tvar_with_slopes(total, further)[0]
+        if fit
+        else (var_and_tvar(total, further)[0], None)
+    )
     for var, at in ((found[0].value[0], level), (median[0], further)):
         if cause := failure_in(var):  # other figures may be unknown, but not VaR
             raise AccuracyError(f"VaR at {percent(at)} has no trustworthy value: {cause.value}")
@@ -96,7 +101,8 @@ def _level(subject: Subject, data: Data | None, level: float) -> Level:
     allocation = _allocation(subject, data, level, found[1])
     sensitivities = sensitivities_of(total, subject.names, fit, *found[:2])
     beyond = history.exceedances(data.totals, measures["var"].value, level) if data else None
-    return Level(level, measures, allocation, sensitivities, beyond)
+    lines = lines_of(total, level) if isinstance(total, Sum) and not data else []
+    return Level(level, measures, allocation, sensitivities, beyond, lines)
 
 
 def _allocation(

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrisk.aggregation.joint import Joint
+from jaxrisk.aggregation.joint import Joint, JointLaw
 from jaxrisk.aggregation.stack import unstacked
 from jaxrisk.fitting.margins.candidates import with_atoms
 from jaxrisk.fitting.result import Fit
@@ -26,8 +26,10 @@ _RELATIVE_STEP = 0.1
 def parts_of(model: Any, names: tuple[str, ...], fit: Fit | None) -> tuple[Part | None, list[Part]]:
     """The copula, if there is one, and the margins."""
     errors = fit.stderr if fit else None
-    if not isinstance(model, Joint):
+    if not isinstance(model, JointLaw):
         return None, [_part(names[0], model, errors, fit)]
+    if not isinstance(model, Joint):
+        return None, [Part(name, "scenarios", {}, {}, []) for name in names]
     nothing = [None] * len(names)
     rows = (model.margins, errors.margins if errors else nothing, fit.margins if fit else nothing)
     copula = _part("Copula", model.copula, errors and errors.copula, fit and fit.copula, names)
@@ -56,7 +58,8 @@ def sensitivities_of(
         stderr = stderrs.get(name, math.nan)
         step = stderr if fit else _RELATIVE_STEP * abs(value)
         label = model._caption(name)
-        step = step if math.isfinite(step) and label and name not in repeats else 0.0
+        is_assumed = label and name not in repeats and not name.endswith(".weight")
+        step = step if math.isfinite(step) and is_assumed else 0.0
         slopes = Figure(var[name], var_error[name]), Figure(tvar[name], tvar_error[name])
         found.append(Sensitivity(name, label or name, value, stderr, step, *slopes))
     measure = "tvar" if np.isfinite(of_tvar.value[0]) else "var"

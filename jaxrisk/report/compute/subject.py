@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from jaxrisk.aggregation.joint import Joint
+from jaxrisk.aggregation.joint import JointLaw
 from jaxrisk.fitting.result import Fit
 from jaxrisk.io.models.file import ModelFile
 from jaxrisk.io.tables.losses.reading import Losses
@@ -23,5 +23,5 @@ class Subject:
     fit: Fit | None = None
 
     def as_model_file(self) -> ModelFile:
-        name = "" if isinstance(model_of(self.total), Joint) else self.names[0]
+        name = "" if isinstance(model_of(self.total), JointLaw) else self.names[0]
         return ModelFile(storable(self.total), self.levels, self.unit, self.convention, name)

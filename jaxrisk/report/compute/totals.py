@@ -1,17 +1,21 @@
 """From a model, weights and the name of an aggregate to the library's risk, and back."""
 
-from typing import Any
+from typing import Any, cast
 
+import equinox as eqx
 import jax
 import numpy as np
 
 from jaxrisk.aggregation.aggregate import Aggregate
-from jaxrisk.aggregation.joint import Joint
+from jaxrisk.aggregation.joint import Joint, JointLaw
+from jaxrisk.aggregation.scenarios import Scenarios
 from jaxrisk.aggregation.sum import Sum
 from jaxrisk.copulas.base import Copula
 from jaxrisk.io.models.families import AGGREGATES
 from jaxrisk.margins.affine import Affine
 from jaxrisk.margins.base import Risk
+from jaxrisk.numerics.execution.policy import Program
+from jaxrisk.numerics.parameters import models_in, with_hook
 
 
 class _Weighted(Affine):
@@ -23,14 +27,18 @@ class _Weighted(Affine):
 
 def total_of(model: Any, weights: np.ndarray, aggregate: str, method: Any = None) -> Risk:
     """The sum, minimum or maximum of the weighted risks of a `Joint`, or one weighted risk."""
-    if isinstance(model, Joint) and aggregate == "sum":
+    if isinstance(model, JointLaw) and aggregate == "sum":
         return Sum(model, weights, method)
     risks = risks_of(model)
     if (weights != 1).any():
         risks = [_Weighted(risk, weight) for risk, weight in zip(risks, weights, strict=True)]
-    if not isinstance(model, Joint):
+    if not isinstance(model, JointLaw):
         return risks[0]
-    return AGGREGATES[aggregate](Joint(model.copula, risks, model.names), method)
+    if isinstance(model, Scenarios):
+        return AGGREGATES[aggregate](
+            Scenarios(model.table * weights, model.probs, model.names), method
+        )
+    return AGGREGATES[aggregate](Joint(cast(Joint, model).copula, risks, model.names), method)
 
 
 def aggregate_of(total: Risk) -> str:
@@ -44,7 +52,7 @@ def model_of(total: Any) -> Any:
 
 
 def risks_of(model: Any) -> list[Any]:
-    return list(model.margins) if isinstance(model, Joint) else [model]
+    return list(model.margins) if isinstance(model, JointLaw) else [model]
 
 
 def own_weights(total: Any) -> np.ndarray | None:
@@ -88,3 +96,18 @@ def _is_weighted(node: Any) -> bool:
 
 def _with_weighted(tree: Any, change: Any) -> Any:
     return jax.tree.map(lambda x: change(x) if _is_weighted(x) else x, tree, is_leaf=_is_weighted)
+
+
+def with_tables(total: Any) -> Any:
+    """With its dear margins tabulated once, for many figures without derivatives."""
+    if not isinstance(joint := getattr(total, "joint", None), Joint):
+        return total
+    if not any(hasattr(model, "_tabulated") for model in models_in(joint.margins)):
+        return total
+    margins = [jax.device_put(_tabulated(margin)) for margin in joint.margins]
+    return eqx.tree_at(lambda total: total.joint, total, Joint(joint.copula, margins, joint.names))
+
+
+@Program
+def _tabulated(margin: Risk) -> Risk:
+    return with_hook(margin, "_tabulated")

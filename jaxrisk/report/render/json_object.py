@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from jaxrisk import __version__
-from jaxrisk.report.results import Analysis, Dependence, Figure, Level, Part
+from jaxrisk.report.results import Analysis, Capital, Dependence, Figure, Level, Part
 
 
 def as_json(analysis: Analysis) -> str:
@@ -57,11 +57,21 @@ def _level(level: Level, has_data: bool) -> dict[str, Any]:
         "confidence_interval": _field(level.measures, "interval") if has_data else None,
         "historical": of_all("historical") if has_data else None,
         "exceedances": dataclasses.asdict(level.exceedances) if level.exceedances else None,
+        "lines": [
+            {"path": line.path, "net": _capital(line.net), "gross": _capital(line.gross)}
+            for line in level.lines
+        ],
         "sensitivities": {
             measure: {entry.name: getattr(entry, measure).value for entry in level.sensitivities}
             for measure in ("var", "tvar")
         },
     }
+
+
+def _capital(capital: Capital | None) -> dict[str, float] | None:
+    if capital is None:
+        return None
+    return dataclasses.asdict(capital) | {"diversification": capital.diversification}
 
 
 def _field(figures: dict[str, Figure], field: str) -> dict[str, Any]:

@@ -29,6 +29,8 @@ def as_text(analysis: Analysis) -> str:
         if level.allocation:
             lines += ["", f"Allocation of TVaR at {percent(level.level)}"]
             lines += _aligned(text.allocation_table(analysis, level))
+        for heading, table in text.lines_tables(analysis, level).items():
+            lines += ["", heading, *_aligned(table)]
     first = analysis.levels[0]
     if (table := text.sensitivities_table(analysis, first)).rows:
         step = text.step_meaning(analysis)

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Collection, Iterable
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 from jaxrisk.report import wording
 from jaxrisk.report.results import FRACTION, MEASURES, Analysis, Figure, Level, Part, Sensitivity
@@ -54,6 +55,36 @@ def allocation_table(analysis: Analysis, level: Level) -> TextTable:
     if analysis.data is not None:
         columns["Historical"] = [wording.historical(part, unit) for part in parts]
     return _table("Risk", map(wording.printable, level.allocation), columns, parts, unit)
+
+
+def lines_tables(analysis: Analysis, level: Level) -> dict[str, TextTable]:
+    """By heading. The total's diversification is against its risks at the bottom of the tree."""
+    paths = [line.path for line in level.lines]
+    is_leaf = [len(following) <= len(path) for path, following in pairwise([*paths, []])]
+    error, unit = level.measures["tvar"].numerical_error, analysis.unit
+
+    def table(capitals: list[Any]) -> TextTable:
+        apart = sum(each.tvar for each, leaf in zip(capitals, is_leaf, strict=True) if leaf)
+        rows = [
+            [
+                wording.printable(" / ".join(path)) or "Total",
+                *(wording.amount(x, unit, error) for x in (each.var, each.tvar, each.share)),
+                wording.share(
+                    (each.tvar if path else apart) - each.share, each.tvar if path else apart, error
+                ),
+            ]
+            for path, each in zip(paths, capitals, strict=True)
+        ]
+        return TextTable(["Line", "Own VaR", "Own TVaR", "Share of TVaR", "Diversification"], rows)
+
+    at, net = f"at {wording.percent(level.level)}", [line.net for line in level.lines]
+    if not net or level.lines[0].gross is None:
+        return {f"Capital by line {at}": table(net)} if net else {}
+    gross = table([line.gross for line in level.lines])
+    return {
+        f"Capital by line {at}, net of reinsurance": table(net),
+        f"Capital by line {at}, gross": gross,
+    }
 
 
 def _table(

@@ -158,3 +158,22 @@ def test_an_estimate_of_several_figures_from_a_chosen_number_of_scrambles():
     assert (np.array(error) < 0.01 * exact).all()
     with pytest.raises(ValueError, match="scrambles"):
         rk.estimate(rk.tvar, total, 0.99, scrambles=1)
+
+
+def test_rare_defaults_against_exact_convolution():
+    random = np.random.default_rng(0)
+    sizes, chances = random.integers(1, 20, 30), random.uniform(0.002, 0.02, 30)
+
+    def law(skipped=None):
+        masses = np.eye(sizes.sum() + 1)[0]
+        for i in set(range(30)) - {skipped}:
+            masses = (1 - chances[i]) * masses + chances[i] * np.roll(masses, sizes[i])
+        return masses
+
+    in_tail = np.clip((law().cumsum() - 0.99) / np.maximum(law(), 1e-300), 0, 1)
+    in_tail[in_tail.argmax() :] = 1
+    shares = [sizes[i] * chances[i] * np.roll(law(i), sizes[i]) @ in_tail / 0.01 for i in range(30)]
+    risks = [margins.Discrete([0, s], [1 - p, p]) for s, p in zip(sizes, chances, strict=True)]
+    found = rk.allocate(rk.Sum(rk.Joint(copulas.Independence(dim=30), risks)), 0.99)
+    assert found.sum() == pytest.approx(sum(shares), rel=2e-3)
+    np.testing.assert_allclose(found, shares, rtol=0.03)

@@ -38,7 +38,7 @@ def _swings_back(values: np.ndarray) -> bool:
 
 
 def _hardly_changes(values: np.ndarray) -> bool:
-    return len(values) >= 30 and np.count_nonzero(np.diff(values)) <= max(2, len(values) / 40)
+    return len(values) >= 30 and int(np.count_nonzero(np.diff(values))) <= max(2, len(values) / 40)
 
 
 def why_no_prices(values: np.ndarray) -> str | None:

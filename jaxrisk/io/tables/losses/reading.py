@@ -3,13 +3,14 @@
 import os
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from jaxrisk.io.messages import DataError, refusal
 from jaxrisk.io.tables.losses.calendars import check_one_calendar
+from jaxrisk.io.tables.losses.events import by_year, check_years, years_of
 from jaxrisk.io.tables.losses.gaps import single_periods, without_repeats
 from jaxrisk.io.tables.losses.plausibility import (
     check_codes,
@@ -42,7 +43,13 @@ class Losses(Table):
 
 
 def read_losses(
-    path: str | os.PathLike[str], kind: str, *, percent: bool = False, **options: Any
+    path: str | os.PathLike[str],
+    kind: str,
+    *,
+    percent: bool = False,
+    years: int | None = None,
+    year_column: str | None = None,
+    **options: Any,
 ) -> Losses:
     """Read a file of "prices", "returns" or "losses" as one column of losses for each risk.
 
@@ -50,7 +57,9 @@ def read_losses(
     they are. Data that contradict `kind` are refused or warned of. Columns that are no risks, like
     a running index or the total of the others, are left out unless `columns` names them.
 
-    Set `percent` for returns written as 1.5 for 1.5%. The other options are `read_table`'s.
+    Set `percent` for returns written as 1.5 for 1.5%. With `years`, the rows are events,
+    which are added up by `year_column` into that many years, those without an event included. The
+    other options are `read_table`'s.
     """
     if kind not in KINDS:
         raise refusal(
@@ -58,6 +67,9 @@ def read_losses(
         )
     if percent and kind != "returns":
         raise refusal("{--percent=True} is for returns, not for {kind}", kind=kind)
+    check_years(years, year_column, kind)
+    if years is not None:
+        return Losses._read(path, _annual(path, years, year_column, Options(**options)))
     return Losses._read(path, _steps(path, kind, percent, Options(**options)))
 
 
@@ -84,6 +96,19 @@ def _steps(
     names = tuple(column.name for column in columns)
     counts = rows.read, rows.dropped
     return Losses(names, values, dates, *counts, kind=kind, returns_dropped=spanning)
+
+
+def _annual(
+    path: str | os.PathLike[str], count: int, year_column: str | None, options: Options
+) -> Step[Losses]:
+    table = yield from read_typed(path, replace(options, date_column="none"))
+    table, years = yield from years_of(table, year_column, options.date_order)
+    columns, series = yield from risk_columns(table, options.columns, "losses")
+    for column, numbers in zip(columns, series, strict=True):
+        yield from check_codes(column, numbers, "losses")
+    rows = yield from complete_rows(table, [*series, years], False)
+    values = yield from by_year(rows, count)
+    return Losses(tuple(column.name for column in columns), values, None, rows.read, rows.dropped)
 
 
 def _from_prices(

@@ -39,7 +39,7 @@ class _Survey:
         self.dated: list[int] = []
         self.filled, self.right, self.wrong, self.absent = np.zeros((4, len(grid.rows)), np.int16)
         self.no_date, self.has_date = np.zeros((2, len(grid.rows)), bool)
-        sizes = [np.count_nonzero(column.kinds) for column in grid.columns]
+        sizes = [int(np.count_nonzero(column.kinds)) for column in grid.columns]
         few = min(3, max(sizes) // 10)
         for i, column in enumerate(grid.columns):
             self.filled += column.kinds != EMPTY

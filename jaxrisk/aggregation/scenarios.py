@@ -1,0 +1,125 @@
+"""A joint law given by a table of outcomes."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrisk.aggregation.joint import JointLaw
+from jaxrisk.aggregation.outcomes import OutcomeEngine
+from jaxrisk.aggregation.stack import MarginStack
+from jaxrisk.margins import guards
+from jaxrisk.margins.discrete import SortedAtoms, law_of
+from jaxrisk.numerics.batching import elementwise
+from jaxrisk.numerics.compiled import compiled, nan_unless
+from jaxrisk.numerics.parameters import CLOSED_UNIT, REAL, Role, checked, is_traced
+from jaxrisk.numerics.precision import float_type
+from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.random import uniform_probs
+
+
+class Scenarios(JointLaw):
+    """The joint law that gives each row of `table` its entry of `probs`, or else 1 / rows.
+
+    It stands wherever a `Joint` can, and measures are exact for the table. `names` default to the
+    columns of a frame or a `Table`, and else to X1, X2, ...
+    """
+
+    table: Array
+    probs: Array | None
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    _ranges = {"table": REAL}
+    _roles = {"table": Role.HELD}
+    _needs_a_method = False
+
+    def __init__(
+        self, table: Any, probs: ArrayLike | None = None, names: Sequence[str] | None = None
+    ) -> None:
+        self.table = self._parameter("table", table, ndim=2)
+        if not self.table.size:
+            raise ValueError(f"Scenarios: table must have rows and columns, got {self.table.shape}")
+        self.probs = None if probs is None else checked("Scenarios", "probs", probs, CLOSED_UNIT, 1)
+        if self.probs is not None and len(self.probs) != len(self.table):
+            raise ValueError(
+                f"Scenarios: {len(self.table)} rows need as many probs, got {len(self.probs)}"
+            )
+        names = getattr(table, "columns", None) if names is None else names
+        self.names = self._checked_names(names, self.table.shape[1])
+
+    def _caption(self, name: str) -> str | None:
+        return None
+
+    def _rules(self) -> Iterator[tuple[Any, str]]:
+        if self.probs is not None:
+            adds_up = jnp.abs(self.probs.sum(-1) - 1) <= guards.sum_tolerance()
+            yield adds_up & (self.probs >= 0).all(-1), "probs must add up to 1"
+
+    @property
+    def margins(self) -> MarginStack:  # type: ignore[override]
+        """The law of each column."""
+        return MarginStack((_columns(self),), (tuple(range(self.dim)),))
+
+    @property
+    def _masses(self) -> Array:
+        """In any unit. Ones add up without rounding."""
+        return jnp.ones(len(self.table), float_type()) if self.probs is None else self.probs
+
+    def _share(self, holds: Any, x: ArrayLike) -> Array:
+        def at(*point: Array) -> Array:
+            inside = holds(self.table, jnp.stack(point)).all(-1)
+            return nan_unless(~jnp.isnan(jnp.stack(point)).any(), self._masses @ inside)
+
+        return (
+            elementwise(at, *jnp.unstack(self._points(x), axis=-1), batch=16) / self._masses.sum()
+        )
+
+    @compiled()
+    def cdf(self, x: ArrayLike) -> Array:
+        """P(X_i <= x_i for all i), at points of shape (..., dim)."""
+        return self._share(jnp.less_equal, x)
+
+    @compiled()
+    def sf(self, x: ArrayLike) -> Array:
+        """P(X_i > x_i for all i), at points of shape (..., dim)."""
+        return self._share(jnp.greater, x)
+
+    def sample(
+        self, key: Array, n: int, given: Mapping[str | int, ArrayLike] | None = None
+    ) -> Array:
+        """`n` rows. `given` maps names or positions to values that the rows must have."""
+        columns = tuple(map(self._position, given or ()))
+        draws = self._sample_given(key, n, columns, [*(given or {}).values()])
+        if not is_traced(draws) and np.isnan(draws).any():
+            raise ValueError(f"Scenarios.sample: no row has {given}")
+        return draws
+
+    def _sample(self, key: Array, n: int) -> Array:
+        return self.sample(key, n)
+
+    @compiled("n", "columns")
+    def _sample_given(self, key: Array, n: int, columns: tuple[int, ...], values: Any) -> Array:
+        reached = jnp.cumsum(
+            self._masses * (self.table[:, np.array(columns, int)] == values).all(1)
+        )
+        rows = jnp.searchsorted(reached, uniform_probs(key, (n,)).p * reached[-1])
+        return nan_unless(reached[-1] > 0, self.table[rows])
+
+    def _total(self, aggregate: Any) -> OutcomeEngine:
+        return OutcomeEngine(aggregate, self.table, self._masses, self.probs is None)
+
+    def _given(self, side: int, cut: Prob, above: bool) -> SortedAtoms:
+        """One risk of a pair, on the rows where the other's level is above `cut`, or at most it."""
+        other = self.table[:, 1 - side]
+        is_above = other > law_of(other, self._masses, self.probs is None)._quantile(cut)
+        return law_of(self.table[:, side], self._masses * (is_above == above), self.probs is None)
+
+
+@compiled()
+def _columns(law: Scenarios) -> SortedAtoms:
+    return jax.vmap(lambda column: law_of(column, law._masses, law.probs is None))(law.table.T)

@@ -1,0 +1,325 @@
+"""Numbers of claims."""
+
+import abc
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from scipy import special
+
+from jaxrisk.margins import guards, inversion
+from jaxrisk.margins.base import Risk
+from jaxrisk.margins.fitting import Sample
+from jaxrisk.margins.moments import Moments
+from jaxrisk.margins.parts import TwoSided
+from jaxrisk.numerics.failure import following
+from jaxrisk.numerics.parameters import CLOSED_UNIT, COUNTS, POSITIVE, Range, Role
+from jaxrisk.numerics.precision import by_precision, eps, float_type
+from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.special.beta import beta_log_kernel, beta_tails
+from jaxrisk.numerics.special.complex_parts import Complex
+from jaxrisk.numerics.special.elementary import log
+from jaxrisk.numerics.special.gamma import gamma_log_kernel, gamma_tails
+
+_KNOTS = 1024
+
+
+class Count(TwoSided):
+    """A law on 0, 1, 2, ..."""
+
+    _data_range = COUNTS
+    _tail_index = math.inf
+    _has_atoms = True
+
+    @abc.abstractmethod
+    def _generating(self, t: Complex) -> tuple[Array, Complex]:
+        """E[(1 - t)^N], which is wanted for real t only, and one minus it."""
+
+    @abc.abstractmethod
+    def _through(self, k: Array) -> Prob:
+        """The tails at one whole k >= 0."""
+
+    @abc.abstractmethod
+    def _log_mass(self, k: Array) -> Array: ...
+
+    def _support(self) -> tuple[Any, Any]:
+        return 0.0, math.inf
+
+    def _mean(self) -> Array:
+        return self._moments().mean
+
+    def _tails(self, x: Array) -> Prob:
+        k = jnp.floor(lax.stop_gradient(x))
+        spent = k > 20 * self._bulk()[2]
+        tails = jax.vmap(self._through)(jnp.where((k >= 0) & ~spent, k, 0.0).ravel())
+        return guards.confine(Prob(*(part.reshape(k.shape) for part in tails)), k < 0, spent)
+
+    def _tails_before(self, x: Array) -> Prob:
+        return self._tails(jnp.ceil(x) - 1)
+
+    def _logpdf(self, x: Array) -> Array:
+        possible = COUNTS.contains(x) & (x < 1 / eps())
+        k = lax.stop_gradient(jnp.where(possible, x, 0.0))
+        return jnp.where(possible, self._log_mass(k), -jnp.inf)
+
+    def _bulk(self) -> tuple[Array, Array, Array]:
+        """The mean, the standard deviation, and a count whose tail is below any that is used."""
+        mean, variance, _ = lax.stop_gradient(self)._moments()
+        dispersion = jnp.maximum(variance / jnp.where(mean > 0, mean, 1.0), 1.0)
+        return mean, jnp.sqrt(variance), mean + 20 * jnp.sqrt(variance) + 200 * dispersion
+
+    def _knots(self) -> Array:
+        """All that matter, up to a standard deviation of about 60."""
+        mean, deviation, _ = self._bulk()
+        first = jnp.maximum(jnp.floor(mean - jnp.minimum(9 * deviation + 5, _KNOTS / 2)), 0)
+        return first + jnp.arange(_KNOTS, dtype=float_type())
+
+    def _quantile(self, u: Prob) -> Array:
+        """A table brackets it, which settles it unless the law is wide."""
+        law, u = lax.stop_gradient((self, inversion.just_below(u, by_precision(1e-14, 1e-6))))
+        mean, deviation, top = law._bulk()
+        first = jnp.maximum(jnp.floor(mean - 20 * deviation), 0)
+        grid = first + jnp.ceil((top - first) / _KNOTS) * jnp.arange(_KNOTS)
+        tails, edges = law._tails(grid), jnp.hstack([-1.0, grid, jnp.ceil(20 * top)])
+        rank = jnp.where(
+            u.p < 0.5, jnp.searchsorted(tails.p, u.p), jnp.searchsorted(-tails.q, -u.q)
+        )
+
+        def middle(ends: tuple[Array, Array]) -> Array:
+            return jnp.ceil(ends[0] / 2 + ends[1] / 2)
+
+        def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            k = middle(ends)
+            reached = (law._tails(k).minus(u) >= 0) | (k == ends[1])
+            return jnp.where(reached, ends[0], k), jnp.where(reached, k, ends[1])
+
+        def is_open(ends: tuple[Array, Array]) -> Array:
+            return ((ends[0] < middle(ends)) & (middle(ends) < ends[1])).any()
+
+        return following(u.p, lax.while_loop(is_open, halve, (edges[rank], edges[rank + 1]))[1])
+
+
+class _Panjer(Count):
+    """One of the three laws with P(N = k) / P(N = k - 1) = a + b / k."""
+
+    @abc.abstractmethod
+    def _dispersion(self) -> ArrayLike:
+        """The variance over the mean."""
+
+    @abc.abstractmethod
+    def _mean(self) -> Array: ...
+
+    def _moments(self) -> Moments:
+        mean, ratio = self._mean(), self._dispersion()
+        return Moments(mean, mean * ratio, mean * ratio * (2 * ratio - 1))
+
+    def _beyond(self, x: Array, upward: Any) -> Array:
+        following, tails = jnp.floor(x) + 1, self._tails(x)
+        edge = following * jnp.exp(self._logpdf(following)) * self._dispersion()
+        value = edge + (self._mean() - x) * jnp.where(upward, tails.q, -tails.p)
+        return jnp.where(value < 0, 0.0, value)
+
+
+class Poisson(_Panjer):
+    """P(N = k) = exp(-rate) rate^k / k!, with the mean `rate` > 0."""
+
+    rate: Array
+
+    _ranges = {"rate": POSITIVE}
+
+    def __init__(self, rate: ArrayLike) -> None:
+        self._set(rate=rate)
+
+    @classmethod
+    def _starting_values(cls, sample: Sample) -> dict[str, Any]:
+        return {"rate": sample.moments()[0]}
+
+    def _mean(self) -> Array:
+        return self.rate
+
+    def _dispersion(self) -> ArrayLike:
+        return 1.0
+
+    def _through(self, k: Array) -> Prob:
+        return gamma_tails(k + 1, self.rate).flip()
+
+    def _log_mass(self, k: Array) -> Array:
+        return gamma_log_kernel(k + 1, self.rate) - log(self.rate)
+
+    def _generating(self, t: Complex) -> tuple[Array, Complex]:
+        return t.scaled(-self.rate).exp_and_complement()
+
+
+class NegativeBinomial(_Panjer):
+    """Poisson with a gamma rate: the mean is `mu` and the variance mu + mu^2 / size."""
+
+    size: Array
+    mu: Array
+
+    _ranges = {"size": POSITIVE, "mu": POSITIVE}
+    _roles = {"size": Role.LIMITING, "mu": Role.SHAPE}
+
+    def __init__(self, size: ArrayLike, mu: ArrayLike) -> None:
+        self._set(size=size, mu=mu)
+
+    @classmethod
+    def _starting_values(cls, sample: Sample) -> dict[str, Any]:
+        mean, deviation = sample.moments()
+        return {"size": mean**2 / sample.xp.maximum(deviation**2 - mean, mean / 20), "mu": mean}
+
+    def _mean(self) -> Array:
+        return self.mu
+
+    def _dispersion(self) -> ArrayLike:
+        return 1 + self.mu / self.size
+
+    def _chance(self) -> Prob:
+        return Prob(self.size / (self.size + self.mu), self.mu / (self.size + self.mu))
+
+    def _through(self, k: Array) -> Prob:
+        return beta_tails(self.size, k + 1, self._chance())
+
+    def _log_mass(self, k: Array) -> Array:
+        chance = self._chance()
+        return beta_log_kernel(self.size, k + 1, chance) - log(chance.q * (self.size + k))
+
+    def _generating(self, t: Complex) -> tuple[Array, Complex]:
+        return t.scaled(self.mu / self.size).log1p().scaled(-self.size).exp_and_complement()
+
+
+class Binomial(_Panjer):
+    """The number of claims among `n` policies, each with the chance `p`."""
+
+    n: Array
+    p: Array
+
+    _ranges = {"n": COUNTS, "p": CLOSED_UNIT}
+    _roles = {"n": Role.HELD}
+
+    def __init__(self, n: ArrayLike, p: ArrayLike) -> None:
+        self._set(n=n, p=p)
+
+    @classmethod
+    def _template(cls, sample: Sample) -> tuple[Risk, int]:
+        """Unless n is fixed, the best on ever finer grids, with p at its best for each."""
+        mean = sample.moments()[0]
+        if (n := sample.fixed.get("n")) is not None:
+            return cls(n, sample.xp.minimum(mean / n, 0.999)), 0
+        x, groups = np.unique(sample.x, return_inverse=True)
+        ends, shares = (x[-1], 1e4 * x[-1]), np.bincount(groups, sample.shares)
+        for _ in range(5):
+            sizes = np.unique(np.geomspace(*ends, 64).round())
+            ways = -special.betaln(sizes[:, None] - x + 1, x + 1) @ shares - np.log1p(sizes)
+            best = np.argmax(
+                ways - mean * np.log(sizes) + special.xlog1py(sizes - mean, -mean / sizes)
+            )
+            ends = sizes[max(best - 1, 0)], sizes[min(best + 1, len(sizes) - 1)]
+        return cls(sizes[best], mean / sizes[best]), 1
+
+    def _search_range(self, name: str) -> Range:
+        return Range(0.0, 1.0) if name == "p" else super()._search_range(name)
+
+    @property
+    def _trials(self) -> Array:
+        return lax.stop_gradient(self.n)
+
+    def _support(self) -> tuple[Any, Any]:
+        return self._trials * (self.p == 1), self._trials * (self.p > 0)
+
+    def _mean(self) -> Array:
+        return self._trials * self.p
+
+    def _dispersion(self) -> ArrayLike:
+        return 1 - self.p
+
+    def _through(self, k: Array) -> Prob:
+        tails = beta_tails(k + 1, jnp.maximum(self._trials - k, 1), Prob.of(self.p)).flip()
+        return guards.confine(tails, False, k >= self._trials)
+
+    def _log_mass(self, k: Array) -> Array:
+        n, is_certain = self._trials, (self.p == 0) | (self.p == 1)
+        chance = Prob.of(jnp.where(is_certain, 0.5, self.p))
+        value = beta_log_kernel(k + 1, jnp.maximum(n - k, 0) + 1, chance)
+        value = jnp.where(k > n, -jnp.inf, value - log(chance.p * chance.q * (n + 1)))
+        return jnp.where(is_certain, jnp.where(k == n * self.p, 0.0, -jnp.inf), value)
+
+    def _generating(self, t: Complex) -> tuple[Array, Complex]:
+        return t.scaled(-self.p).log1p().scaled(self._trials).exp_and_complement()
+
+
+class ZeroModified(Count):
+    """`count` with P(N = 0) set to `zero` in [0, 1), and the rest in proportion. 0 truncates."""
+
+    count: Count
+    zero: Array
+
+    _ranges = {"zero": Range(0.0, 1.0, closed_low=True)}
+
+    def __init__(self, count: Count, zero: ArrayLike) -> None:
+        if not isinstance(count, Count):
+            raise TypeError(
+                f"ZeroModified: count must be one such as Poisson(2), got {count!r:.80}"
+            )
+        self.count = count
+        self._set(zero=zero)
+
+    @classmethod
+    def _template(cls, sample: Sample) -> tuple[Risk, int]:
+        return cls._around(NegativeBinomial, sample), 0
+
+    @classmethod
+    def _around(cls, family: Any, sample: Sample) -> Risk:
+        return cls(family(**family._starting_values(sample)), sample.shares @ (sample.x == 0))
+
+    @property
+    def _title(self) -> str:
+        return f"ZeroModified({self.count._title})"
+
+    def _rules(self) -> Iterator[tuple[Any, str]]:
+        yield self.count._mean() > 0, "count must not always be 0"
+
+    def _factor(self) -> Array:
+        return (1 - self.zero) / self.count._generating(Complex(jnp.ones(()), jnp.zeros(())))[
+            1
+        ].real
+
+    def _support(self) -> tuple[Any, Any]:
+        low, high = self.count._support()
+        return jnp.where(self.zero > 0, 0.0, jnp.maximum(low, 1.0)), high
+
+    def _bulk(self) -> tuple[Array, Array, Array]:
+        return self.count._bulk()
+
+    def _knots(self) -> Array:
+        return jnp.append(0.0, self.count._knots()[:-1])
+
+    def _through(self, k: Array) -> Prob:
+        tails, factor = self.count._tails(jnp.stack([k, 0 * k])), self._factor()
+        return Prob(self.zero + factor * tails.take(0).minus(tails.take(1)), factor * tails.q[0])
+
+    def _log_mass(self, k: Array) -> Array:
+        positive = self.count._log_mass(k) + log(self._factor())
+        return jnp.where(k == 0, guards.log_or_minus_inf(self.zero), positive)
+
+    def _moments(self) -> Moments:
+        (mean, variance, third), factor = self.count._moments(), self._factor()
+        gap, rest = mean * (1 - factor), 1 - factor
+        second = factor * (variance + gap**2) + rest * (factor * mean) ** 2
+        third = factor * (third + gap * (3 * variance + gap**2)) - rest * (factor * mean) ** 3
+        return Moments(factor * mean, second, third)
+
+    def _beyond(self, x: Array, upward: Any) -> Array:
+        factor, inside = self._factor(), jnp.where(x < 0, 0.0, x)
+        at_zero = jnp.where(upward, inside - x, (1 - factor) * inside)
+        value = factor * self.count._beyond(inside, upward) + at_zero
+        return jnp.where(upward | (x > 1), value, self.zero * inside)
+
+    def _generating(self, t: Complex) -> tuple[Array, Complex]:
+        value, complement = self.count._generating(t)
+        none = self.count._generating(Complex(jnp.ones(()), jnp.zeros(())))[0]
+        return self.zero + self._factor() * (value - none), complement.scaled(self._factor())

@@ -1,0 +1,206 @@
+"""A law from a table, which stands in for one whose every value is a long computation."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.margins import guards, inversion
+from jaxrisk.margins.base import Risk
+from jaxrisk.margins.discrete import SortedAtoms
+from jaxrisk.margins.parts import TwoSided
+from jaxrisk.numerics.clamps import at_least, clamp
+from jaxrisk.numerics.failure import following
+from jaxrisk.numerics.precision import by_precision, eps
+from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.roots import as_root
+from jaxrisk.numerics.special.elementary import log
+
+
+class Axis(NamedTuple):
+    """log(x - origin) if the law is bounded below, and else asinh: a power tail is a line in it."""
+
+    origin: Array
+    scale: Array
+    is_bounded: Array
+
+    def of(self, x: Array) -> Array:
+        z = clamp((x - self.origin) / self.scale, -_largest(), _largest())
+        size = jnp.where(z < 0, -z, z)
+        inner = log(
+            jnp.where(self.is_bounded, at_least(z, 1 / _largest()), size + jnp.sqrt(1 + z * z))
+        )
+        return jnp.where(self.is_bounded | (z >= 0), inner, -inner)
+
+    def inverse(self, t: Array) -> Array:
+        rise = jnp.exp(clamp(t, -jnp.log(_largest()), jnp.log(_largest())))
+        return self.origin + self.scale * jnp.where(self.is_bounded, rise, (rise - 1 / rise) / 2)
+
+
+def _largest() -> float:
+    return by_precision(1e100, 1e17)
+
+
+def _polynomial(coefficients: Array, s: Array) -> Array:
+    return functools.reduce(
+        lambda total, term: total * s + term, jnp.unstack(coefficients, axis=-1)
+    )
+
+
+def _surplus(params: tuple[Array, Array], s: Array) -> Array:
+    return _polynomial(params[0], s) - params[1]
+
+
+def _root(coefficients: Array, y: Array, s: Array, active: Array) -> Array:
+    """Newton's method within [-1, 1], which halves the bracket where a step would leave it."""
+    slopes = coefficients[..., :-1] * jnp.arange(coefficients.shape[-1] - 1, 0, -1)
+
+    def advance(state: tuple) -> tuple:
+        count, s, low, high, active = state
+        surplus = _polynomial(coefficients, s) - y
+        low, high = jnp.where(surplus < 0, s, low), jnp.where(surplus < 0, high, s)
+        trial = s - surplus / _polynomial(slopes, s)
+        inside = (trial >= low) & (trial <= high)
+        is_done = (inside & (jnp.abs(trial - s) < eps() ** 0.45)) | (high - low < eps() ** 0.7)
+        s = jnp.where(active, jnp.where(inside, trial, (low + high) / 2), s)
+        return count + 1, s, low, high, active & ~is_done
+
+    start = (0, s, -jnp.ones_like(s), jnp.ones_like(s), active)
+    return lax.while_loop(lambda state: state[4].any() & (state[0] < 50), advance, start)[1]
+
+
+class Curve(NamedTuple):
+    """The logit of a CDF along an axis: polynomials on panels, and a line beyond each end."""
+
+    edges: Array
+    logits: Array  # at the edges
+    coefficients: Array  # (panels, terms), highest power first, for a position in [-1, 1]
+    slopes: Array
+
+    def _panel(self, ascending: Array, value: Array) -> tuple[Array, Array, Array]:
+        """The last one that starts below the value, its middle and half its width."""
+        panel = jnp.searchsorted(*lax.stop_gradient((ascending[1:-1], value)))
+        low, high = self.edges[panel], self.edges[panel + 1]
+        return panel, (low + high) / 2, (high - low) / 2
+
+    def logit(self, t: Array) -> Array:
+        inside = clamp(t, self.edges[0], self.edges[-1])
+        panel, middle, half = self._panel(self.edges, inside)
+        s = (inside - middle) / jnp.where(half > 0, half, 1.0)
+        beyond = (t - inside) * jnp.where(t < inside, *self.slopes)
+        return _polynomial(self.coefficients[panel], s) + beyond
+
+    def inverse(self, y: Array) -> Array:
+        logits = lax.cummax(lax.stop_gradient(self.logits))
+        inside = jnp.where(
+            y < logits[0], self.logits[0], jnp.where(y > logits[-1], self.logits[-1], y)
+        )
+        panel, middle, half = self._panel(logits, y)
+        low, high = logits[panel], logits[panel + 1]
+        active = (y >= low) & (y <= high) & (high > low) & (half > 0)
+        share = jnp.where(active, (y - low) / jnp.where(active, high - low, 1.0), y > high)
+        params = self.coefficients[panel], y
+        s = _root(*lax.stop_gradient((*params, 2 * share - 1)), active)
+        s = as_root(params, (s, active), residual=_surplus)
+        return middle + half * s + (y - inside) / jnp.where(y < inside, *self.slopes)
+
+
+class Tabulated(TwoSided):
+    """`atoms`, and a curve for the rest. An atom at the axis's origin is the curve's `floor`."""
+
+    axis: Axis
+    curve: Curve
+    floor: Array  # a logit
+    atoms: SortedAtoms | None
+    share: Array  # of the curve
+    kinks: Array
+    ends: Array
+    expectation: Array
+    roughness: Array
+    has_holes: bool = eqx.field(static=True)
+
+    @property
+    def _has_atoms(self) -> bool:
+        return self.atoms is not None
+
+    @property
+    def _has_gaps(self) -> bool:
+        return self._has_atoms or self.has_holes
+
+    @property
+    def _quantile_jumps(self) -> bool:
+        return self.has_holes
+
+    def _noise(self) -> float:
+        return by_precision(1e-10, 1e-5)
+
+    def _roughness(self) -> Any:
+        return lax.stop_gradient(self.roughness)
+
+    def _support(self) -> tuple[Any, Any]:
+        return self.ends[0], self.ends[1]
+
+    def _knots(self) -> Array:
+        return self.kinks if self.atoms is None else jnp.append(self.atoms.values, self.kinks)
+
+    def _mean(self) -> Array:
+        return self.expectation
+
+    def _on_curve(self, x: Array, before: Any) -> Prob:
+        tails = Prob.from_logit(at_least(self.curve.logit(self.axis.of(x)), self.floor))
+        low, high = self.ends
+        return guards.confine(
+            tails, (x < low) | ((x == low) & (before | (not self._has_atoms))), x >= high
+        )
+
+    @jax.jit
+    def _tails_at(self, x: Array, before: Any) -> Prob:
+        tails = self._on_curve(x, before)
+        if self.atoms is not None:
+            parts = zip(tails, self.atoms._tails_at(x, before), strict=True)
+            below, above = (self.share * a + self.atoms.total * b for a, b in parts)
+            tails = Prob(below / (below + above), above / (below + above))
+        return Prob(*(following(self.roughness, part) for part in tails))
+
+    def _tails(self, x: Array) -> Prob:
+        return self._tails_at(x, False)
+
+    def _tails_before(self, x: Array) -> Prob:
+        return self._tails_at(x, True)
+
+    def _from_curve(self, y: Array) -> Array:
+        x = clamp(self.axis.inverse(self.curve.inverse(y)), *self.ends)
+        return jnp.where(y <= self.floor, self.axis.origin, x)
+
+    @jax.jit
+    def _quantile(self, u: Prob) -> Array:
+        if self.atoms is None:
+            return following(self.roughness, self._from_curve(u.logit()))
+        values, lowered = self.atoms.values, inversion.just_below(u, self._noise())
+        before, after = lax.stop_gradient((self._tails_before(values), self._tails(values)))
+        rank = jnp.where(
+            u.p < 0.5, jnp.searchsorted(after.p, lowered.p), jnp.searchsorted(-after.q, -lowered.q)
+        )
+        place = jnp.minimum(rank, values.size - 1)
+        on_atom = (rank < values.size) & (
+            (lowered.minus(before.take(place)) > 0) | (self.share == 0)
+        )
+        whole, passed = self.share + self.atoms.total, self.atoms.tails.take(rank)
+        below, above = (whole * a - self.atoms.total * b for a, b in zip(u, passed, strict=True))
+        usable = ~on_atom & (below > 0) & (above > 0)
+        y = Prob(*(jnp.where(usable, part, 1.0) for part in (below, above))).logit()
+        x = self._from_curve(jnp.where(usable, y, jnp.where(below > 0, 200.0, -200.0)))
+        x = jnp.where((rank > 0) & (x < values[rank - 1]), values[rank - 1], x)
+        on_atom |= (rank < values.size) & (x > values[place])
+        return following(self.roughness, jnp.where(on_atom | (self.share == 0), values[place], x))
+
+    def _beyond(self, x: Array, upward: Any) -> Array:
+        """The exact mean says whether a tail has one."""
+        value = Risk._excess(self, x) if upward else Risk._shortfall(self, x)
+        is_missing = jnp.isnan(self.expectation) | (
+            self.expectation == (1 if upward else -1) * jnp.inf
+        )
+        return jnp.where(is_missing & ~jnp.isnan(self.roughness), jnp.inf, value)
