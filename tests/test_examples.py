@@ -32,3 +32,19 @@ def test_custom_families_give_the_fgm_sum_of_equal_exponentials():
     var, slope = example("custom_families")["main"]()
     assert var == pytest.approx(8.06816, abs=1e-5)  # Thapa and Zhao's closed form, in the limit
     assert slope == pytest.approx(-var, rel=1e-7)  # by symmetry and scaling, -VaR / (2 rate)
+
+
+def test_the_small_insurer_picks_the_cheapest_retention(never_compiled):
+    retention, frequency, severity, shares = example("small_insurer")["main"]()
+    claim = stats.lognorm(float(severity.sigma), scale=np.exp(severity.mu))
+
+    def cost(kept, step=0.1):
+        masses = np.diff(np.r_[0, claim.cdf(np.arange(step / 2, round(kept), step)), 1])
+        chances = np.fft.irfft(np.exp(float(frequency.rate) * (np.fft.rfft(masses, 2**17) - 1)))
+        totals, rank = step * np.arange(2**17), np.argmax(chances.cumsum() >= 0.995)
+        tvar = totals[rank] + chances @ np.maximum(totals - totals[rank], 0) / 0.005
+        ceded = float(frequency.rate) * claim.mean() - chances @ totals
+        return 0.6 * ceded + 0.1 * (tvar - chances @ totals)
+
+    assert cost(retention) < min(cost(0.9 * retention), cost(1.1 * retention))
+    assert (shares > np.array([frequency.rate * claim.median(), 1200])).all()

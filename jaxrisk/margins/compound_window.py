@@ -21,6 +21,7 @@ from jaxrisk.margins.compound_atoms import CompoundAtoms, atoms_of, some_claim
 from jaxrisk.numerics.execution.policy import part
 from jaxrisk.numerics.precision import by_precision, float_type
 from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.quadrature import gauss_legendre
 from jaxrisk.numerics.special.complex_parts import Complex
 
 _ORDER = 8  # of the splines, and of the interpolation
@@ -175,7 +176,7 @@ def _spline_weights(claims: Claims, step: Array, cells: int) -> tuple[Array, Arr
     starts, widths = edges[:-1, None], jnp.diff(edges)[:, None]
     cell = jnp.minimum(jnp.floor(lax.stop_gradient(starts + widths / 2)), cells - 1)
 
-    (nodes, rule), (others, check) = map(_gauss, (3, 2))
+    (nodes, rule), (others, check) = map(gauss_legendre, (3, 2))
     x, checked = starts + widths * nodes, len(_SMALL_EDGES) + 200
     again = starts[:checked] + widths[:checked] * others
     tails = severity._tails(step * jnp.concatenate([x.ravel(), again.ravel()])).q
@@ -201,8 +202,3 @@ def _among(ascending: Array, few: Array) -> Array:
     is_few = jnp.zeros(ascending.size + few.size, bool).at[places].set(True)
     passed = jnp.cumsum(is_few)
     return jnp.where(is_few, few[passed - 1], ascending[jnp.arange(passed.size) - passed])
-
-
-def _gauss(count: int) -> tuple[Array, Array]:
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    return jnp.asarray((1 + nodes) / 2, float_type()), jnp.asarray(weights / 2, float_type())

@@ -13,6 +13,7 @@ from jaxrisk.margins.parts import Transformed, checked_risk, logpdf_with_atoms
 from jaxrisk.margins.stretch_integral import integrate_stretch
 from jaxrisk.numerics.clamps import at_least, at_most, positive_part
 from jaxrisk.numerics.parameters import REAL, Range, Role, with_hook
+from jaxrisk.numerics.precision import tiny
 from jaxrisk.numerics.probability import Prob
 
 
@@ -118,7 +119,8 @@ class Retained(Transformed):
         return math.inf if math.isinf(self.limit) else self.risk._tail_index
 
     def _gross(self) -> Risk:
-        return with_hook(self.risk, "_gross")
+        """With a cover of no size, and so with the programs that were made for the net risk."""
+        return Retained(with_hook(self.risk, "_gross"), self.attachment, tiny() ** 0.5)
 
     @property
     def _cover(self) -> Array:

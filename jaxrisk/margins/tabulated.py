@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrisk.margins import guards, inversion
-from jaxrisk.margins.base import Risk
 from jaxrisk.margins.discrete import SortedAtoms
 from jaxrisk.margins.parts import TwoSided
-from jaxrisk.numerics.clamps import at_least, clamp
+from jaxrisk.numerics.clamps import at_least, clamp, positive_part
 from jaxrisk.numerics.failure import following
 from jaxrisk.numerics.precision import by_precision, eps
 from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.quadrature import gauss_legendre
 from jaxrisk.numerics.roots import as_root
 from jaxrisk.numerics.special.elementary import log
 
@@ -25,7 +26,11 @@ class Axis(NamedTuple):
 
     origin: Array
     scale: Array
-    is_bounded: Array
+    bounded: Array  # 1 or 0, since every leaf is a float
+
+    @property
+    def is_bounded(self) -> Array:
+        return self.bounded > 0
 
     def of(self, x: Array) -> Array:
         z = clamp((x - self.origin) / self.scale, -_largest(), _largest())
@@ -38,6 +43,9 @@ class Axis(NamedTuple):
     def inverse(self, t: Array) -> Array:
         rise = jnp.exp(clamp(t, -jnp.log(_largest()), jnp.log(_largest())))
         return self.origin + self.scale * jnp.where(self.is_bounded, rise, (rise - 1 / rise) / 2)
+
+    def slope(self, t: Array) -> Array:
+        return self.scale * jnp.where(self.is_bounded, jnp.exp(t), jnp.cosh(t))
 
 
 def _largest() -> float:
@@ -199,8 +207,38 @@ class Tabulated(TwoSided):
 
     def _beyond(self, x: Array, upward: Any) -> Array:
         """The exact mean says whether a tail has one."""
-        value = Risk._excess(self, x) if upward else Risk._shortfall(self, x)
+        value = self.share * _area(self, x, upward)
+        if (atoms := self.atoms) is not None:
+            value += atoms.total * (atoms._excess(x) if upward else atoms._shortfall(x))
         is_missing = jnp.isnan(self.expectation) | (
             self.expectation == (1 if upward else -1) * jnp.inf
         )
-        return jnp.where(is_missing & ~jnp.isnan(self.roughness), jnp.inf, value)
+        return following(self.roughness, jnp.where(is_missing, jnp.inf, value))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _area(law: Tabulated, x: Array, upward: bool) -> Array:
+    """Under the curve's tail beyond x: before the first panel, on each, and after the last."""
+    (axis, curve), sign = (law.axis, law.curve), 1 if upward else -1
+    t, near, far = axis.of(x), *curve.edges[np.array([0, -1])][::sign]
+
+    def tail(y: Array) -> Array:
+        return jax.nn.sigmoid(-sign * at_least(y, law.floor))
+
+    low, high = curve.edges[:-1], curve.edges[1:]
+    start, stop = clamp(t[..., None], low, high), high if upward else low
+    nodes, weights = gauss_legendre(24)
+    points = start[..., None] + (stop - start)[..., None] * nodes
+    s = (2 * points - (low + high)[:, None]) / jnp.where(high > low, high - low, 1.0)[:, None]
+    heights = tail(_polynomial(curve.coefficients[:, None], s)) * axis.slope(points)
+    on_panels = sign * ((heights @ weights) * (stop - start)).sum(-1)
+
+    outer = jnp.where(sign * (t - far) > 0, t, far)
+    decay = jnp.where(
+        axis.is_bounded & (not upward), 1.0, at_least(curve.slopes[int(upward)] - 1, 1e-3)
+    )
+    after = tail(curve.logit(outer)) * axis.slope(outer) / decay
+    end, other = law.ends[::-sign]
+    certain = positive_part(sign * (jnp.where(jnp.isinf(other), x, other) - x))
+    before = positive_part(sign * (axis.inverse(near) - x) - certain) * tail(curve.logit(near))
+    return jnp.where(sign * (x - end) >= 0, 0.0, certain + before + on_panels + after)

@@ -51,7 +51,7 @@ class Frame(NamedTuple):
         axis = Axis(
             jnp.where(is_bounded, ends[0], quantiles[middle]),
             widths[(widths > 0).argmax()],
-            is_bounded,
+            is_bounded.astype(float_type()),
         )
         if atoms is None:
             return Frame(axis, None, jnp.zeros(()), ends)
@@ -231,7 +231,7 @@ def _errors(frame: Frame, t: Array, tails: Prob) -> Array:
     y = frame.logit(x, tails)
     miss = jnp.abs((y - y[:, :1]) @ jnp.asarray(_TO_LAST_TERMS, float_type())).sum(1)
     slope, tail = frame.share * jax.nn.sigmoid(y) * jax.nn.sigmoid(-y), jnp.minimum(*tails)
-    stretch = jnp.where(frame.axis.is_bounded, jnp.exp(t), jnp.cosh(t)) * (t[:, -1:] - t[:, :1])
+    stretch = frame.axis.slope(t) / frame.axis.scale * (t[:, -1:] - t[:, :1])
     weights = jnp.minimum(slope / jnp.maximum(tail, _THINNEST_TAIL) * stretch, 1.0)
     return miss * weights.max(1)
 

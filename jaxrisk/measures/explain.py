@@ -51,7 +51,7 @@ def _leaf_shares(total: Sum, u: Prob, of_tail: bool) -> Array:
         return law._tail_mean(u) if of_tail else law._quantile(u)
 
     def one(u: Prob) -> Array:
-        value, slopes = jax.value_and_grad(figure)(jnp.ones(len(leaves_of(total))), u)
+        value, slopes = jax.value_and_grad(figure)(jnp.ones(_leaves(total)), u)
         return following(
             value, failing_unless(~jnp.isinf(value), Failure.INFINITE_SHARES, slopes, explains=True)
         )
@@ -59,14 +59,8 @@ def _leaf_shares(total: Sum, u: Prob, of_tail: bool) -> Array:
     return elementwise(one, u, batch=1)
 
 
-def leaves_of(total: Sum) -> list[tuple[tuple[str, ...], Risk, Any]]:
-    """Depth first: each one's names from the top down, its law, and its weight in the total."""
-    found: list[tuple[tuple[str, ...], Risk, Any]] = []
-    weights = total.weights if is_traced(total.weights) else np.asarray(total.weights)
-    for name, margin, weight in zip(total.joint.names, total.joint.margins, weights, strict=True):
-        inner = leaves_of(margin) if isinstance(margin, Sum) else [((), margin, 1.0)]
-        found += [((name, *path), risk, weight * own) for path, risk, own in inner]
-    return found
+def _leaves(risk: Risk) -> int:
+    return sum(map(_leaves, risk.joint.margins)) if isinstance(risk, Sum) else 1
 
 
 def _with_factors(total: Sum, factors: Iterator[Array]) -> Sum:

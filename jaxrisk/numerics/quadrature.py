@@ -43,6 +43,12 @@ def tanh_sinh(nodes: int, reach: float) -> tuple[np.ndarray, np.ndarray, np.ndar
     return left, right, np.stack([rule / rule.sum() for rule in nested], axis=-1)
 
 
+def gauss_legendre(count: int) -> tuple[Array, Array]:
+    """Nodes in (0, 1), and their weights."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return jnp.asarray((1 + nodes) / 2, float_type()), jnp.asarray(weights / 2, float_type())
+
+
 def integrate(
     integrand: Integrand,
     params: Any,

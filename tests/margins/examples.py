@@ -72,6 +72,23 @@ EXAMPLES = {
         ],
         smooth=3,
     ),
+    "Retained": Example(
+        lambda alpha, scale, *terms: m.Retained(m.Lomax(alpha, scale), *terms),
+        lambda alpha, scale, *terms: o.retained(o.lomax(alpha, scale), *terms),
+        [(2.5, 2, 0.5, 6), (0.6, 1e12, 1e12, 1e13)],
+        smooth=1,
+    ),
+    "Poisson": Example(m.Poisson, o.poisson, [(3.3,), (0.02,)], smooth=1),
+    "NegativeBinomial": Example(m.NegativeBinomial, o.negative_binomial, [(4.5, 3), (1e4, 2)], 1),
+    "Binomial": Example(
+        lambda p: m.Binomial(30, p), lambda p: o.binomial(30, p), [(0.3,), (0.9,)], 1
+    ),
+    "ZeroModified": Example(
+        lambda rate, zero: m.ZeroModified(m.Poisson(rate), zero),
+        o.zero_modified,
+        [(4, 0.2), (2, 0)],
+        1,
+    ),
     "Mixture": Example(
         lambda w, high, *tail: m.Mixture([m.Uniform(0, high), m.Pareto(*tail)], [w, 1 - w]),
         lambda w, high, *tail: o.mixture([o.uniform(0, high), o.pareto(*tail)], [w, 1 - w]),

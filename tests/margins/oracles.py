@@ -221,3 +221,48 @@ def spliced(body, excess, threshold):
         body.mean + offset,
         excess.heavy_above,
     )
+
+
+def counting(mass, most=400):
+    """From the probability of each count, of which none beyond `most` matters."""
+    masses = [mass(k) for k in range(most + 1)]
+    tails = [mp.fsum(masses[k + 1 :]) for k in range(most + 1)]
+
+    def sf(x):
+        return mp.mpf(1) if x < 0 else tails[int(min(x, most))]
+
+    def area(x):
+        k = int(mp.floor(min(max(x, -1), most)))
+        return (k + 1 - x) * sf(x) + mp.fsum(tails[k + 1 :])
+
+    return Law(sf, area, area(0))
+
+
+def poisson_mass(rate, k):
+    return mp.exp(-rate) * rate**k / mp.factorial(k)
+
+
+def poisson(rate):
+    return counting(lambda k: poisson_mass(rate, k), 120)
+
+
+def negative_binomial(size, mu):
+    p = size / (size + mu)
+    return counting(lambda k: mp.binomial(k + size - 1, k) * p**size * (1 - p) ** k, 200)
+
+
+def binomial(n, p):
+    return counting(lambda k: mp.binomial(n, k) * p**k * (1 - p) ** (n - k), n)
+
+
+def zero_modified(rate, zero):
+    rest = (1 - zero) / -mp.expm1(-rate)
+    return counting(lambda k: rest * poisson_mass(rate, k) if k else zero, 120)
+
+
+def retained(law, attachment, limit):
+    def area(x):
+        above = law.area(max(x, attachment) + limit)
+        return above + law.area(min(x, attachment)) - law.area(attachment)
+
+    return Law(lambda x: law.sf(x + limit * (x >= attachment)), area, area(0), law.heavy_above)

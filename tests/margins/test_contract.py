@@ -27,7 +27,11 @@ KEYS = ("cdf", "sf", "logpdf", "excess", "shortfall", "quantile")
 TWICE = dict.fromkeys(["Burr", "Kumaraswamy"], ("cdf", "sf", "logpdf", "quantile"))
 TWICE |= dict.fromkeys(["Beta", "Custom", "SkewT", "StudentT"], ("cdf", "sf"))
 
-pytestmark = pytest.mark.parametrize("name", margins.__all__)
+COUNTS = ("Poisson", "NegativeBinomial", "Binomial", "ZeroModified")
+TWICE |= dict.fromkeys([*COUNTS, "Retained"], ("cdf", "sf"))
+
+# A compound loss has no formula and a narrower promise, which test_compound.py checks.
+pytestmark = pytest.mark.parametrize("name", [n for n in margins.__all__ if n != "Compound"])
 
 
 @pytest.fixture(autouse=True)
@@ -206,6 +210,8 @@ def test_first_and_second_derivatives_match_mpmath(name):
         if name == "GeneralizedPareto":
             moves[0] = 1  # through xi = 0
         direction = (moves * rng.uniform(0.2, 1, row.size), x * here * 0.7, here * min(p, q) / 3)
+        if name in COUNTS:  # off the jumps, where a mass is the density
+            x = np.floor(x) + 0.5
         # Differences cannot resolve a point within their own step of an end.
         at_end = np.abs(x[j] - at_levels(name)["ends"][i]).min() < 1e-4 * abs(x[j])
         keys = ("quantile", "cdf" if p < q else "sf", "logpdf", "excess", "shortfall")

@@ -31,7 +31,7 @@ def test_figures_lie_within_their_bounds_and_add_up(first, second, copula, level
     own = [rk.tvar(first, level), rk.tvar(second, level)]
     for chain in ([best, var, worst], [var, tvar], [max(own), tvar, sum(own)]):
         assert (np.diff(chain) >= -1e-9 * tvar).all()
-    assert rk.allocate(total, level).sum() == pytest.approx(tvar, rel=1e-8)
+    assert rk.allocate(total, level).sum() == pytest.approx(float(tvar), rel=1e-8)
 
 
 def test_infinite_means_that_may_cancel_give_no_number():
@@ -52,10 +52,9 @@ def test_a_sum_can_be_one_of_many_margins():
 
 def test_a_sampled_sum_tells_an_outer_sum_of_its_atoms():
     coin = margins.Discrete([0.0, 1.0], [0.5, 0.5])
-    inner = rk.Sum(rk.Joint(copulas.Independence(dim=3), [coin] * 3), method=rk.QMC(2**10))
-    assert set(inner._knots().tolist()) == {0, 1, 2, 3}
+    inner = rk.Sum(rk.Joint(copulas.Independence(dim=3), [coin] * 3), method=rk.QMC(2**12))
     outer = rk.Sum(rk.Joint(copulas.Independence(), [inner, coin]))
-    assert outer.cdf(2.0) == pytest.approx(stats.binom(4, 0.5).cdf(2), abs=0.01)
+    np.testing.assert_allclose(outer.cdf([1.99, 2.0]), stats.binom(4, 0.5).cdf([1, 2]), atol=0.01)
 
 
 @pytest.mark.parametrize("branch", ["cond", "piecewise"])

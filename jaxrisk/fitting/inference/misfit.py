@@ -15,7 +15,7 @@ from jaxrisk.fitting.margins.terms import Observations, tails_around
 from jaxrisk.fitting.ties import Frequencies, Ties
 from jaxrisk.margins.base import Risk
 
-_TAILS = np.array([0.05, 0.01, 0.001, 0.0])
+_TAILS = np.array([0.0, 0.001, 0.01, 0.05])  # the furthest that fails is reported
 _QUANTILE_SLACK = 0.1  # of the distance from the median
 _MASS_SLACK = 0.05  # below the least claim
 _TAU_SLACK = 0.05

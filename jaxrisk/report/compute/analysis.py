@@ -24,7 +24,7 @@ from jaxrisk.report.compute.figures import SCRAMBLES, estimated
 from jaxrisk.report.compute.lines import lines_of
 from jaxrisk.report.compute.parameters import parts_of, sensitivities_of
 from jaxrisk.report.compute.subject import Subject
-from jaxrisk.report.compute.totals import aggregate_of, model_of, totals_in, weights_of, with_tables
+from jaxrisk.report.compute.totals import aggregate_of, is_tree, model_of, totals_in, weights_of
 from jaxrisk.report.results import MEASURES, Analysis, Data, Figure, Level
 from jaxrisk.report.wording import percent
 
@@ -36,7 +36,7 @@ def analyse(
     analysis = _figures(subject, source, progress)
     if not for_report:
         return analysis
-    total, table, first = with_tables(subject.total), subject.table, analysis.levels[0]
+    total, table, first = subject.tables.within(subject.total), subject.table, analysis.levels[0]
     dependence = None
     if np.count_nonzero(weights_of(total)) > 1 and analysis.copula:
         progress("Comparing with other dependence")
@@ -83,11 +83,10 @@ def _level(subject: Subject, data: Data | None, level: float) -> Level:
 
     further = (1 + level) / 2
     found = list(map(Estimate, *estimated(var_and_tvar_with_slopes, total, level)))
-    median = jax.device_get(
-        var_and_tvar_with_slopes(total, further)[0]
-        if fit
-        else (var_and_tvar(total, further)[0], None)
-    )
+    if fit:
+        median = jax.device_get(var_and_tvar_with_slopes(total, further)[0])
+    else:
+        median = np.asarray(var_and_tvar(subject.tables.within(total), further)[0]), None
     for var, at in ((found[0].value[0], level), (median[0], further)):
         if cause := failure_in(var):  # other figures may be unknown, but not VaR
             raise AccuracyError(f"VaR at {percent(at)} has no trustworthy value: {cause.value}")
@@ -101,7 +100,12 @@ def _level(subject: Subject, data: Data | None, level: float) -> Level:
     allocation = _allocation(subject, data, level, found[1])
     sensitivities = sensitivities_of(total, subject.names, fit, *found[:2])
     beyond = history.exceedances(data.totals, measures["var"].value, level) if data else None
-    lines = lines_of(total, level) if isinstance(total, Sum) and not data else []
+    has_lines = isinstance(total, Sum) and not data
+    lines = (
+        lines_of(total, level, [each.value for each in found[:2]], subject.tables)
+        if has_lines
+        else []
+    )
     return Level(level, measures, allocation, sensitivities, beyond, lines)
 
 
@@ -116,7 +120,9 @@ def _allocation(
     if isinstance(total, Sum):
         errors = np.abs(weights) * tvar.error[1].weights
         try:
-            if np.isfinite(errors).all():
+            if np.isfinite(errors).all() and is_tree(total):
+                shares = weights * tvar.value[1].weights
+            elif np.isfinite(errors).all():
                 shares = np.asarray(allocate(total, level))
             else:  # an infinite TVaR has no slopes, but may have finite shares
                 shares, errors = estimated(allocate, total, level)

@@ -7,7 +7,7 @@ from jaxrisk.fitting.result import Fit
 from jaxrisk.io.models.file import ModelFile
 from jaxrisk.io.tables.losses.reading import Losses
 from jaxrisk.margins.base import Risk
-from jaxrisk.report.compute.totals import model_of, storable
+from jaxrisk.report.compute.totals import Tables, model_of, storable
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,6 +21,7 @@ class Subject:
     convention: str
     table: Losses | None = None
     fit: Fit | None = None
+    tables: Tables = dataclasses.field(default_factory=Tables)
 
     def as_model_file(self) -> ModelFile:
         name = "" if isinstance(model_of(self.total), JointLaw) else self.names[0]

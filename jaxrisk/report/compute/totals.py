@@ -98,14 +98,34 @@ def _with_weighted(tree: Any, change: Any) -> Any:
     return jax.tree.map(lambda x: change(x) if _is_weighted(x) else x, tree, is_leaf=_is_weighted)
 
 
-def with_tables(total: Any) -> Any:
-    """With its dear margins tabulated once, for many figures without derivatives."""
-    if not isinstance(joint := getattr(total, "joint", None), Joint):
-        return total
-    if not any(hasattr(model, "_tabulated") for model in models_in(joint.margins)):
-        return total
-    margins = [jax.device_put(_tabulated(margin)) for margin in joint.margins]
-    return eqx.tree_at(lambda total: total.joint, total, Joint(joint.copula, margins, joint.names))
+def is_tree(total: Any) -> bool:
+    """Whether some margin is dear enough to be tabulated."""
+    joint = getattr(total, "joint", None)
+    return isinstance(joint, Joint) and any(
+        hasattr(m, "_tabulated") for m in models_in(joint.margins)
+    )
+
+
+def with_margins(total: Any, margins: list[Risk]) -> Any:
+    joint = Joint(total.joint.copula, margins, total.joint.names)
+    return eqx.tree_at(lambda total: total.joint, total, joint)
+
+
+class Tables:
+    """The dear risks of one analysis, each tabulated once for many figures without derivatives."""
+
+    def __init__(self) -> None:
+        self._known: dict[int, tuple[Risk, Risk]] = {}
+
+    def within(self, total: Any) -> Any:
+        if not is_tree(total):
+            return total
+        return with_margins(total, [self.of(margin) for margin in total.joint.margins])
+
+    def of(self, risk: Risk) -> Risk:
+        if id(risk) not in self._known:
+            self._known[id(risk)] = risk, jax.device_put(_tabulated(self.within(risk)))
+        return self._known[id(risk)][1]
 
 
 @Program

@@ -174,6 +174,8 @@ def test_rare_defaults_against_exact_convolution():
     in_tail[in_tail.argmax() :] = 1
     shares = [sizes[i] * chances[i] * np.roll(law(i), sizes[i]) @ in_tail / 0.01 for i in range(30)]
     risks = [margins.Discrete([0, s], [1 - p, p]) for s, p in zip(sizes, chances, strict=True)]
-    found = rk.allocate(rk.Sum(rk.Joint(copulas.Independence(dim=30), risks)), 0.99)
+    found = rk.allocate(
+        rk.Sum(rk.Joint(copulas.Independence(dim=30), risks), method=rk.QMC(2**15)), 0.99
+    )
     assert found.sum() == pytest.approx(sum(shares), rel=2e-3)
     np.testing.assert_allclose(found, shares, rtol=0.03)

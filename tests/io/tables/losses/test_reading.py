@@ -234,3 +234,12 @@ def test_the_bundled_prices_raise_no_warning():
 def test_real_data_sets(data_folder, name, kind, columns, rows):
     result = read_losses(data_folder / f"{name}.csv", kind)
     assert (result.columns, len(result)) == (tuple(columns.split()), rows)
+
+
+@pytest.mark.parametrize("first", [1, 2015])
+def test_events_are_added_up_by_year_and_empty_years_count(saved, first):
+    years = first + np.array([0, 2, 2, 3])
+    path = saved(text_of(Year=years, Event=[901, 17, 350, 4], Loss=[5, 7, 7, 1.5]))
+    assert read_losses(path, "losses", years=6).values.tolist() == [[5], [0], [14], [1.5], [0], [0]]
+    with pytest.raises(DataError, match=r"more than years=3"):
+        read_losses(path, "losses", years=3)
