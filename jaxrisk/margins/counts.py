@@ -17,6 +17,7 @@ from jaxrisk.margins.base import Risk
 from jaxrisk.margins.fitting import Sample
 from jaxrisk.margins.moments import Moments
 from jaxrisk.margins.parts import TwoSided
+from jaxrisk.numerics.clamps import at_most, positive_part
 from jaxrisk.numerics.failure import following
 from jaxrisk.numerics.parameters import CLOSED_UNIT, COUNTS, POSITIVE, Range, Role
 from jaxrisk.numerics.precision import by_precision, eps, float_type
@@ -122,7 +123,7 @@ class _Panjer(Count):
         following, tails = jnp.floor(x) + 1, self._tails(x)
         edge = following * jnp.exp(self._logpdf(following)) * self._dispersion()
         value = edge + (self._mean() - x) * jnp.where(upward, tails.q, -tails.p)
-        return jnp.where(value < 0, 0.0, value)
+        return jnp.where(upward | (x >= 1), positive_part(value), positive_part(x) * tails.p)
 
 
 class Poisson(_Panjer):
@@ -300,7 +301,8 @@ class ZeroModified(Count):
 
     def _through(self, k: Array) -> Prob:
         tails, factor = self.count._tails(jnp.stack([k, 0 * k])), self._factor()
-        return Prob(self.zero + factor * tails.take(0).minus(tails.take(1)), factor * tails.q[0])
+        beyond = Prob(self.zero + factor * tails.take(0).minus(tails.take(1)), factor * tails.q[0])
+        return Prob.where(k == 0, Prob.of(self.zero), Prob(*(at_most(x, 1.0) for x in beyond)))
 
     def _log_mass(self, k: Array) -> Array:
         positive = self.count._log_mass(k) + log(self._factor())
@@ -315,7 +317,7 @@ class ZeroModified(Count):
 
     def _beyond(self, x: Array, upward: Any) -> Array:
         factor, inside = self._factor(), jnp.where(x < 0, 0.0, x)
-        at_zero = jnp.where(upward, inside - x, (1 - factor) * inside)
+        at_zero = jnp.where(upward, jnp.where(x < 0, -x, 0.0), (1 - factor) * inside)
         value = factor * self.count._beyond(inside, upward) + at_zero
         return jnp.where(upward | (x > 1), value, self.zero * inside)
 

@@ -226,7 +226,7 @@ def spliced(body, excess, threshold):
 def counting(mass, most=400):
     """From the probability of each count, of which none beyond `most` matters."""
     masses = [mass(k) for k in range(most + 1)]
-    tails = [mp.fsum(masses[k + 1 :]) for k in range(most + 1)]
+    tails = [1 - masses[0], *(mp.fsum(masses[k + 1 :]) for k in range(1, most + 1))]
 
     def sf(x):
         return mp.mpf(1) if x < 0 else tails[int(min(x, most))]

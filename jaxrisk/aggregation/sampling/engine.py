@@ -45,6 +45,7 @@ from jaxrisk.numerics.parameters import with_hook
 from jaxrisk.numerics.precision import by_precision, eps, tiny
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.sobol import MOST_DIMENSIONS, scramble_seeds, sobol_chunk
+from jaxrisk.numerics.special.normal import normal_quantile
 
 _MOST_VALUES_KEPT = 2**20  # beyond this a second pass draws each chunk again
 _POINTS_AXIS = "points"
@@ -150,14 +151,19 @@ class SampledEngine(Engine, TwoSided):
 
     def _sum_moments(self, own: Moments) -> Moments:
         """Each risk's own powers are control variates, so only their products are sampled."""
-        plan, own = self._plan(1.0, Target(jnp.array(0.1), is_tail=True), None), own.finite()
+        sampler, own, count = self._sampler(1.0), own.finite(), self.total.method.points
+        seeds = scramble_seeds(self.total.method.key, sampler.copula._latent_dim)
 
         def products(index: Array) -> Array:
-            draws = self._chunk(plan, index)
-            gaps = self._weights * draws.losses - own.mean
-            return jnp.stack([gaps.sum(1) ** k - (gaps**k).sum(1) for k in (2, 3)]) @ draws.weights
+            losses, log_weights = sampler.losses(
+                normal_quantile(sobol_chunk(seeds, index, CHUNK, count))
+            )
+            gaps = self._weights * losses - own.mean
+            return jnp.stack([gaps.sum(1) ** k - (gaps**k).sum(1) for k in (2, 3)]) @ jnp.exp(
+                log_weights
+            )
 
-        second, third = self._by_chunk(products).sum(0)
+        second, third = self._by_chunk(products).sum(0) / count
         return Moments(own.mean.sum(), own.variance.sum() + second, own.third.sum() + third)
 
     def _shares(self, u: Prob, of_tail: bool) -> Array:
