@@ -1,6 +1,7 @@
 """Compound losses beside `aggregate`, and the cost of a tree by its leaves."""
 
 import argparse
+import contextlib
 import itertools
 import resource
 import subprocess
@@ -46,9 +47,10 @@ def smallest_grid(case, level, exact):
         return np.array([law.q(level), law.tvar(level)])
 
     tried = []
-    for grid in itertools.product((14, 16, 18, 20), (1.37, 2.9, 23.0)):
-        tried.append((np.abs(run(*grid) / exact - 1).max(), grid))
-        if tried[-1][0] < 1e-6:
+    for grid in itertools.product(range(14, 21), (1.37, 2.9, 23.0)):
+        with contextlib.suppress(IndexError, ValueError):  # a grid too coarse for any claim
+            tried.append((np.nan_to_num(np.abs(run(*grid) / exact - 1).max(), nan=np.inf), grid))
+        if tried and tried[-1][0] < 1e-6:
             break
     error, grid = min(tried)
     return grid[0], error, best_time(lambda: run(*grid), 2)

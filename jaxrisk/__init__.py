@@ -10,6 +10,7 @@ _MODULES = {
     "copulas": "jaxrisk.copulas",
     "datasets": "jaxrisk.io.datasets",
     "margins": "jaxrisk.margins",
+    "volatility": "jaxrisk.volatility",
     "plot": "jaxrisk.report.plots.plot",
 }
 _NAMES = {
@@ -44,6 +45,10 @@ _NAMES = {
     "jaxrisk.fitting.joint": ["fit_joint"],
     "jaxrisk.fitting.inference.goodness": ["goodness_of_fit"],
     "jaxrisk.fitting.inference.backtesting": ["backtest"],
+    "jaxrisk.fitting.volatility.fit": ["fit_volatility"],
+    "jaxrisk.fitting.volatility.forecast": ["forecast"],
+    "jaxrisk.fitting.volatility.rolling": ["rolling_forecast"],
+    "jaxrisk.fitting.weights": ["optimal_weights"],
     "jaxrisk.fitting.calibration": ["calibrate"],
     "jaxrisk.io.tables.table": ["Table", "read_table"],
     "jaxrisk.io.tables.losses.reading": ["Losses", "read_losses"],

@@ -34,7 +34,7 @@ def test_links_lead_somewhere():
 
 
 def test_every_public_name_has_a_docstring():
-    for module in (rk, rk.margins, rk.copulas, rk.datasets, rk.plot):
+    for module in (rk, rk.margins, rk.copulas, rk.datasets, rk.plot, rk.volatility):
         assert not [name for name in module.__all__ if not getattr(module, name).__doc__]
 
 

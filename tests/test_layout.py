@@ -16,7 +16,8 @@ def test_only_the_default_candidates_and_the_kumaraswamy_models_name_a_family():
         str(p.relative_to(PACKAGE).as_posix()) for p in others if named.search(p.read_text("utf-8"))
     }
     candidates = {f"fitting/{part}/candidates.py" for part in ("margins", "copulas")}
-    assert found == {*candidates, "aggregation/kumaraswamy.py"}
+    defaults = {"volatility/models.py", "fitting/volatility/fit.py"}  # of innovations
+    assert found == {*candidates, *defaults, "aggregation/kumaraswamy.py"}
 
 
 def test_no_other_folder_is_a_heap():

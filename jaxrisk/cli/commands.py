@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import dataclasses
 import gc
 import os
 import sys
@@ -13,6 +14,7 @@ import typer
 
 from jaxrisk import __version__
 from jaxrisk.cli.request import Request, numbers_in
+from jaxrisk.io.tables.options import Options
 
 _EXAMPLES = """\b
 Examples:
@@ -20,6 +22,7 @@ Examples:
   jaxrisk analyze closes.csv --kind prices --weights 0.6,0.4 --value 1000000
   jaxrisk analyze claims.xlsx --kind losses --level 0.995 --save model.toml
   jaxrisk analyze model.toml --json
+  jaxrisk backtest closes.csv --kind prices --report backtest.html
 """
 
 app = typer.Typer(
@@ -71,6 +74,28 @@ Save = Annotated[Text, _option("--save", "FILE.toml", "Write the model.")]
 Report = Annotated[Text, _option("--report", "FILE.html", "Write a report as one page.")]
 Json = Annotated[bool, _option("--json", None, "Print one JSON object and nothing else.")]
 Quiet = Annotated[bool, _option("--quiet", None, "Show no progress.")]
+Sheet = Annotated[Text, _option("--sheet", "NAME", "A workbook's sheet, or its number.")]
+Decimal = Annotated[Text, _option("--decimal", ".|,", "The decimal mark.")]
+Separator = Annotated[Text, _option("--separator", "CHAR", "Or tab, space or none.")]
+Encoding = Annotated[Text, _option("--encoding", "NAME", "Like cp1250.")]
+HeaderRow = Annotated[
+    int | None, _option("--header-row", "N", "The row of the names; 0 for none.", 3)
+]
+DateColumn = Annotated[
+    Text, _option("--date-column", "NAME", "The column that orders the rows, or none.")
+]
+DateOrder = Annotated[Text, _option("--date-order", "dmy|mdy|ymd", "For dates like 01/02/2024.")]
+NewestFirst = Annotated[bool, _option("--newest-first", None, "Reverse a file that has no dates.")]
+Missing = Annotated[
+    list[str] | None, _option("--missing", "TEXT", "Means no value, like -99. May be repeated.")
+]
+Percent = Annotated[bool, _option("--percent", None, "Returns are like 1.5 for 1.5%.")]
+Kind = Annotated[
+    Text, _option("--kind", "prices|returns|losses", "What the columns are. Required for data.")
+]
+Tomorrow = Annotated[
+    bool, _option("--tomorrow", None, "Add the next period's figures, from the latest volatility.")
+]
 
 
 def _print_version(wanted: bool) -> None:
@@ -91,12 +116,11 @@ def _jaxrisk(
 
 @app.command(epilog=_EXAMPLES, short_help="Measure the risk in a table or a model file.")
 def analyze(
+    context: typer.Context,
     file: Annotated[
         str, typer.Argument(metavar="FILE", help="CSV, TSV, xlsx, - for standard input, or .toml.")
     ],
-    kind: Annotated[
-        Text, _option("--kind", "prices|returns|losses", "What the columns are. Required for data.")
-    ] = None,
+    kind: Kind = None,
     columns: Columns = None,
     weights: Weights = None,
     level: Levels = None,
@@ -109,53 +133,68 @@ def analyze(
     report: Report = None,
     json: Json = False,
     quiet: Quiet = False,
+    tomorrow: Tomorrow = False,
     years: Annotated[
         int | None, _option("--years", "N", "Add up events by year, over N years.", 10000)
     ] = None,
     year_column: Annotated[Text, _option("--year-column", "NAME", "The year of an event.")] = None,
-    sheet: Annotated[Text, _option("--sheet", "NAME", "A workbook's sheet, or its number.")] = None,
-    decimal: Annotated[Text, _option("--decimal", ".|,", "The decimal mark.")] = None,
-    separator: Annotated[Text, _option("--separator", "CHAR", "Or tab, space or none.")] = None,
-    encoding: Annotated[Text, _option("--encoding", "NAME", "Like cp1250.")] = None,
-    header_row: Annotated[
-        int | None, _option("--header-row", "N", "The row of the names; 0 for none.", 3)
-    ] = None,
-    date_column: Annotated[
-        Text, _option("--date-column", "NAME", "The column that orders the rows, or none.")
-    ] = None,
-    date_order: Annotated[
-        Text, _option("--date-order", "dmy|mdy|ymd", "For dates like 01/02/2024.")
-    ] = None,
-    newest_first: Annotated[
-        bool, _option("--newest-first", None, "Reverse a file that has no dates.")
-    ] = False,
-    missing: Annotated[
-        list[str] | None, _option("--missing", "TEXT", "Means no value, like -99. May be repeated.")
-    ] = None,
-    percent: Annotated[bool, _option("--percent", None, "Returns are like 1.5 for 1.5%.")] = False,
+    sheet: Sheet = None,
+    decimal: Decimal = None,
+    separator: Separator = None,
+    encoding: Encoding = None,
+    header_row: HeaderRow = None,
+    date_column: DateColumn = None,
+    date_order: DateOrder = None,
+    newest_first: NewestFirst = False,
+    missing: Missing = None,
+    percent: Percent = False,
 ) -> None:
     """Fit a model to a table, or load a model file, and measure its risk.
 
     For prices and returns the loss is minus the weighted simple return; for losses it is their sum.
     The options from --sheet on are needed only where a file is ambiguous.
     """
-    reading = {
-        "columns": columns,
-        "years": years,
-        "year_column": year_column,
-        "sheet": sheet,
-        "decimal": decimal,
-        "separator": separator,
-        "encoding": encoding,
-        "header_row": header_row,
-        "date_column": date_column,
-        "date_order": date_order,
-        "newest_first": newest_first or None,
-        "missing": missing or None,
-        "percent": percent or None,
-    }
+    reading = _reading(context)
     model = (aggregate, value, copula, margins, points)
-    _run(_request(file, kind, level, weights, *model, save, report, reading=reading), json, quiet)
+    source = {"reading": reading, "tomorrow": tomorrow}
+    _run(_request(file, kind, level, weights, *model, save, report, **source), json, quiet)
+
+
+@app.command(short_help="Test a rolling VaR forecast against the losses that followed.")
+def backtest(
+    context: typer.Context,
+    file: Annotated[
+        str, typer.Argument(metavar="FILE", help="CSV, TSV, xlsx, or - for standard input.")
+    ],
+    kind: Kind = None,
+    columns: Columns = None,
+    weights: Weights = None,
+    level: Levels = None,
+    value: Value = None,
+    window: Annotated[
+        int | None, _option("--window", "N", "Rows behind a forecast. Default: 1000.", 1000)
+    ] = None,
+    refit: Annotated[
+        int | None, _option("--refit", "N", "Rows between fits. Default: 25.", 25)
+    ] = None,
+    report: Report = None,
+    json: Json = False,
+    quiet: Quiet = False,
+    sheet: Sheet = None,
+    decimal: Decimal = None,
+    separator: Separator = None,
+    encoding: Encoding = None,
+    header_row: HeaderRow = None,
+    date_column: DateColumn = None,
+    date_order: DateOrder = None,
+    newest_first: NewestFirst = False,
+    missing: Missing = None,
+    percent: Percent = False,
+) -> None:
+    """Forecast VaR and TVaR for each row from the rows before it, beside plain historical VaR."""
+    rolling = 1000 if window is None else window, 25 if refit is None else refit
+    source = {"value": value, "report": report, "reading": _reading(context), "rolling": rolling}
+    _run(_request(file, kind, level, weights, **source), json, quiet)
 
 
 @app.command(short_help="Analyse four European stock indices, 1991 to 1998.")
@@ -177,7 +216,24 @@ def demo(
     file = str(Path(__file__).parents[1] / "io" / "data" / "eustockmarkets.csv")
     model = (aggregate, value, copula, margins, points)
     source = {"reading": {"columns": columns}, "title": "EuStockMarkets, daily closes 1991-1998"}
-    _run(_request(file, "prices", level, weights, *model, save, report, **source), json, quiet)
+    _run(
+        _request(file, "prices", level, weights, *model, save, report, tomorrow=True, **source),
+        json,
+        quiet,
+    )
+
+
+def _reading(context: typer.Context) -> dict[str, Any]:
+    """The options of `read_losses` among those of a command."""
+    names = [each.name for each in dataclasses.fields(Options)] + [
+        "percent",
+        "years",
+        "year_column",
+    ]
+    given = {name: context.params.get(name) for name in names}
+    return {
+        name: value for name, value in given.items() if value is not False and value not in ((), [])
+    }
 
 
 def _request(
@@ -189,10 +245,10 @@ def _request(
 
 
 def _run(request: Request, as_json: bool, quiet: bool) -> None:
-    from jaxrisk.cli.run import run
+    from jaxrisk.cli.run import run, run_backtest
 
     with _progress(quiet) as progress:
-        output = run(request, as_json, progress)
+        output = (run_backtest if request.rolling else run)(request, as_json, progress)
     print(output, flush=True)
     for what, path in (("model", request.save), ("report", request.report)):
         if path and not quiet:

@@ -32,6 +32,8 @@ class Request:
     report: str | None = None
     reading: dict[str, Any] = field(default_factory=dict)
     title: str | None = None
+    tomorrow: bool = False
+    rolling: tuple[int, int] | None = None  # a backtest's window, and the rows between its fits
 
     def __post_init__(self) -> None:
         for level in self.levels:
@@ -71,6 +73,10 @@ class Request:
     def _check_source(self) -> None:
         if self.file != "-" and not os.path.exists(self.file):
             raise FileNotFoundError(f"there is no file {self.file!r}")
+        if self.rolling and not (self.rolling[0] >= 30 and self.rolling[1] >= 1):
+            raise ValueError("--window must be at least 30, and --refit at least 1")
+        if self.is_model_file and (self.rolling or self.tomorrow):
+            raise ValueError(f"a forecast needs data, but {self.file!r} is a model file")
         if self.is_model_file:
             for_data = {"kind": self.kind, "copula": self.copula, "margins": self.margins}
             if given := [name for name, value in for_data.items() if value] + [*self.reading]:

@@ -29,6 +29,26 @@ def run(request: Request, in_json: bool, progress: Callable[[str], None]) -> str
     return as_json(analysis) if in_json else as_text(analysis)
 
 
+def run_backtest(request: Request, in_json: bool, progress: Callable[[str], None]) -> str:
+    table, (window, refit) = _read(request), request.rolling or (0, 0)
+    if len(table) < window + 2:
+        raise ValueError(
+            f"{request.source}: too few rows: a window of {window:,} needs at least {window + 2:,} "
+            f"observations, got {len(table):,}; lower --window"
+        )
+    start_jax()
+    from jaxrisk.cli.subject import portfolio_of
+    from jaxrisk.report.compute.forecasts import compare_forecasts
+    from jaxrisk.report.render import backtest
+
+    progress(f"Forecasting {len(table) - window:,} rows")
+    found = compare_forecasts(portfolio_of(request, table), request.source, window, refit)
+    if request.report:
+        progress("Drawing the report")
+        write_atomically(request.report, backtest.as_html(found))
+    return backtest.as_json(found) if in_json else backtest.as_text(found)
+
+
 def analysis_of(request: Request, progress: Callable[[str], None]) -> Analysis:
     """The model is saved as soon as it is known. The library's warnings join the analysis's."""
     table = None if request.is_model_file else _read(request)
@@ -44,7 +64,9 @@ def analysis_of(request: Request, progress: Callable[[str], None]) -> Analysis:
         subject = from_model_file(request) if table is None else from_data(request, table, progress)
         if request.save:
             write_model_file(subject.as_model_file(), request.save)
-        analysis = analyse(subject, request.source, bool(request.report), progress)
+        analysis = analyse(
+            subject, request.source, bool(request.report), progress, request.tomorrow
+        )
     raised = dict.fromkeys(str(warning.message) for warning in caught)
     return dataclasses.replace(analysis, warnings=[*analysis.warnings, *raised])
 

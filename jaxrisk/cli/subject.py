@@ -19,7 +19,7 @@ from jaxrisk.io.models.file import read_model_file
 from jaxrisk.io.tables.losses.reading import Losses
 from jaxrisk.measures.error import is_sampled
 from jaxrisk.numerics.parameters import COUNTS
-from jaxrisk.report.compute.subject import Subject
+from jaxrisk.report.compute.subject import Portfolio, Subject
 from jaxrisk.report.compute.totals import aggregate_of, model_of, total_of, weights_of
 from jaxrisk.report.results import FRACTION
 
@@ -27,12 +27,24 @@ _MONEY = "money"
 _POINTS_FOR_A_FIT = 2**14  # their error is still far below that of the fit
 
 
-def from_data(request: Request, table: Losses, progress: Callable[[str], None]) -> Subject:
-    names, aggregate = table.names, request.aggregate or "sum"
-    is_return = table.kind != "losses"
+def portfolio_of(request: Request, table: Losses) -> Portfolio:
+    names, aggregate, is_return = table.names, request.aggregate or "sum", table.kind != "losses"
     shared = is_return and aggregate == "sum"
     weights = _weights(request, names, np.full(len(names), 1 / len(names) if shared else 1.0))
     _check_signs(weights, aggregate)
+    unit = _MONEY if request.value else FRACTION if is_return else "that of the data"
+    convention = _convention(request, table, weights)
+    return Portfolio(
+        table, weights * (request.value or 1), _levels(request.levels), unit, convention
+    )
+
+
+def from_data(request: Request, table: Losses, progress: Callable[[str], None]) -> Subject:
+    names, aggregate, portfolio = (
+        table.names,
+        request.aggregate or "sum",
+        portfolio_of(request, table),
+    )
     copula, margins = _copula_options(request.copula, names), _margins(request.margins, names)
     progress(f"Fitting {counted(len(names), 'column')} of {counted(len(table), 'row')}")
     if len(names) > 1:
@@ -42,13 +54,11 @@ def from_data(request: Request, table: Losses, progress: Callable[[str], None]) 
         fit = fit_margin(families, table.to_pandas().iloc[:, 0], zero_mass=zero_mass)
     if not fit.converged:
         raise ValueError(f"the fit of {fit.family} failed: {'; '.join(fit.notes)}")
-    amounts = weights * (request.value or 1)
+    amounts = portfolio.weights
     total = total_of(fit.model, amounts, aggregate, _method(request))
     if is_sampled(total) and not request.points:
         total = total_of(fit.model, amounts, aggregate, QMC(_POINTS_FOR_A_FIT))
-    unit = _MONEY if request.value else FRACTION if is_return else "that of the data"
-    convention = _convention(request, table, weights)
-    return Subject(total, names, _levels(request.levels), unit, convention, table, fit)
+    return Subject(total, names, portfolio.levels, portfolio.unit, portfolio.convention, table, fit)
 
 
 def from_model_file(request: Request) -> Subject:

@@ -76,6 +76,14 @@ def as_matrix(
     return _traced_under_jit(values), tuple(map(str, names))
 
 
+def as_columns(owner: str, data: Any) -> tuple[Values, tuple[str, ...]]:
+    """As `as_matrix`, but one column will do."""
+    if as_numbers(owner, "losses", data).shape[1:] not in ((), (1,)):
+        return as_matrix(owner, data)
+    values, name = as_vector(owner, "losses", data)
+    return values[:, None], (name,)
+
+
 def _traced_under_jit(values: Values) -> Values:
     """Under `jit` even a call on known data returns no number, so the host cannot steer it."""
     return jax.device_put(values) if is_staged() else values

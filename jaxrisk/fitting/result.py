@@ -67,6 +67,7 @@ class Source(NamedTuple):
     is_plain: bool = True
     # For a copula: the fit to the ranks of other data, however this one was made.
     on_ranks: Callable[[np.ndarray], "Fit"] | None = None
+    robust: Callable[[], Covariance] | None = None
 
 
 @jax.tree_util.register_pytree_node_class
@@ -139,6 +140,13 @@ class Fit:
     def stderr(self) -> Any:
         """Standard errors, shaped like the model: 0 if held fixed, NaN if invalid (see `notes`)."""
         return jax.tree.map(as_float, self._shaped(self._covariance.standard_errors()))
+
+    @functools.cached_property
+    def robust_stderr(self) -> Any:
+        """For a volatility model, standard errors that hold for any law of the innovations."""
+        if (robust := self._known_source().robust) is None:
+            raise TypeError("robust_stderr is for the fits of fit_volatility; use stderr")
+        return jax.tree.map(as_float, self._shaped(robust().standard_errors()))
 
     def standard_error(self, gradient: Any) -> float:
         """The delta-method standard error of a figure, given its gradient shaped like the model.

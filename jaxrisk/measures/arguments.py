@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.aggregation.joint import JointLaw
+from jaxrisk.aggregation.sum import Sum
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.parts import checked_risk
 from jaxrisk.numerics.compiled import nan_unless
@@ -36,6 +37,8 @@ def where_defined(value: Any, *levels: Prob) -> Any:
 
 
 def as_risk(owner: str, risk: Any) -> Risk:
+    if isinstance(risk, JointLaw) and risk.dim == 1:
+        return Sum(risk)
     if isinstance(risk, JointLaw):
         raise TypeError(
             f"{owner} needs one risk, but got a {type(risk).__name__}; pass Sum(joint), Min or Max"

@@ -24,3 +24,12 @@ def tail_weights(totals: np.ndarray, level: float) -> np.ndarray:
 
 def historical_tvar(totals: np.ndarray, level: float) -> float:
     return float(tail_weights(totals, level) @ totals)
+
+
+def var_and_tvar_of_rows(totals: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Of each row of scenarios, with the shape (2, rows, *levels)."""
+    count, flat = totals.shape[1], levels.ravel()
+    ordered = np.sort(totals)
+    var = ordered[:, np.maximum(np.ceil(count * flat - 1e-7).astype(int) - 1, 0)]
+    excess = np.maximum(ordered[:, None, int(count * flat.min()) :] - var[..., None], 0).sum(-1)
+    return np.stack([var, var + excess / (count * (1 - flat))]).reshape(2, -1, *levels.shape)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -73,6 +74,14 @@ class Line:
 
 
 @dataclass(frozen=True)
+class Tomorrow:
+    """The next period's measures and shares of TVaR, given the latest volatility."""
+
+    measures: dict[str, float]
+    allocation: dict[str, float]
+
+
+@dataclass(frozen=True)
 class Level:
     """The figures at one level. `sensitivities` have the largest effect of a step first."""
 
@@ -82,6 +91,7 @@ class Level:
     sensitivities: list[Sensitivity]
     exceedances: Exceedances | None
     lines: list[Line] = field(default_factory=list)
+    tomorrow: Tomorrow | None = None
 
 
 @dataclass(frozen=True)
@@ -176,3 +186,28 @@ class Analysis:
     def names(self) -> list[str]:
         """The names of the risks."""
         return [margin.name for margin in self.margins]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One method's forecasts at one level, and their `Backtest`."""
+
+    var: np.ndarray
+    tvar: np.ndarray
+    test: Any
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """What `jaxrisk backtest` found. `trials` has each level's "forecast" and "historical"."""
+
+    source: str
+    convention: str
+    unit: str
+    method: str
+    weights: dict[str, float]
+    losses: np.ndarray
+    dates: np.ndarray | None
+    trials: dict[float, dict[str, Trial]]
+    notes: list[str]
+    warnings: list[str]

@@ -57,7 +57,7 @@ def from_hessian(likelihood: Likelihood, params: Parameterisation) -> Covariance
     free = ~on_boundary(params)
     root = np.zeros((len(likelihood.weights), len(free)))
     if free.any():
-        half = _half_inverse(likelihood.derivatives(params.z)[2], params, free)
+        half = half_inverse(likelihood.derivatives(params.z)[2], params.bounds.unit, free)
         if half is None:
             return _singular(params, len(root))
         scores = likelihood.scores(params.z)[:, free] * np.sqrt(likelihood.weights)[:, None]
@@ -98,7 +98,7 @@ def of_copula(
             root[:, index] = scores * np.sqrt(likelihood.weights)
             root[:, index] += correct(slopes) if correct else 0
     if free.any():
-        half = _half_inverse(hessian, params, free)
+        half = half_inverse(hessian, params.bounds.unit, free)
         if half is None:
             return _singular(params, count)
         white = root[:, free] @ half
@@ -130,11 +130,9 @@ def sensitivity(
     return ScoreSlopes(scores, hessian_row, slopes.T)
 
 
-def _half_inverse(
-    hessian: np.ndarray, params: Parameterisation, free: np.ndarray
-) -> np.ndarray | None:
+def half_inverse(hessian: np.ndarray, units: np.ndarray, free: np.ndarray) -> np.ndarray | None:
     """A with A A' the inverse of minus the free block, or None if that is not definite."""
-    unit = params.bounds.unit[free]
+    unit = units[free]
     information = -hessian[np.ix_(free, free)] * unit * unit[:, None]
     diagonal = np.diagonal(information)
     if not (np.isfinite(information).all() and (diagonal > by_precision(1e-9, 1e-5)).all()):

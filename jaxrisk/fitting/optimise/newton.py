@@ -41,7 +41,7 @@ class Maximum(NamedTuple):
     converged: Values
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     z: Values
     value: Values
     gradient: Values
@@ -52,18 +52,27 @@ class _State(NamedTuple):
     settled: Values
 
 
-def maximise(objective: Objective, z: Values, bounds: Bounds, xp: Any) -> Maximum:
+def first_state(z: Values, xp: Any) -> State:
     zero = xp.zeros((), z.dtype)
-    state = _State(z, zero - np.inf, 0 * z, 0 * xp.outer(z, z), z, zero + 1, zero, zero > 0)
+    return State(z, zero - np.inf, 0 * z, 0 * xp.outer(z, z), z, zero + 1, zero, zero > 0)
 
-    def goes_on(carry: tuple[Values, _State]) -> Values:
-        return (carry[0] < _MOST_STEPS) & ~carry[1].settled & (carry[1].radius > 8 * eps())
 
-    def advance(carry: tuple[Values, _State]) -> tuple[Values, _State]:
-        judged = _judge(carry[1], objective(carry[1].trial), bounds, xp)
-        return carry[0] + 1, _propose(judged, bounds, xp)
+def advanced(objective: Objective, state: State, bounds: Bounds, xp: Any) -> State:
+    return _propose(_judge(state, objective(state.trial), bounds, xp), bounds, xp)
 
-    carry = (0, state)
+
+def is_running(state: State) -> Values:
+    return ~state.settled & (state.radius > 8 * eps())
+
+
+def maximise(objective: Objective, z: Values, bounds: Bounds, xp: Any) -> Maximum:
+    def goes_on(carry: tuple[Values, State]) -> Values:
+        return (carry[0] < _MOST_STEPS) & is_running(carry[1])
+
+    def advance(carry: tuple[Values, State]) -> tuple[Values, State]:
+        return carry[0] + 1, advanced(objective, carry[1], bounds, xp)
+
+    carry = (0, first_state(z, xp))
     if xp is np:
         with np.errstate(all="ignore"):
             while goes_on(carry):
@@ -118,20 +127,20 @@ def still_rising(z: Values, gradient: Values, bounds: Bounds) -> Values:
     return stopped & (abs(gradient * bounds.unit) > 0.01)
 
 
-def _judge(state: _State, found: tuple[Values, Values, Values], bounds: Bounds, xp: Any) -> _State:
+def _judge(state: State, found: tuple[Values, Values, Values], bounds: Bounds, xp: Any) -> State:
     value, gradient, hessian = found
     finite = xp.isfinite(value + gradient.sum() + hessian.sum())
     better = finite & (value >= state.value - 64 * eps() * (1 + abs(value)))
     moved = (abs(state.trial - state.z) / bounds.unit).max()
     wider = xp.minimum(xp.maximum(state.radius, 2 * moved), _LARGEST_RADIUS)
-    accepted = _State(state.trial, value, gradient, hessian, state.trial, wider, *state[-2:])
+    accepted = State(state.trial, value, gradient, hessian, state.trial, wider, *state[-2:])
     rejected = state._replace(radius=xp.minimum(moved, state.radius) / 4)
     if xp is np:
         return accepted if better else rejected
     return jax.tree.map(lambda yes, no: jnp.where(better, yes, no), accepted, rejected)
 
 
-def _propose(state: _State, bounds: Bounds, xp: Any) -> _State:
+def _propose(state: State, bounds: Bounds, xp: Any) -> State:
     z, gradient, radius = state.z, state.gradient, state.radius
     held = ((z <= bounds.low) & (gradient <= 0)) | ((z >= bounds.high) & (gradient >= 0))
     unit = bounds.unit * ~held
@@ -149,7 +158,7 @@ def _propose(state: _State, bounds: Bounds, xp: Any) -> _State:
     room = xp.where(step > 0, bounds.high - z, bounds.low - z) / step
     share = xp.where(room > 0, room * (1 + 1e3 * eps()), 1.0).min(initial=1.0)
     trial = xp.minimum(xp.maximum(z + share * step, bounds.low), bounds.high)
-    return _State(*state[:4], trial, radius, slopes @ lengths / 2, settled)
+    return State(*state[:4], trial, radius, slopes @ lengths / 2, settled)
 
 
 def as_implicit(value: Callable[[Values], Values], z: Values, bounds: Bounds) -> Values:

@@ -21,6 +21,7 @@ from jaxrisk.report.compute.cautions import cautions
 from jaxrisk.report.compute.dependence import dependence_of
 from jaxrisk.report.compute.draws import draws_of
 from jaxrisk.report.compute.figures import SCRAMBLES, estimated
+from jaxrisk.report.compute.forecasts import tomorrow_of
 from jaxrisk.report.compute.lines import lines_of
 from jaxrisk.report.compute.parameters import parts_of, sensitivities_of
 from jaxrisk.report.compute.subject import Subject
@@ -30,10 +31,14 @@ from jaxrisk.report.wording import percent
 
 
 def analyse(
-    subject: Subject, source: str, for_report: bool, progress: Callable[[str], None]
+    subject: Subject,
+    source: str,
+    for_report: bool,
+    progress: Callable[[str], None],
+    tomorrow: bool = False,
 ) -> Analysis:
     """With `for_report`, also what only the report shows: other dependence, and draws."""
-    analysis = _figures(subject, source, progress)
+    analysis = _figures(subject, source, progress, tomorrow)
     if not for_report:
         return analysis
     total, table, first = subject.tables.within(subject.total), subject.table, analysis.levels[0]
@@ -45,7 +50,9 @@ def analyse(
     return dataclasses.replace(analysis, dependence=dependence, draws=draws)
 
 
-def _figures(subject: Subject, source: str, progress: Callable[[str], None]) -> Analysis:
+def _figures(
+    subject: Subject, source: str, progress: Callable[[str], None], tomorrow: bool
+) -> Analysis:
     total, table, fit = subject.total, subject.table, subject.fit
     data = None
     if table is not None:
@@ -57,6 +64,12 @@ def _figures(subject: Subject, source: str, progress: Callable[[str], None]) -> 
     for level in subject.levels:
         progress(f"Computing VaR, TVaR and their gradients at {percent(level)}")
         levels.append(_level(subject, data, level))
+    if tomorrow and table:
+        progress("Forecasting the next period")
+        coming = tomorrow_of(table, weights_of(total), aggregate_of(total), subject.levels)
+        levels = [
+            dataclasses.replace(old, tomorrow=new) for old, new in zip(levels, coming, strict=True)
+        ]
     analysis = Analysis(
         source=source,
         kind=table.kind if table else "model",

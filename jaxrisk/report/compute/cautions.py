@@ -39,7 +39,12 @@ def cautions(analysis: Analysis) -> tuple[list[str], list[str]]:
         warnings.append(
             f"The data show volatility clustering: large moves follow each other (Ljung-Box p "
             f"{shown}). The model treats rows as independent, so its figures are long-run ones, "
-            "too low in a turbulent spell, and its intervals are too narrow."
+            "too low in a turbulent spell, and its intervals are too narrow. "
+            + (
+                "Tomorrow's figures allow for that."
+                if analysis.levels[0].tomorrow
+                else "--tomorrow adds figures that allow for that."
+            )
         )
     return notes, list(dict.fromkeys(warnings))
 

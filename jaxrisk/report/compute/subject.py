@@ -2,6 +2,8 @@
 
 import dataclasses
 
+import numpy as np
+
 from jaxrisk.aggregation.joint import JointLaw
 from jaxrisk.fitting.result import Fit
 from jaxrisk.io.models.file import ModelFile
@@ -26,3 +28,14 @@ class Subject:
     def as_model_file(self) -> ModelFile:
         name = "" if isinstance(model_of(self.total), JointLaw) else self.names[0]
         return ModelFile(storable(self.total), self.levels, self.unit, self.convention, name)
+
+
+@dataclasses.dataclass(frozen=True)
+class Portfolio:
+    """The weighted columns of a table, and what their figures mean."""
+
+    table: Losses
+    weights: np.ndarray
+    levels: tuple[float, ...]
+    unit: str
+    convention: str

@@ -51,9 +51,13 @@ def charts_of(analysis: Analysis) -> dict[str, Any]:
         charts["scenarios"] = _svg(drawing.scenarios, 2.8, dependence.scenarios, unit)
         charts["tau"] = _svg(drawing.var_against_tau, 2.8, dependence.curve, unit)
     if data is not None:
-        charts["exceedances"] = _svg(drawing.exceedances, 3.1, data.totals, var, data.dates, unit)
+        charts["exceedances"] = exceedance_chart(data.totals, var, data.dates, unit)
         charts |= _of_the_fit(analysis, data, draws)
     return charts
+
+
+def exceedance_chart(losses: np.ndarray, var: Any, dates: Any, unit: str) -> Markup:
+    return _svg(drawing.exceedances, 3.1, losses, var, dates, unit)
 
 
 def _of_the_fit(analysis: Analysis, data: Data, draws: Draws) -> dict[str, Any]:

@@ -96,11 +96,11 @@ def tail(
     return _finish(ax, "Loss", "Chance of a larger loss", x_unit=unit)
 
 
-def exceedances(ax: Axes, losses: np.ndarray, var: float, dates: Any, unit: str = "") -> Axes:
+def exceedances(ax: Axes, losses: np.ndarray, var: Any, dates: Any, unit: str = "") -> Axes:
     when = np.arange(1, len(losses) + 1) if dates is None else np.asarray(dates)
     beyond = losses > var
     ax.plot(when, losses, color=PALE, linewidth=0.5, rasterized=True)
-    ax.axhline(var, color=MODEL, linewidth=1, label="VaR")
+    ax.plot(when, np.broadcast_to(var, when.shape), color=MODEL, linewidth=1, label="VaR")
     ax.plot(when[beyond], losses[beyond], ".", color=DATA, label="Beyond VaR", rasterized=True)
     if dates is not None:
         ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=6))

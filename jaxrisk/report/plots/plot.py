@@ -123,15 +123,19 @@ def tail(risk: Risk, losses: ArrayLike | None = None, *, ax: Axes | None = None)
 
 
 def exceedances(
-    losses: ArrayLike, var: float, dates: Any = None, *, ax: Axes | None = None
+    losses: ArrayLike, var: ArrayLike, dates: Any = None, *, ax: Axes | None = None
 ) -> Axes:
-    """Losses in their order, with those beyond `var` marked."""
+    """Losses in their order, with those beyond `var` marked: one number, or one for each."""
     values = _observations("exceedances", losses)
+    if np.shape(var) not in ((), values.shape):
+        raise ValueError(
+            f"plot.exceedances: var must be 1 or {len(values)} numbers, got {np.shape(var)}"
+        )
     if dates is not None and len(dates) != len(values):
         raise ValueError(
             f"plot.exceedances: {len(values)} losses need as many dates, got {len(dates)}"
         )
-    return drawing.exceedances(_axes(ax), values, float(var), _as_times(dates))
+    return drawing.exceedances(_axes(ax), values, np.asarray(var, float), _as_times(dates))
 
 
 def _as_times(dates: Any) -> Any:

@@ -34,6 +34,10 @@ def as_json(analysis: Analysis) -> str:
         "notes": analysis.notes,
         "warnings": analysis.warnings,
     }
+    return dumped(content)
+
+
+def dumped(content: dict[str, Any]) -> str:
     return json.dumps(_strict(content), indent=2, allow_nan=False)
 
 
@@ -57,6 +61,8 @@ def _level(level: Level, has_data: bool) -> dict[str, Any]:
         "confidence_interval": _field(level.measures, "interval") if has_data else None,
         "historical": of_all("historical") if has_data else None,
         "exceedances": dataclasses.asdict(level.exceedances) if level.exceedances else None,
+        "tomorrow": level.tomorrow
+        and level.tomorrow.measures | {"allocation": level.tomorrow.allocation},
         "lines": [
             {"path": line.path, "net": _capital(line.net), "gross": _capital(line.gross)}
             for line in level.lines

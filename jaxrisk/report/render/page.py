@@ -2,6 +2,7 @@
 
 import math
 from importlib import resources
+from typing import Any
 
 import jinja2
 import numpy as np
@@ -15,26 +16,33 @@ from jaxrisk.report.results import FRACTION, MEASURES, Analysis, Figure, Part
 _DAYS = {"day": 1, "week": 7, "month": 30.4, "quarter": 91.3, "year": 365.25}
 
 
-def as_html(analysis: Analysis) -> str:
-    """The page needs no network and has no script. All text from a file is escaped."""
+def rendered(template: str, **content: Any) -> str:
+    """A page needs no network and has no script. All text from a file is escaped."""
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.PackageLoader("jaxrisk.report.render", ""),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     environment.filters["printable"] = wording.printable
-    files = resources.files("jaxrisk.report.render")
-    return environment.from_string((files / "page.html").read_text("utf-8")).render(
+    style = (resources.files("jaxrisk.report.render") / "page.css").read_text("utf-8")
+    return environment.get_template(template).render(style=style, version=__version__, **content)
+
+
+def as_html(analysis: Analysis) -> str:
+    return rendered(
+        "page.html",
         analysis=analysis,
         first=analysis.levels[0],
         answer=_answer(analysis),
         findings=_findings(analysis),
         charts=charts_of(analysis),
-        style=(files / "page.css").read_text("utf-8"),
         candidates_table=_candidates_table,
         measures=MEASURES,
         fraction=FRACTION,
         text=text,
         wording=wording,
-        version=__version__,
     )
 
 

@@ -14,39 +14,45 @@ _WIDTH = 96
 def as_text(analysis: Analysis) -> str:
     """The model, the figures at each level, and then the notes and warnings."""
     lines = [
-        *_wrapped(f"{analysis.source}: {text.data_line(analysis)}"),
-        *_wrapped(analysis.convention),
+        *wrapped(f"{analysis.source}: {text.data_line(analysis)}"),
+        *wrapped(analysis.convention),
         f"Unit: {text.unit_of(analysis)}.",
         "",
         "Model" + (" (standard errors in brackets)" if analysis.data else ""),
     ]
     for part in filter(None, [analysis.copula, *analysis.margins]):
         details = f"; {line}" if (line := text.parameters_line(part)) else ""
-        lines += _wrapped(f"  {part.name}: {part.family}{details}")
+        lines += wrapped(f"  {part.name}: {part.family}{details}")
     for level in analysis.levels:
-        lines += ["", *_aligned(text.measures_table(analysis, level))]
-        lines += _wrapped(text.exceedances_line(level))
+        lines += ["", *aligned(text.measures_table(analysis, level))]
+        lines += wrapped(text.exceedances_line(level))
         if level.allocation:
             lines += ["", f"Allocation of TVaR at {percent(level.level)}"]
-            lines += _aligned(text.allocation_table(analysis, level))
+            lines += aligned(text.allocation_table(analysis, level))
+        if level.tomorrow:
+            lines += [
+                "",
+                "The next period, from the latest volatility (GJR, filtered historical simulation)",
+            ]
+            lines += aligned(text.tomorrow_table(analysis, level))
         for heading, table in text.lines_tables(analysis, level).items():
-            lines += ["", heading, *_aligned(table)]
+            lines += ["", heading, *aligned(table)]
     first = analysis.levels[0]
     if (table := text.sensitivities_table(analysis, first)).rows:
         step = text.step_meaning(analysis)
         lines += ["", f"Largest sensitivities at {percent(first.level)} (a step is {step})"]
-        lines += _aligned(table)
+        lines += aligned(table)
     if analysis.dependence is not None:
         lines += ["", f"The same margins under other dependence, at {percent(first.level)}"]
-        lines += _aligned(text.dependence_table(analysis))
-    lines += ["", *_wrapped(f"Method: {analysis.method}")]
+        lines += aligned(text.dependence_table(analysis))
+    lines += ["", *wrapped(f"Method: {analysis.method}")]
     for label, remarks in (("Note", analysis.notes), ("Warning", analysis.warnings)):
         for remark in remarks:
-            lines += _wrapped(f"{label}: {remark}")
+            lines += wrapped(f"{label}: {remark}")
     return "\n".join(lines)
 
 
-def _wrapped(line: str) -> list[str]:
+def wrapped(line: str) -> list[str]:
     # Lines break neither inside "name = value (error)" nor inside a flag.
     glued = printable(line).replace(" = ", "\0=\0").replace(" (", "\0(")
     rows = textwrap.wrap(
@@ -55,7 +61,7 @@ def _wrapped(line: str) -> list[str]:
     return [row.replace("\0", " ") for row in rows]
 
 
-def _aligned(table: text.TextTable) -> list[str]:
+def aligned(table: text.TextTable) -> list[str]:
     rows = [table.header, *table.rows]
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
     lines = []

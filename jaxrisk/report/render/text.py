@@ -57,6 +57,23 @@ def allocation_table(analysis: Analysis, level: Level) -> TextTable:
     return _table("Risk", map(wording.printable, level.allocation), columns, parts, unit)
 
 
+def tomorrow_table(analysis: Analysis, level: Level) -> TextTable:
+    assert level.tomorrow is not None
+    rows = [(MEASURES[key], x, level.measures[key]) for key, x in level.tomorrow.measures.items()]
+    shares = level.tomorrow.allocation.items() if len(level.allocation) > 1 else ()
+    rows += [
+        (f"{wording.printable(key)}: share of TVaR", x, level.allocation[key]) for key, x in shares
+    ]
+    unit, header = analysis.unit, [f"Level {wording.percent(level.level)}", "Tomorrow", "Long run"]
+    return TextTable(
+        header,
+        [
+            [name, wording.amount(x, unit, digits=3), wording.figure(usual, unit)]
+            for name, x, usual in rows
+        ],
+    )
+
+
 def lines_tables(analysis: Analysis, level: Level) -> dict[str, TextTable]:
     """By heading. The total's diversification is against its risks at the bottom of the tree."""
     paths = [line.path for line in level.lines]

@@ -1,0 +1,1 @@
+"""Fitting volatility models, and forecasting with them."""

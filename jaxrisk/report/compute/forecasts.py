@@ -1,0 +1,70 @@
+"""Tomorrow's figures, and how such forecasts would have done."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxrisk.fitting.inference.backtesting import backtest
+from jaxrisk.fitting.volatility.forecast import forecast
+from jaxrisk.fitting.volatility.rolling import rolling_forecast
+from jaxrisk.io.tables.notes import in_words
+from jaxrisk.io.tables.table import Table
+from jaxrisk.measures.historical import tail_weights
+from jaxrisk.report.compute.history import historical_measures
+from jaxrisk.report.compute.subject import Portfolio
+from jaxrisk.report.results import Comparison, Tomorrow, Trial
+from jaxrisk.report.wording import percent
+
+
+def tomorrow_of(
+    table: Table, weights: np.ndarray, aggregate: str, levels: Sequence[float]
+) -> list[Tomorrow]:
+    """The forecast's rows are equally likely, so its figures are their historical ones."""
+    rows = np.asarray(forecast(table).model.table) * weights
+    totals, names = getattr(rows, aggregate)(axis=1), table.names * (aggregate == "sum")
+    return [
+        Tomorrow(
+            historical_measures(totals, level),
+            dict(zip(names, (tail_weights(totals, level) @ rows).tolist(), strict=False)),
+        )
+        for level in levels
+    ]
+
+
+def compare_forecasts(portfolio: Portfolio, source: str, window: int, refit: int) -> Comparison:
+    table, levels = portfolio.table, portfolio.levels
+    arguments = table, portfolio.weights, levels, window, refit
+    runs = {
+        "forecast": rolling_forecast(*arguments, progress=False),
+        "historical": rolling_forecast(*arguments, volatility=None),
+    }
+    losses, (notes, warnings) = (
+        runs["forecast"].losses,
+        map(list, in_words(table._remarks, for_command=True)),
+    )
+    notes += [f"{note}." for note in runs["forecast"].notes]
+    trials: dict[float, dict[str, Trial]] = {level: {} for level in levels}
+    for name, run in runs.items():
+        for level, var, tvar in zip(levels, run.var.T, run.tvar.T, strict=True):
+            trials[level][name] = Trial(var, tvar, test := backtest(losses, var, level, tvar))
+            notes += [f"{name.capitalize()} at {percent(level)}: {note}." for note in test.notes]
+    method = (
+        f"Each forecast uses the {window:,} rows before it, scaled to the latest volatility by a "
+        "GJR "
+        f"model with t innovations that is fitted every {refit:,} rows. Plain history uses the "
+        "same rows as they are."
+    )
+    weights = dict(zip(table.names, portfolio.weights.tolist(), strict=True))
+    dates = None if table.dates is None else table.dates[window:]
+    return Comparison(
+        source,
+        portfolio.convention,
+        portfolio.unit,
+        method,
+        weights,
+        losses,
+        dates,
+        trials,
+        notes,
+        warnings,
+    )

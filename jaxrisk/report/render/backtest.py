@@ -1,0 +1,109 @@
+"""A comparison of forecasts as text, JSON or a page."""
+
+import dataclasses
+from typing import Any
+
+from jaxrisk import __version__
+from jaxrisk.report import wording
+from jaxrisk.report.render.json_object import dumped
+from jaxrisk.report.render.terminal import aligned, wrapped
+from jaxrisk.report.render.text import TextTable
+from jaxrisk.report.results import Comparison, Trial
+
+_TITLES = {"forecast": "Forecast", "historical": "Plain history"}
+
+
+def _span(found: Comparison) -> str:
+    dates = "" if found.dates is None else f", {found.dates[0]} to {found.dates[-1]}"
+    return f"{len(found.losses):,} forecasts{dates}."
+
+
+def _verdict(level: float, trials: dict[str, Trial]) -> str:
+    ours, plain = trials["forecast"].test, trials["historical"].test
+    return (
+        f"Losses exceeded the forecast VaR at {wording.percent(level)} on {ours.exceedances:,} of "
+        f"{ours.observations:,} rows, against {ours.expected:,.1f} expected: the {ours.zone} zone. "
+        f"Plain history had {plain.exceedances:,}: the {plain.zone} zone."
+    )
+
+
+def _table(level: float, trials: dict[str, Trial], unit: str) -> TextTable:
+    def column(trial: Trial) -> dict[str, str]:
+        test = trial.test
+        return {
+            "Exceedances": f"{test.exceedances:,}",
+            "Expected": f"{test.expected:,.1f}",
+            "Traffic light": test.zone,
+            "Number of exceedances (Kupiec), p": wording.number(test.kupiec.p_value, digits=2),
+            "Their independence, p": wording.number(test.independence.p_value, digits=2),
+            "Both (Christoffersen), p": wording.number(test.christoffersen.p_value, digits=2),
+            "Expected shortfall, Z2": wording.number(test.shortfall.statistic, digits=2),
+            "Expected shortfall, p": wording.number(test.shortfall.p_value, digits=2),
+            "Pinball loss": wording.amount(test.pinball, unit, digits=3),
+            "Mean VaR": wording.amount(trial.var.mean(), unit, digits=3),
+            "Mean TVaR": wording.amount(trial.tvar.mean(), unit, digits=3),
+        }
+
+    columns = [column(trials[name]) for name in _TITLES]
+    rows = [[name, *(each[name] for each in columns)] for name in columns[0]]
+    return TextTable([f"Level {wording.percent(level)}", *_TITLES.values()], rows)
+
+
+def as_text(found: Comparison) -> str:
+    lines = [*wrapped(f"{found.source}: {_span(found)}"), *wrapped(found.convention)]
+    for level, trials in found.trials.items():
+        lines += [
+            "",
+            *wrapped(_verdict(level, trials)),
+            "",
+            *aligned(_table(level, trials, found.unit)),
+        ]
+    lines += ["", *wrapped(f"Method: {found.method}")]
+    for label, remarks in (("Note", found.notes), ("Warning", found.warnings)):
+        lines += [line for remark in remarks for line in wrapped(f"{label}: {remark}")]
+    return "\n".join(lines)
+
+
+def as_json(found: Comparison) -> str:
+    def entry(trial: Trial) -> dict[str, Any]:
+        tests = {
+            k: v._asdict() if hasattr(v, "_asdict") else v
+            for k, v in dataclasses.asdict(trial.test).items()
+        }
+        return tests | {"var": trial.var.tolist(), "tvar": trial.tvar.tolist()}
+
+    plain = ("source", "weights", "convention", "unit", "method", "notes", "warnings")
+    return dumped(
+        {
+            "version": __version__,
+            **{key: getattr(found, key) for key in plain},
+            "levels": [
+                {"level": level, **{name: entry(trial) for name, trial in trials.items()}}
+                for level, trials in found.trials.items()
+            ],
+            "dates": None if found.dates is None else found.dates.astype(str).tolist(),
+            "losses": found.losses.tolist(),
+        }
+    )
+
+
+def as_html(found: Comparison) -> str:
+    from jaxrisk.report.plots.charts import exceedance_chart
+    from jaxrisk.report.render.page import rendered
+
+    level, trials = next(iter(found.trials.items()))
+    charts = {
+        f"{title}: {trials[name].test.exceedances:,} exceedances.": exceedance_chart(
+            found.losses, trials[name].var, found.dates, found.unit
+        )
+        for name, title in _TITLES.items()
+    }
+    return rendered(
+        "backtest.html",
+        found=found,
+        span=_span(found),
+        at=wording.percent(level),
+        charts=charts,
+        verdict=_verdict(level, trials),
+        tables=[_table(*each, found.unit) for each in found.trials.items()],
+    )

@@ -1,0 +1,241 @@
+"""GARCH, GJR and EWMA.
+
+Bollerslev (1986), "Generalized autoregressive conditional heteroskedasticity"; Glosten, Jagannathan
+and Runkle (1993), "On the relation between the expected value and the volatility of the nominal
+excess return on stocks".
+"""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrisk.margins.base import Risk
+from jaxrisk.margins.normal import Normal
+from jaxrisk.margins.parts import checked_risk
+from jaxrisk.numerics.compiled import compiled
+from jaxrisk.numerics.execution.policy import Program
+from jaxrisk.numerics.parameters import (
+    CLOSED_UNIT,
+    FROM_ZERO,
+    OPEN_UNIT,
+    POSITIVE,
+    REAL,
+    Model,
+    Role,
+    checked,
+    is_traced,
+)
+from jaxrisk.numerics.precision import eps
+from jaxrisk.volatility.recursion import Terms, backcast
+
+STARTS = ("backcast", "sample")
+
+
+class Coordinate(NamedTuple):
+    """Of a search, for losses of variance one: whose bound it is, its limits and its starts."""
+
+    name: str
+    low: float
+    high: float
+    unit: float
+    starts: tuple[float, float, float]
+
+
+_MU = Coordinate("mu", -10.0, 10.0, 0.1, (0.0, 0.0, 0.0))
+_LOG_OMEGA = Coordinate("omega", -18.0, 3.0, 1.0, (-3.2, -1.2, -5.0))
+_ALPHA = Coordinate("alpha", 0.0, 1.0, 0.1, (0.07, 0.15, 0.02))
+_BETA = Coordinate("beta", 0.0, 1.0, 0.1, (0.957, 0.65, 0.993))  # of the room that the others leave
+
+
+class Volatility(Model):
+    """A loss is its mean plus sigma times an innovation, which has mean 0 and variance 1."""
+
+    innovations: eqx.AbstractVar[Risk]
+    start: eqx.AbstractVar[str]
+
+    _coordinates: ClassVar[tuple[Coordinate, ...]]
+
+    def _set_common(self, innovations: Risk | None, start: str) -> None:
+        name = type(self).__name__
+        if start not in STARTS:
+            raise ValueError(f"{name}: start must be one of {STARTS}, got {start!r}")
+        law = Normal() if innovations is None else checked_risk(name, "innovations", innovations)
+        if not is_traced(law) and not law._tail_index > 2:
+            raise ValueError(
+                f"{name}: innovations need a variance, so df must exceed 2, got {law!r}"
+            )
+        self.innovations, self.start = jax.device_put(standardised(law)), start  # type: ignore[misc]
+
+    def sigma(self, losses: ArrayLike) -> Array:
+        """The standard deviation of each loss given those before it, and then that of the next."""
+        losses = checked(f"{type(self).__name__}.sigma", "losses", losses, REAL, ndim=1)
+        if not losses.size:
+            raise ValueError(f"{type(self).__name__}.sigma: losses must not be empty")
+        return _sigma(self, losses)
+
+    def _terms(self) -> Terms:
+        return self._terms_of(*(getattr(self, name) for name in self._ranges))
+
+    @classmethod
+    @abc.abstractmethod
+    def _at(cls, z: Array, scale: Any = 1.0) -> tuple[Array, ...]:
+        """The parameters at these coordinates, for losses of this scale."""
+
+    @classmethod
+    @abc.abstractmethod
+    def _terms_of(cls, *parameters: Array) -> Terms: ...
+
+    def _variances(self, losses: Array) -> Array:
+        terms = self._terms()
+        is_sample = self.start == "sample"
+        return terms.variances(
+            losses, ((losses - terms.mu) ** 2).mean() if is_sample else backcast(losses)
+        )
+
+
+@compiled()
+def _sigma(model: Volatility, losses: Array) -> Array:
+    return jnp.sqrt(model._variances(losses))
+
+
+@Program
+def standardised(law: Risk) -> Risk:
+    """Within its own family, if that has a location and a scale."""
+    mean, variance, _ = law._moments()
+    deviation, roles = jnp.sqrt(variance), {law._role(name): name for name in law._ranges}
+    if not ({Role.LOCATION, Role.SCALE} <= roles.keys() and law._data_range == REAL):
+        return (law - mean) / deviation
+
+    def place(law: Risk) -> tuple[Array, Array]:
+        return getattr(law, roles[Role.LOCATION]), getattr(law, roles[Role.SCALE])
+
+    return eqx.tree_at(place, law, ((place(law)[0] - mean) / deviation, place(law)[1] / deviation))
+
+
+class GARCH(Volatility):
+    """The next variance is omega + alpha (loss - mu)^2 + beta variance, with alpha + beta <= 1.
+
+    `innovations`, normal by default, are standardised. `start` is "backcast" or "sample".
+    """
+
+    mu: Array
+    omega: Array
+    alpha: Array
+    beta: Array
+    innovations: Risk
+    start: str = eqx.field(static=True)
+
+    _ranges = {"mu": REAL, "omega": POSITIVE, "alpha": CLOSED_UNIT, "beta": CLOSED_UNIT}
+    _coordinates = (_MU, _LOG_OMEGA, _ALPHA, _BETA)
+
+    def __init__(
+        self,
+        mu: ArrayLike,
+        omega: ArrayLike,
+        alpha: ArrayLike,
+        beta: ArrayLike,
+        innovations: Risk | None = None,
+        start: str = "backcast",
+    ) -> None:
+        self._set(mu=mu, omega=omega, alpha=alpha, beta=beta)
+        self._set_common(innovations, start)
+
+    def _rules(self) -> Iterator[tuple[Any, str]]:
+        yield self.alpha + self.beta <= 1 + 4 * eps(), "alpha + beta must be at most 1"
+
+    @classmethod
+    def _at(cls, z: Array, scale: Any = 1.0) -> tuple[Array, ...]:
+        return scale * z[0], scale**2 * jnp.exp(z[1]), z[2], z[3] * (1 - z[2])
+
+    @classmethod
+    def _terms_of(cls, *parameters: Array) -> Terms:
+        mu, omega, alpha, beta = parameters
+        return Terms(mu, omega, alpha, 0 * alpha, beta)
+
+
+class GJR(Volatility):
+    """`GARCH`, with alpha + gamma in place of alpha after a loss above `mu`.
+
+    It needs alpha + gamma >= 0 and alpha + gamma / 2 + beta <= 1.
+    """
+
+    mu: Array
+    omega: Array
+    alpha: Array
+    gamma: Array
+    beta: Array
+    innovations: Risk
+    start: str = eqx.field(static=True)
+
+    _ranges = {
+        "mu": REAL,
+        "omega": POSITIVE,
+        "alpha": FROM_ZERO,
+        "gamma": REAL,
+        "beta": CLOSED_UNIT,
+    }
+    _coordinates = (_MU, _LOG_OMEGA, _ALPHA, _ALPHA._replace(name="gamma"), _BETA)
+
+    def __init__(
+        self,
+        mu: ArrayLike,
+        omega: ArrayLike,
+        alpha: ArrayLike,
+        gamma: ArrayLike,
+        beta: ArrayLike,
+        innovations: Risk | None = None,
+        start: str = "backcast",
+    ) -> None:
+        self._set(mu=mu, omega=omega, alpha=alpha, gamma=gamma, beta=beta)
+        self._set_common(innovations, start)
+
+    def _rules(self) -> Iterator[tuple[Any, str]]:
+        yield self.alpha + self.gamma >= 0, "alpha + gamma must not be negative"
+        persistence = self.alpha + self.gamma / 2 + self.beta
+        yield persistence <= 1 + 4 * eps(), "alpha + gamma / 2 + beta must be at most 1"
+
+    @classmethod
+    def _at(cls, z: Array, scale: Any = 1.0) -> tuple[Array, ...]:
+        return (
+            scale * z[0],
+            scale**2 * jnp.exp(z[1]),
+            z[2],
+            z[3] - z[2],
+            z[4] * (1 - (z[2] + z[3]) / 2),
+        )
+
+    @classmethod
+    def _terms_of(cls, *parameters: Array) -> Terms:
+        return Terms(*parameters)
+
+
+class EWMA(Volatility):
+    """The next variance is decay variance + (1 - decay) loss^2, and the mean loss is 0."""
+
+    decay: Array
+    innovations: Risk
+    start: str = eqx.field(static=True)
+
+    _ranges = {"decay": OPEN_UNIT}
+    _coordinates = (Coordinate("decay", 0.5, 0.9999, 0.03, (0.94, 0.85, 0.99)),)
+
+    def __init__(
+        self, decay: ArrayLike = 0.94, innovations: Risk | None = None, start: str = "backcast"
+    ) -> None:
+        self._set(decay=decay)
+        self._set_common(innovations, start)
+
+    @classmethod
+    def _at(cls, z: Array, scale: Any = 1.0) -> tuple[Array, ...]:
+        return (z[0],)
+
+    @classmethod
+    def _terms_of(cls, *parameters: Array) -> Terms:
+        (decay,) = parameters
+        return Terms(0 * decay, 0 * decay, 1 - decay, 0 * decay, decay)

@@ -1,0 +1,56 @@
+"""The variance recursion that all the models share. Time runs along the first axis."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.numerics.clamps import at_least
+from jaxrisk.numerics.precision import tiny
+
+_BACKCAST_ROWS, _BACKCAST_DECAY = 75, 0.94
+
+
+class Terms(NamedTuple):
+    """With e = loss - mu, the next variance is omega + (alpha + gamma [e > 0]) e^2 + beta this."""
+
+    mu: Any
+    omega: Any
+    alpha: Any
+    gamma: Any
+    beta: Any
+
+    def impact(self, shock: Array) -> Array:
+        return self.omega + (self.alpha + self.gamma * (shock > 0)) * shock**2
+
+    def variances(self, losses: Array, before: Array) -> Array:
+        """One more than there are losses. `before` stands for the variance and shock before."""
+        first = self.omega + (self.alpha + self.gamma / 2 + self.beta) * before
+        sources = jnp.concatenate([first[None], self.impact(losses - self.mu)])
+        return at_least(decayed_sums(sources, self.beta), tiny() ** 0.5)
+
+    def total_loss(self, variance: Array, innovations: Array) -> Array:
+        """Over the periods of each path, from the variance of the first."""
+
+        def step(variance: Array, innovation: Array) -> tuple[Array, Array]:
+            shock = jnp.sqrt(variance) * innovation
+            return self.impact(shock) + self.beta * variance, self.mu + shock
+
+        return lax.scan(step, jnp.broadcast_to(variance, innovations.shape[1:]), innovations)[
+            1
+        ].sum(0)
+
+
+def decayed_sums(sources: Array, decay: Array, reverse: bool = False) -> Array:
+    def step(total: Array, source: Array) -> tuple[Array, Array]:
+        total = source + decay * total
+        return total, total
+
+    return lax.scan(step, jnp.zeros_like(sources[0]), sources, reverse=reverse)[1]
+
+
+def backcast(losses: Any) -> Any:
+    """The variance at the start, from the first rows."""
+    weights = _BACKCAST_DECAY ** np.arange(min(len(losses), _BACKCAST_ROWS))
+    return (weights / weights.sum()) @ (losses[: len(weights)] - losses.mean(0)) ** 2
