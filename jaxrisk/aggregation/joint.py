@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -50,7 +50,10 @@ class JointLaw(Model):
     """What the aggregates and the measures of several risks take."""
 
     names: eqx.AbstractVar[tuple[str, ...]]
-    margins: eqx.AbstractVar[tuple[Risk, ...] | MarginStack]
+    if TYPE_CHECKING:
+
+        @property
+        def margins(self) -> tuple[Risk, ...] | MarginStack: ...
 
     # One that adds up its own risks has `_total(aggregate)`, which gives the engine.
     _needs_a_method: ClassVar[bool] = True
@@ -200,8 +203,8 @@ class Joint(JointLaw):
 
     def _with_tables(self) -> "Joint":
         """Without names too, so that the nodes of a tree share their programs."""
-        margins = self.margins
-        tables = (
+        margins: Any = self.margins
+        tables: Any = (
             margins._with_tables()
             if isinstance(margins, MarginStack)
             else with_hook(margins, "_tabulated")

@@ -61,7 +61,7 @@ class Scenarios(JointLaw):
             yield adds_up & (self.probs >= 0).all(-1), "probs must add up to 1"
 
     @property
-    def margins(self) -> MarginStack:  # type: ignore[override]
+    def margins(self) -> MarginStack:
         """The law of each column."""
         return MarginStack((_columns(self),), (tuple(range(self.dim)),))
 

@@ -62,7 +62,7 @@ Value = Annotated[
     _option("--value", "AMOUNT", "The portfolio's value, for figures in money.", 2500000.0),
 ]
 CopulaChoice = Annotated[
-    Text, _option("--copula", "FAMILY", "Like t, gumbel,frank or clayton:180. Default: best AIC.")
+    Text, _option("--copula", "FAMILY", "Like t, vine or clayton:180. Default: best AIC.")
 ]
 MarginChoice = Annotated[
     Text, _option("--margins", "FAMILY", "Like t, gamma,lomax or A=gamma,B=t. Default: best AIC.")

@@ -131,7 +131,8 @@ def _fittable(flag: str, text: str, kind: str) -> Any:
         family = find_family(text.strip(), kind)
     except ValueError as error:
         raise ValueError(f"{flag}: {error}") from None
-    if family._needs_a_structure() and getattr(family, "_data_range", None) != COUNTS:
+    finds_its_own = family._is_made_of_pairs if kind == "copula" else family._data_range == COUNTS
+    if family._needs_a_structure() and not finds_its_own:
         raise ValueError(f"{flag}: {family.__name__} cannot be fitted by name; use a model file")
     return family
 
@@ -147,7 +148,7 @@ def _copula_options(text: str | None, names: Sequence[str]) -> dict[str, Any]:
         raise ValueError(f"--copula: the rotation must be 0, 90, 180 or 270, got {angle!r}")
     families = list(dict.fromkeys(_fittable("--copula", t, "copula") for t in choice.split(",")))
     for family in families:
-        if len(names) > 2 and "dim" not in family._arguments():
+        if len(names) > 2 and "dim" not in family._arguments() and not family._is_made_of_pairs:
             raise ValueError(f"--copula: {family.__name__} joins 2 columns, got {len(names)}")
     if colon and len(names) > 2 and int(angle) % 180:
         raise ValueError(f"--copula: a rotation by {angle} joins 2 columns only")

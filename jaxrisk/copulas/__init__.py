@@ -15,6 +15,7 @@ from jaxrisk.copulas.mixture import Mixture
 from jaxrisk.copulas.rotated import Rotated
 from jaxrisk.copulas.student import StudentT
 from jaxrisk.copulas.two_parameter import BB1, BB7
+from jaxrisk.copulas.vine import Vine
 
 __all__ = [
     "AMH",
@@ -38,6 +39,7 @@ __all__ = [
     "Plackett",
     "Rotated",
     "StudentT",
+    "Vine",
     "WorstCase",
     "nearest_correlation",
 ]

@@ -174,6 +174,11 @@ class Copula(Model):
         """For a pair, the quantile of the other coordinate when coordinate `given` is `known`."""
         return inversion.conditional_quantile(self, known, level, given)
 
+    def _density_and_conditionals(self, u: Prob, v: Prob) -> tuple[Array, Prob]:
+        """For a pair, the log density, and in two rows the CDF of each given the other."""
+        both = Prob.stack([self._conditional(u, v, 1), self._conditional(u, v, 0)], 0)
+        return self._logpdf(Prob.stack([u, v])), both
+
     def _curves(self) -> tuple[Curve, ...]:
         """For a pair, where the conditional CDF jumps or is not smooth."""
         return ()
@@ -211,6 +216,7 @@ class Copula(Model):
     _negative_up_to: ClassVar[float] = math.inf
     _symmetric_up_to: ClassVar[float] = 0
     _is_independent: ClassVar[bool] = False
+    _is_made_of_pairs: ClassVar[bool] = False
     _advice: ClassVar[str] = ""  # for a fit that did not converge
 
     @classmethod

@@ -194,13 +194,21 @@ class Elliptical(Symmetric):
         scores = self._score(Prob.stack([u, v], axis=0))
         return scores[0], scores[1]
 
+    def _at_scores(self, first: Array, second: Array) -> tuple[Array, Array]:
+        """The log density of a pair, and the surprise of the second."""
+        growth = self._growth(first, 0)
+        surprise = (second - self._pair_rho * first) / self._width * jnp.exp(-growth)
+        ratio = self._log_margin(surprise, 1) - self._log_margin(second)
+        return ratio - growth - log(self._width), surprise
+
+    def _density_and_conditionals(self, u: Prob, v: Prob) -> tuple[Array, Prob]:
+        scores = jnp.stack(self._scores_of(u, v))
+        log_density, surprises = self._at_scores(scores[::-1], scores)
+        return log_density[0], self._tails(surprises, 1)
+
     def _logpdf(self, u: Prob) -> Array:
         if self.dim == 2:
-            first, second = self._scores_of(u.take(0), u.take(1))
-            growth = self._growth(first, 0)
-            surprise = (second - self._pair_rho * first) / self._width * jnp.exp(-growth)
-            ratio = self._log_margin(surprise, 1) - self._log_margin(second)
-            return ratio - growth - log(self._width)
+            return self._at_scores(*self._scores_of(u.take(0), u.take(1)))[0]
         scores = self._score(u)
         white, log_determinant = self._whiten(scores)
         return self._log_spherical(white) - log_determinant - self._log_margin(scores).sum(-1)

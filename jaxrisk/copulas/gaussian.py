@@ -70,6 +70,14 @@ class Gaussian(Elliptical):
             return self._inverse_rosenblatt(uniform_probs(key, (n, 2)))
         return super()._sample(key, n)
 
+    def _step_in_scores(self, scores: Array) -> tuple[Array, Array]:
+        log_density, surprises = self._at_scores(scores[::-1], scores)
+        return log_density[0], surprises
+
+    def _inverse_in_scores(self, scores: Array) -> Array:
+        (level, known), rho, width = scores, self._pair_rho, self._width
+        return jnp.stack([rho * known + width * level, width * known - rho * level])
+
     def _corners(self) -> Corners:
         return Corners(*[self._of_each_pair(jnp.zeros_like)] * 2)
 

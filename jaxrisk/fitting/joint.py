@@ -10,6 +10,7 @@ from jaxrisk.aggregation.joint import Joint, part_labels
 from jaxrisk.fitting import selection
 from jaxrisk.fitting.copulas.fit import TIES, Sample, fit_sample, sample_of
 from jaxrisk.fitting.copulas.terms import copula_likelihood
+from jaxrisk.fitting.copulas.vine import VineOptions
 from jaxrisk.fitting.data import (
     Values,
     as_matrix,
@@ -85,7 +86,7 @@ def fit_joint(
         for family, column, own in zip(_families(margins, names), columns, held, strict=True)
     ]
     sample = sample or _sample_after(fits, columns)
-    dependence = fit_sample(copula, sample, held_in_copula, rotations, criterion)
+    dependence = fit_sample(copula, sample, held_in_copula, rotations, VineOptions(criterion))
     return warn_unless_converged(_OWNER, _assemble(dependence, fits, columns, method))
 
 
@@ -209,8 +210,11 @@ def _assemble(
         of_copula = dependence.loglik
         if method != "two-stage":
             params, levels = dependence._params, margin_levels([f.model for f in fits], columns)
-            likelihood = copula_likelihood(params, levels, weights)
-            of_copula = likelihood.value(params.z, likelihood.namespace(params))
+            if dependence._source and (own := dependence._source.loglik):
+                of_copula = own(levels)
+            else:
+                likelihood = copula_likelihood(params, levels, weights)
+                of_copula = likelihood.value(params.z, likelihood.namespace(params))
         total = of_copula + sum(fit.loglik for fit in fits)
         return total if is_traced(total) else float(total)
 
@@ -244,6 +248,8 @@ def _assemble(
 def _fit_fully(
     start: Fit, parts: Sequence[Fit], columns: Sequence[Observations], source: Source
 ) -> Fit:
+    if start.model.copula._is_made_of_pairs:
+        raise ValueError(f'{_OWNER}: method="full" takes no vine; use "two-stage"')
     if start.parameters > _MOST_FULL_PARAMETERS or not isinstance(start.model.margins, tuple):
         raise ValueError(
             f'{_OWNER}: method="full" takes up to {_MOST_FULL_PARAMETERS} parameters and 16 '

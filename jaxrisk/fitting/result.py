@@ -16,10 +16,10 @@ from jaxrisk.fitting.data import Values, check_choice, namespace
 from jaxrisk.fitting.inference.resampling import bootstrap_figures
 from jaxrisk.fitting.inference.uncertainty import Covariance
 from jaxrisk.fitting.parameters.packing import flatten
-from jaxrisk.fitting.text import format_table
 from jaxrisk.measures.naming import as_scalars, named_parameters
 from jaxrisk.numerics.parameters import OPEN_UNIT, checked, is_traced
 from jaxrisk.numerics.precision import as_float
+from jaxrisk.numerics.text import format_table
 
 _MOST_SHOWN = 300
 _FALSE_ALARMS = 0.005
@@ -68,6 +68,8 @@ class Source(NamedTuple):
     # For a copula: the fit to the ranks of other data, however this one was made.
     on_ranks: Callable[[np.ndarray], "Fit"] | None = None
     robust: Callable[[], Covariance] | None = None
+    # For a copula without one parameterisation: its log-likelihood at other levels.
+    loglik: Callable[[Any], float] | None = None
 
 
 @jax.tree_util.register_pytree_node_class
@@ -203,15 +205,23 @@ class Fit:
             f"{self.family}, fitted to {', '.join(self.names)} by {self.method}",
             f"{self.observations:g} observations, loglik {self.loglik:.3f}, AIC {self.aic:.2f}, "
             f"BIC {self.bic:.2f}, {'converged' if self.converged else 'NOT CONVERGED'}",
+            *self._structure(),
             *self._table(),
             *(f"Note: {note}." for note in self.notes),
         ]
         return "\n".join(lines)
 
+    def _structure(self) -> list[str]:
+        table = getattr((self.copula or self).model, "_edge_table", None)
+        return ["", format_table(*table(self.names))] if table else []
+
     def _table(self) -> list[str]:
         if self.parameters > _MOST_SHOWN:
             return [f"{self.parameters} parameters, too many to show: see .model and .stderr"]
-        estimates, errors = (as_scalars(named_parameters(x)) for x in (self.model, self.stderr))
+        names = self.names if hasattr(self.model, "_relabelled") else ()
+        estimates, errors = (
+            as_scalars(named_parameters(x, names=names)) for x in (self.model, self.stderr)
+        )
         rows = [[name, f"{value:.6g}", _error(errors[name])] for name, value in estimates.items()]
         return ["", format_table(["parameter", "estimate", "std. error"], rows)] if rows else []
 

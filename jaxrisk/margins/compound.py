@@ -1,5 +1,6 @@
 """The total of a random number of claims."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -92,7 +93,9 @@ class Compound(TwoSided):
         return _Solved(_claims(self.frequency, with_hook(self.severity, "_tabulated")))
 
     def _tabulated(self) -> Risk:
-        return tabulated(_Tolerant(self._solved().claims), self._mean(), at_once=True)
+        claims = self._solved().claims
+        claims = dataclasses.replace(claims, cells=min(claims.cells, 2**14))
+        return tabulated(_Tolerant(claims), self._mean(), at_once=True)
 
     def _atoms(self) -> tuple[Array, Array]:
         return self._solved()._atoms()

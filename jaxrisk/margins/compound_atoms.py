@@ -49,9 +49,8 @@ def atoms_of(frequency: Any, severity: Risk) -> CompoundAtoms:
     on_lattice, length = is_lattice & fits, max(size, values.size)
 
     def either(first: Array, second: Array, mode: str) -> Array:
-        return jnp.where(
-            on_lattice, *(jnp.pad(x, (0, length - x.size), mode) for x in (first, second))
-        )
+        first, second = (jnp.pad(x, (0, length - x.size), mode) for x in (first, second))
+        return jnp.where(on_lattice, first, second)
 
     law = SortedAtoms(either(totals, values, "edge"), either(chances, single * masses, "constant"))
     return CompoundAtoms(law, SortedAtoms(values, masses), continuous, on_lattice, single)

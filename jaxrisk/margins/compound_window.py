@@ -10,6 +10,7 @@ import functools
 import math
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -30,13 +31,14 @@ _SMALL_EDGES = 40 * 1.025 ** -np.arange(1000.0)  # in cells, where a cell is too
 _CLAIM_LOGITS = np.arange(-20.0, 32.0, 1 / 3)
 
 
-class Claims(NamedTuple):
+class Claims(eqx.Module):
     """What all windows of one compound loss share."""
 
     frequency: Any
     severity: Risk
     quantiles: Array  # of a positive claim
     atoms: CompoundAtoms | None
+    cells: int = eqx.field(static=True)
 
     @staticmethod
     def of(frequency: Any, severity: Risk) -> "Claims":
@@ -44,7 +46,8 @@ class Claims(NamedTuple):
         zero, levels = fixed._tails(jnp.zeros(())), Prob.from_logit(jnp.asarray(_CLAIM_LOGITS))
         quantiles = fixed._reach(Prob(zero.p + zero.q * levels.p, zero.q * levels.q).interior())
         atoms = atoms_of(frequency, severity) if severity._has_atoms else None
-        return Claims(frequency, severity, quantiles, atoms)
+        cells = 2 ** (12 if is_smooth(severity) else 16 if severity._is_discrete else 14)
+        return Claims(frequency, severity, quantiles, atoms, cells)
 
     def rough_quantile(self, u: Prob, positive: Array) -> Array:
         """The body with claims capped, and then its spread or one large claim."""
@@ -100,11 +103,11 @@ def _lagrange() -> np.ndarray:
 def _splines() -> np.ndarray:
     """Column j has the powers, in one cell, of the B-spline centred j - 3 cells from its start."""
     terms = [(-1) ** k * math.comb(_ORDER, k) / math.factorial(_ORDER - 1) for k in range(_ORDER)]
-    pieces = (
+    pieces: Any = (
         sum(terms[k] * Polynomial([piece - k, 1]) ** (_ORDER - 1) for k in range(piece + 1))
         for piece in reversed(range(_ORDER))
     )
-    return np.transpose([piece.coef for piece in pieces])  # type: ignore[attr-defined]
+    return np.transpose([piece.coef for piece in pieces])
 
 
 class _Factors(NamedTuple):
@@ -132,7 +135,7 @@ def _parts(constant: np.ndarray) -> list[Array]:
 @part
 def window_of(claims: Claims, top: Array) -> Window:
     """It is accurate from about `top` / 2 to `top`."""
-    cells, atoms = 2**12 if is_smooth(claims.severity) else 2**14, claims.atoms
+    cells, atoms = claims.cells, claims.atoms
     factors, step = _factors(cells, by_precision(7.5, 3.0)), top / (cells - _SPARE)
     damping = jnp.asarray(factors.damping, float_type())
     weights, capped_mean, doubt = _spline_weights(claims, step, cells)
@@ -169,8 +172,8 @@ def _spline_weights(claims: Claims, step: Array, cells: int) -> tuple[Array, Arr
     """A row for P(X > x), and one for its atoms' part; the first one's integral, and its error."""
     severity = claims.severity
     # Off the knots, since only those move with the parameters.
-    extra = [claims.quantiles * (1 + by_precision(1e-9, 1e-5)), severity._knots()]
-    extra = jnp.concatenate(extra) / step
+    points = [claims.quantiles * (1 + by_precision(1e-9, 1e-5)), severity._knots()]
+    extra = jnp.concatenate(points) / step
     extra = jnp.where(extra < cells, jnp.where(extra > 0, extra, 0.0), cells)
     edges = _among(jnp.asarray(np.sort(np.r_[: cells + 1, _SMALL_EDGES]), float_type()), extra)
     starts, widths = edges[:-1, None], jnp.diff(edges)[:, None]

@@ -216,8 +216,10 @@ class Binomial(_Panjer):
         for _ in range(5):
             sizes = np.unique(np.geomspace(*ends, 64).round())
             ways = -special.betaln(sizes[:, None] - x + 1, x + 1) @ shares - np.log1p(sizes)
-            best = np.argmax(
-                ways - mean * np.log(sizes) + special.xlog1py(sizes - mean, -mean / sizes)
+            best = int(
+                np.argmax(
+                    ways - mean * np.log(sizes) + special.xlog1py(sizes - mean, -mean / sizes)
+                )
             )
             ends = sizes[max(best - 1, 0)], sizes[min(best + 1, len(sizes) - 1)]
         return cls(sizes[best], mean / sizes[best]), 1

@@ -98,7 +98,7 @@ class Curve(NamedTuple):
         inside = clamp(t, self.edges[0], self.edges[-1])
         panel, middle, half = self._panel(self.edges, inside)
         s = (inside - middle) / jnp.where(half > 0, half, 1.0)
-        beyond = (t - inside) * jnp.where(t < inside, *self.slopes)
+        beyond = (t - inside) * jnp.where(t < inside, self.slopes[0], self.slopes[1])
         return _polynomial(self.coefficients[panel], s) + beyond
 
     def inverse(self, y: Array) -> Array:
@@ -113,7 +113,9 @@ class Curve(NamedTuple):
         params = self.coefficients[panel], y
         s = _root(*lax.stop_gradient((*params, 2 * share - 1)), active)
         s = as_root(params, (s, active), residual=_surplus)
-        return middle + half * s + (y - inside) / jnp.where(y < inside, *self.slopes)
+        return (
+            middle + half * s + (y - inside) / jnp.where(y < inside, self.slopes[0], self.slopes[1])
+        )
 
 
 class Tabulated(TwoSided):
@@ -147,6 +149,9 @@ class Tabulated(TwoSided):
 
     def _roughness(self) -> Any:
         return lax.stop_gradient(self.roughness)
+
+    def _status(self) -> Array:
+        return jnp.sum(self._roughness())
 
     def _support(self) -> tuple[Any, Any]:
         return self.ends[0], self.ends[1]

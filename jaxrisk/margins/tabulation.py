@@ -99,11 +99,10 @@ class _Panels(NamedTuple):
 
 def tabulated(law: Risk, mean: Array, at_once: bool = False) -> Risk:
     """`at_once` says that many points cost the law little more than a few."""
-    return _tabulated(law, mean, np.zeros(int(at_once)))
+    return _TABULATE[at_once](law, mean)
 
 
-@part
-def _tabulated(law: Risk, mean: Array, at_once: Array) -> Tabulated:
+def _tabulated(law: Risk, mean: Array, at_once: bool) -> Tabulated:
     logits = jnp.asarray(_LOGITS * by_precision(1, 0.4), float_type())
     quantiles = lax.stop_gradient(law)._quantile(Prob.from_logit(logits))
     atoms = law._atoms() if law._has_atoms else None
@@ -111,7 +110,7 @@ def _tabulated(law: Risk, mean: Array, at_once: Array) -> Tabulated:
     frame = Frame.of(law._ends(), quantiles, atoms)
     kinks = _first_distinct(law._knots())
     first = _first_edges(frame, frame.axis.of(quantiles), logits, kinks)
-    evaluate = functools.partial(_tails_on, at_once=bool(at_once.size))
+    evaluate = functools.partial(_tails_on, at_once=at_once)
     panels, known, error = _refined(evaluate, *lax.stop_gradient((law, frame, first)))
 
     t = panels.nodes(first)
@@ -126,10 +125,15 @@ def _tabulated(law: Risk, mean: Array, at_once: Array) -> Tabulated:
     powers += y[:, :1] * (np.arange(TERMS) == TERMS - 1)
     edges, levels = jnp.append(t[0, 0], t[:, -1]), jnp.append(y[0, 0], y[:, -1])
     slopes = _slopes(frame, t, y, tails, frame.axis.of(quantiles))
-    allowed = by_precision(1e-4 if law._has_gaps else 1e-6, 1e-2)
+    allowed = by_precision(1e-3 if law._quantile_jumps else 1e-6, 1e-2)
     error = failing_unless(error <= allowed, Failure.TABLE, error + by_precision(1e-10, 1e-6))
     curve = Curve(edges, levels, powers, slopes)
     return frame.table(curve, kinks, mean, following(quantiles.sum(), error), law._quantile_jumps)
+
+
+_TABULATE = [
+    part(lambda law, mean, flag=flag: _tabulated(law, mean, flag)) for flag in (False, True)
+]
 
 
 def _first_distinct(knots: Array) -> Array:

@@ -26,11 +26,14 @@ def named_parameters(
     for parameter in parameters_of(unstacked(model, batch_axes), by_position=True):
         name, value, owners = parameter
         owner, field = owners[-1]
+        labels = [names, *(getattr(each, "names", ()) for each, _ in owners)]
+        for each, _ in owners:
+            if hasattr(each, "_relabelled"):
+                name = each._relabelled(name, [(), *filter(None, labels)][-1])
         if parameter.role is Role.EXPOSURES:
             for index in range(value.shape[-1]):
                 found[name.removesuffix(field) + owner._label(field, index)] = value[..., index][()]
         elif parameter.role is Role.CORRELATION and value.ndim == batch_axes + 2:
-            labels = [names, *(getattr(each, "names", ()) for each, _ in owners)]
             columns = [range(value.shape[-1]), *filter(None, labels)][-1]
             matrix = value + value.swapaxes(-1, -2) if as_slopes else value
             for i, j in itertools.combinations(range(len(columns)), 2):

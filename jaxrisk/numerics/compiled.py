@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxrisk.numerics.execution.policy import HASTY_OPTIONS, Program, xla_knows
 from jaxrisk.numerics.execution.transformations import call_under_transformations
-from jaxrisk.numerics.failure import failure_in
+from jaxrisk.numerics.failure import failure_in, following
 from jaxrisk.numerics.parameters import is_traced, is_valid, raise_if_invalid, with_hook
 from jaxrisk.numerics.precision import as_float, float_type, with_nan_for_missing
 
@@ -43,7 +43,8 @@ def compiled(*static: str, raises: bool = False, tables: bool = True) -> Callabl
             dynamic = jax.tree.map(_to_working_precision, dynamic)
             valid = is_valid(dynamic)
             dynamic = with_hook(dynamic, "_with_tables") if tables else dynamic
-            return nan_unless(valid, function(**dynamic, **dict(constants))), valid
+            result = function(**dynamic, **dict(constants))
+            return nan_unless(valid, _explained_by_tables(result, dynamic)), valid
 
         body.__name__ = function.__name__
         program = Program(body, static=1)
@@ -67,6 +68,18 @@ def compiled(*static: str, raises: bool = False, tables: bool = True) -> Callabl
         return cast(F, call)
 
     return decorate
+
+
+def _explained_by_tables(result: Any, models: Any) -> Any:
+    """A table that failed is the cause of any NaN, whatever became of its own on the way."""
+    for node in jax.tree.leaves(models, is_leaf=lambda node: hasattr(node, "_status")):
+        if hasattr(node, "_status"):
+            result = jax.tree.map(functools.partial(_blamed_on, node._status()), result)
+    return result
+
+
+def _blamed_on(cause: Any, figure: Any) -> Any:
+    return jnp.where(jnp.isnan(figure), following(cause, figure), figure)
 
 
 def _with_automatic_axes(run: Callable[[Any], Any], given: Any) -> Any:

@@ -113,6 +113,8 @@ class Part:
     parameters: dict[str, tuple[float, float]]
     labels: dict[str, str]  # of the parameters that a reader needs
     candidates: list[CandidateRow]
+    edges: Any = None  # of a vine: the header and the rows of its table
+    first_tree: list[tuple[str, str, str]] = field(default_factory=list)  # two names, and a caption
 
 
 @dataclass(frozen=True)

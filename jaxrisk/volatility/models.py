@@ -70,7 +70,7 @@ class Volatility(Model):
             raise ValueError(
                 f"{name}: innovations need a variance, so df must exceed 2, got {law!r}"
             )
-        self.innovations, self.start = jax.device_put(standardised(law)), start  # type: ignore[misc]
+        self.innovations, self.start = jax.device_put(standardised(law)), start
 
     def sigma(self, losses: ArrayLike) -> Array:
         """The standard deviation of each loss given those before it, and then that of the next."""

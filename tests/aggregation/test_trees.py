@@ -56,3 +56,9 @@ def test_a_sampled_node():
     node = independent(*[m.Exponential(1)] * 3, method=rk.QMC(2**14))
     found = var_and_tvar(independent(node, m.Exponential(1)), 0.99)
     np.testing.assert_allclose(found, gamma_figures(4, 0.99), rtol=3e-3)
+
+
+def test_a_comonotone_node_has_no_atoms():
+    node = rk.Sum(rk.Joint(copulas.Comonotone(), [m.Normal(0, 1), m.Normal(0, 2)]))
+    found = rk.var(independent(node, m.Normal(0, 4)), 0.99)
+    assert float(found) == pytest.approx(stats.norm(0, 5).ppf(0.99), rel=1e-6)

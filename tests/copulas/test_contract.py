@@ -41,6 +41,7 @@ def test_every_exported_family_has_examples():
     exported = [getattr(copulas, name) for name in copulas.__all__]
     families = {item for item in exported if isinstance(item, type)}
     assert all(issubclass(family, rk.Copula) for family in families)
+    families.remove(copulas.Vine)  # of many variables, with tests of its own
     assert families == {type(entry.build(*entry.settings[0])) for entry in EXAMPLES.values()}
 
 

@@ -32,7 +32,7 @@ class QuadratureEngine(Engine):
 
     def _atoms(self) -> tuple[Array, Array]:
         if not any(margin._has_atoms for margin in self.total.joint.margins):
-            return jnp.zeros((2, 0))  # type: ignore[return-value]
+            return jnp.zeros(0), jnp.zeros(0)
         losses, masses = rectangles(self.total.joint, self.total.weights)
         return merged(self.total._combine(losses), masses)
 

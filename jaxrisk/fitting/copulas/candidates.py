@@ -20,12 +20,14 @@ DEFAULTS = (
     copulas.Frank,
     copulas.Joe,
 )
+OF_TWO_TAILS = (copulas.BB1, copulas.BB7)  # which a vine's pairs may be too
 
 
 class CopulaCandidate(NamedTuple):
     family: Any
     degrees: int
     fixed: Fixed
+    options: Any = None  # of a vine
 
     @property
     def title(self) -> str:

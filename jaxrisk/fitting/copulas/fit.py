@@ -19,6 +19,7 @@ from jaxrisk.fitting.copulas.ranks import PseudoObservations, rank_correction, r
 from jaxrisk.fitting.copulas.starts import rank_correlations, starting_params
 from jaxrisk.fitting.copulas.tau import TauInversion, repaired
 from jaxrisk.fitting.copulas.terms import copula_likelihood, fits_table, unrotated
+from jaxrisk.fitting.copulas.vine import VineOptions, fit_vine
 from jaxrisk.fitting.data import (
     Values,
     as_matrix,
@@ -61,6 +62,11 @@ class Sample:
     ties: str = "censor"
     is_plain: bool = True
 
+    def on_ranks(self, data: np.ndarray) -> "Sample":
+        return sample_of(
+            self.owner, self.names, data, np.ones(len(data)), True, self.ties, self.by_tau
+        )
+
     def rank_correlations(self) -> Values:
         """Spearman's matrix, once it is clear that the columns can have a copula with a density."""
         middle, weights, names = self.levels.middle, self.weights, self.names
@@ -92,6 +98,9 @@ def fit_copula(
     rotations: Any = None,
     ties: str = "censor",
     criterion: str = "aic",
+    truncation: int | None = None,
+    families: Any = None,
+    progress: bool | None = None,
 ) -> Fit:
     """The fit of a copula to `data`, which has one column for each risk.
 
@@ -105,6 +114,9 @@ def fit_copula(
     of ranks. Other ties get their average rank.
 
     `fixed` and `weights` are as in `fit_margin`.
+
+    The class `Vine` has its structure selected, up to `truncation` trees, and its pairs from
+    `families`, with a `progress` bar on a terminal. A `Vine` model keeps both.
     """
     values, names = as_matrix(_OWNER, data)
     check_choice(_OWNER, "method", method, ("likelihood", "tau"))
@@ -112,7 +124,8 @@ def fit_copula(
     check_rows(_OWNER, len(values), 3, "a copula")
     weights = as_weights(_OWNER, weights, len(values))
     sample = sample_of(_OWNER, names, values, weights, ranks, ties, method == "tau")
-    return warn_unless_converged(_OWNER, fit_sample(family, sample, fixed, rotations, criterion))
+    options = VineOptions(criterion, truncation, families, progress)
+    return warn_unless_converged(_OWNER, fit_sample(family, sample, fixed, rotations, options))
 
 
 def sample_of(
@@ -144,8 +157,10 @@ def sample_of(
     )
 
 
-def fit_sample(family: Any, sample: Sample, fixed: Any, rotations: Any, criterion: str) -> Fit:
-    owner = sample.owner
+def fit_sample(
+    family: Any, sample: Sample, fixed: Any, rotations: Any, options: VineOptions
+) -> Fit:
+    owner, criterion = sample.owner, options.criterion
     check_choice(owner, "criterion", criterion, selection.CRITERIA)
     spearman = sample.rank_correlations()
     if is_traced(spearman) and (family is None or rotations is True):
@@ -154,10 +169,13 @@ def fit_sample(family: Any, sample: Sample, fixed: Any, rotations: Any, criterio
     if family is None:
         family, rotations = DEFAULTS, True if rotations is None else rotations
     families = selection.as_families(owner, family, Copula, "jaxrisk.copulas")
+    selects = any(isinstance(each, type) and each._is_made_of_pairs for each in families)  # type: ignore[attr-defined]
+    if not selects and (options.truncation is not None or options.families is not None):
+        raise ValueError(f"{owner}: truncation and families are for the selection of a vine")
     fixed = selection.as_fixed(owner, fixed)
     shares = selection.share_out(owner, fixed, [*map(names_in, families)])
     candidates = [
-        CopulaCandidate(each, degrees, share)
+        CopulaCandidate(each, degrees, share, options)
         for each, share in zip(families, shares, strict=True)
         for degrees in angles_for(owner, each, rotations, spearman)
     ]
@@ -188,7 +206,11 @@ def _ignored_ties(sample: Sample) -> Iterator[str]:
 
 def _fit_one(candidate: CopulaCandidate, sample: Sample, spearman: Values) -> Fit:
     levels, weights, dim = sample.levels, sample.weights, len(sample.names)
-    family, degrees, fixed = candidate
+    family, degrees, fixed, options = candidate
+    if family._is_made_of_pairs:
+        if fixed or degrees:
+            raise ValueError(f"{sample.owner}: a vine takes neither fixed nor rotations")
+        return fit_vine(family, sample, options or VineOptions(), _fit_one)
     if not is_traced(spearman):
         candidate.check_sign(sample.owner, spearman, int(np.count_nonzero(weights)))
     inversion, notes = None, []
@@ -217,8 +239,7 @@ def _fit_one(candidate: CopulaCandidate, sample: Sample, spearman: Values) -> Fi
         return _fit_one(candidate, other, other.rank_correlations())
 
     def on_ranks(data: np.ndarray) -> Fit:
-        ones = np.ones(len(data))
-        other = sample_of(sample.owner, sample.names, data, ones, True, sample.ties, sample.by_tau)
+        other = sample.on_ranks(data)
         return _fit_one(candidate, other, other.rank_correlations())
 
     def covariance() -> uncertainty.Covariance:

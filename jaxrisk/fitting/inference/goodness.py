@@ -25,11 +25,11 @@ from jaxrisk.fitting.inference.resampling import (
     with_progress,
 )
 from jaxrisk.fitting.result import Fit
-from jaxrisk.fitting.text import format_table
 from jaxrisk.margins.base import Risk
 from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.random import uniform_probs
+from jaxrisk.numerics.text import format_table
 
 _OWNER = "goodness_of_fit"
 _VALUES_AT_ONCE = 100_000

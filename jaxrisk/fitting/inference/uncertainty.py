@@ -63,7 +63,7 @@ def from_hessian(likelihood: Likelihood, params: Parameterisation) -> Covariance
         scores = likelihood.scores(params.z)[:, free] * np.sqrt(likelihood.weights)[:, None]
         left, _, right = np.linalg.svd(scores @ half, full_matrices=False)
         root[:, free] = left @ right @ half.T
-    return _in_parameters(params, root)
+    return in_parameters(params, root)
 
 
 class ScoreSlopes(NamedTuple):
@@ -106,7 +106,7 @@ def of_copula(
             left, _, right = np.linalg.svd(white, full_matrices=False)
             white = left @ right
         root[:, free] = white @ half.T
-    return _in_parameters(params, root)
+    return in_parameters(params, root)
 
 
 def sensitivity(
@@ -155,7 +155,7 @@ def unavailable(params: Parameterisation, rows: int, reason: str) -> Covariance:
     return Covariance(np.zeros((rows, len(free))), free, np.zeros_like(free), (reason,))
 
 
-def _in_parameters(params: Parameterisation, root: np.ndarray) -> Covariance:
+def in_parameters(params: Parameterisation, root: np.ndarray) -> Covariance:
     def push(rows: np.ndarray) -> np.ndarray:
         if not rows.size:
             return np.zeros((len(rows), len(params.base)))

@@ -144,7 +144,9 @@ def _covariances(
     invalid = np.append(~free[:own], slopes[own:, ~free].any(1))
     if half is None:
         reason = "the data do not determine every parameter, so there are no standard errors"
-        missing = Covariance(np.zeros((1, len(slopes))), slopes.any(1), invalid & False, (reason,))
+        missing = Covariance(
+            np.zeros((1, len(slopes))), np.count_nonzero(slopes, 1) > 0, invalid & False, (reason,)
+        )
         return missing, missing
     root = (slopes[:, free] @ half).T
     classical = Covariance(root, invalid, invalid & False)

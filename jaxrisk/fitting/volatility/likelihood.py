@@ -143,7 +143,7 @@ class Search(NamedTuple):
         def at(point: Array) -> Array:
             return standardised(self.law(point[1:]))._logpdf(x + point[0])
 
-        def along(outer: int, inner: int) -> tuple:
+        def along(outer: Any, inner: Any) -> tuple:
             def slope(point: Array) -> tuple[Array, Array]:
                 return jax.jvp(at, (point,), (axes[inner],))
 

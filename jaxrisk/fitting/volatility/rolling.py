@@ -69,7 +69,7 @@ def rolling_forecast(
         np.asarray(as_level(_OWNER, level).p, float),
     )
     recipe = Recipe.of(_OWNER, len(names), volatility or GJR, **options)
-    horizon, totals, notes = recipe.horizon, values @ weights, []
+    horizon, totals, notes = recipe.horizon, values @ weights, list[str]()
     checked_series(
         _OWNER, values, window + horizon, f"a window of {window} and a horizon of {horizon}"
     )

@@ -128,6 +128,8 @@ def _argument(family: Any, key: str, value: Any, kind: str, dim: int | None) -> 
     if not is_list:
         with _inside(key):
             return _family(value, kind, dim)
+    if isinstance(value, list) and all(isinstance(each, list) for each in value):  # a vine's trees
+        return [_argument(family, key, each, kind, None) if each else [] for each in value]
     parts = []
     for number, part in enumerate(_array_of_tables(key, value), 1):
         with _inside(f"component {number}"):
@@ -145,7 +147,7 @@ def _joint_or_aggregate(tables: Tables) -> Any:
     risks = _array_of_tables("risks", _required(tables, "risks", "a [[risks]] table for each risk"))
     if len(risks) < 2 and not (risks and _peek(risks[0], "scenarios")):
         raise DataError(f"there must be at least 2 [[risks]], got {len(risks)}; one is a [margin]")
-    names, margins, weights = [], [], []
+    names, margins, weights = [], list[Any](), []
     is_table = _peek(risks[0], "scenarios") is not None
     for number, risk in enumerate(risks, 1):
         name, weight = _peek(risk, "name"), _peek(risk, "weight")

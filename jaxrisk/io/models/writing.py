@@ -66,10 +66,14 @@ def _family(model: Model, with_dim: bool) -> dict[str, Any]:
     table: dict[str, Any] = {"family": name}
     for argument in model._arguments():
         value = getattr(model, argument)
-        if isinstance(value, Model):
-            table[argument] = _family(value, with_dim)
-        elif isinstance(value, tuple):
-            table[argument] = [_family(part, with_dim) for part in value]
+        if isinstance(value, Model | tuple):
+            table[argument] = _inner(value, with_dim)
         elif with_dim or argument != "dim":
             table[argument] = np.asarray(value).tolist()
     return table
+
+
+def _inner(value: Model | tuple, with_dim: bool) -> Any:
+    if isinstance(value, tuple):
+        return [_inner(part, with_dim) for part in value]
+    return _family(value, with_dim)

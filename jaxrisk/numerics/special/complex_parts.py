@@ -16,7 +16,7 @@ class Complex(NamedTuple):
     imag: Array
 
     def scaled(self, factor: ArrayLike) -> "Complex":
-        return Complex(factor * self.real, factor * self.imag)
+        return Complex(self.real * factor, self.imag * factor)
 
     def times(self, real: ArrayLike, imag: ArrayLike) -> "Complex":
         return Complex(self.real * real - self.imag * imag, self.real * imag + self.imag * real)

@@ -1,7 +1,9 @@
 """A model's parameters, one number to a name, and how they move a figure."""
 
+import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -33,7 +35,21 @@ def parts_of(model: Any, names: tuple[str, ...], fit: Fit | None) -> tuple[Part 
     nothing = [None] * len(names)
     rows = (model.margins, errors.margins if errors else nothing, fit.margins if fit else nothing)
     copula = _part("Copula", model.copula, errors and errors.copula, fit and fit.copula, names)
+    if hasattr(model.copula, "_edge_table"):
+        edges, tree = model.copula._edge_table(names), first_tree(model.copula, names)
+        copula = dataclasses.replace(copula, edges=edges, first_tree=tree)
     return copula, [_part(*row) for row in zip(names, *rows, strict=True)]
+
+
+def first_tree(vine: Any, names: Sequence[str]) -> list[tuple[str, str, str]]:
+    return [
+        (
+            names[edge.first],
+            names[edge.second],
+            f"{pair._title}\ntau {float(pair.kendall_tau()):.2f}",
+        )
+        for edge, pair in vine._edges()[: vine.dim - 1]
+    ]
 
 
 def sensitivities_of(

@@ -50,6 +50,8 @@ def charts_of(analysis: Analysis) -> dict[str, Any]:
     if (dependence := analysis.dependence) is not None:
         charts["scenarios"] = _svg(drawing.scenarios, 2.8, dependence.scenarios, unit)
         charts["tau"] = _svg(drawing.var_against_tau, 2.8, dependence.curve, unit)
+    if analysis.copula and (tree := analysis.copula.first_tree):
+        charts["vine"] = _svg(drawing.tree, max(2.5, 0.45 * len(tree) + 1), tree)
     if data is not None:
         charts["exceedances"] = exceedance_chart(data.totals, var, data.dates, unit)
         charts |= _of_the_fit(analysis, data, draws)

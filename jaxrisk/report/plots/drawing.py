@@ -109,6 +109,34 @@ def exceedances(ax: Axes, losses: np.ndarray, var: Any, dates: Any, unit: str = 
     return _finish(ax, "Observation" if dates is None else "Date", "Loss", y_unit=unit)
 
 
+def tree(ax: Axes, edges: Sequence[tuple[str, str, str]]) -> Axes:
+    """As an outline from the busiest node: a row for each node, indented below its neighbour."""
+    links: dict[str, dict[str, str]] = {}
+    for first, second, caption in edges:
+        links.setdefault(first, {})[second] = links.setdefault(second, {})[first] = caption
+    places: dict[str, tuple[int, int]] = {}
+    waiting = [(max(links, key=lambda name: len(links[name])), None)]
+    while waiting:
+        name, parent = waiting.pop()
+        x, y = places[name] = (0 if parent is None else places[parent][0] + 1), -len(places)
+        box = {"boxstyle": "round", "facecolor": "white", "edgecolor": MODEL}
+        label = ax.text(x, y, short(name), ha="left", va="center", bbox=box, parse_math=False)
+        if parent is not None:
+            left, top = places[parent]
+            ax.plot([left + 0.15, left + 0.15, x], [top, y, y], color=MODEL, linewidth=1)
+            style: Any = {
+                "xycoords": label,
+                "textcoords": "offset points",
+                "va": "center",
+                "color": MUTED,
+            }
+            ax.annotate(links[name][parent], (1, 0.5), (10, 0), fontsize=8, **style)
+        waiting += [(other, name) for other in reversed(links[name]) if other not in places]  # type: ignore[misc]
+    ax.set(xlim=(-0.2, 2 * max(x for x, _ in places.values()) + 2), ylim=(0.5 - len(places), 0.5))
+    ax.set_axis_off()
+    return ax
+
+
 def short(name: str) -> str:
     """A label that fits. The end of a parameter's name is kept, as it tells them apart."""
     name, half = wording.printable(name), _LONGEST_LABEL // 2

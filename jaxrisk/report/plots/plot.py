@@ -24,7 +24,7 @@ from jaxrisk.measures.tail import tvar, value_at_risk
 from jaxrisk.numerics.precision import with_nan_for_missing
 from jaxrisk.report.compute.dependence import dependence_of, tau_curve
 from jaxrisk.report.compute.figures import or_nan
-from jaxrisk.report.compute.parameters import sensitivities_of
+from jaxrisk.report.compute.parameters import first_tree, sensitivities_of
 from jaxrisk.report.compute.totals import model_of, weights_of
 from jaxrisk.report.plots import drawing
 from jaxrisk.report.positions import plotting_positions
@@ -39,6 +39,7 @@ __all__ = [
     "tail",
     "tornado",
     "var_against_tau",
+    "vine",
 ]
 
 _DRAWS = 40_000
@@ -136,6 +137,16 @@ def exceedances(
             f"plot.exceedances: {len(values)} losses need as many dates, got {len(dates)}"
         )
     return drawing.exceedances(_axes(ax), values, np.asarray(var, float), _as_times(dates))
+
+
+def vine(model: Any, *, ax: Axes | None = None) -> Axes:
+    """The first tree of a vine copula, or of the one in a `Joint` or a `Fit`, with their names."""
+    inner = model.model if isinstance(model, Fit) else model
+    copula: Any = inner.copula if isinstance(inner, Joint) else inner
+    if not (getattr(copula, "_is_made_of_pairs", False) and copula.pairs):
+        raise TypeError(f"plot.vine needs a vine with a tree, got {type(copula).__name__}")
+    names = getattr(model, "names", [str(i + 1) for i in range(copula.dim)])
+    return drawing.tree(_axes(ax), first_tree(copula, names))
 
 
 def _as_times(dates: Any) -> Any:

@@ -46,6 +46,11 @@ def _part(part: Part) -> dict[str, Any]:
         "family": part.family,
         "parameters": {name: value for name, (value, _) in part.parameters.items()},
         "stderr": {name: error for name, (_, error) in part.parameters.items()},
+        **(
+            {"edges": [dict(zip(part.edges[0], row, strict=True)) for row in part.edges[1]]}
+            if part.edges
+            else {}
+        ),
         "candidates": [dataclasses.asdict(candidate) for candidate in part.candidates],
     }
 

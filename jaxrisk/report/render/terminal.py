@@ -23,6 +23,8 @@ def as_text(analysis: Analysis) -> str:
     for part in filter(None, [analysis.copula, *analysis.margins]):
         details = f"; {line}" if (line := text.parameters_line(part)) else ""
         lines += wrapped(f"  {part.name}: {part.family}{details}")
+        if part.edges:
+            lines += ["", *aligned(text.edges_table(part)), ""]
     for level in analysis.levels:
         lines += ["", *aligned(text.measures_table(analysis, level))]
         lines += wrapped(text.exceedances_line(level))

@@ -57,6 +57,13 @@ def allocation_table(analysis: Analysis, level: Level) -> TextTable:
     return _table("Risk", map(wording.printable, level.allocation), columns, parts, unit)
 
 
+def edges_table(part: Part) -> TextTable:
+    header, rows = part.edges
+    return TextTable(
+        [title.capitalize() for title in header], [[*map(wording.printable, row)] for row in rows]
+    )
+
+
 def tomorrow_table(analysis: Analysis, level: Level) -> TextTable:
     assert level.tomorrow is not None
     rows = [(MEASURES[key], x, level.measures[key]) for key, x in level.tomorrow.measures.items()]

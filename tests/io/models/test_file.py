@@ -54,6 +54,7 @@ MEMBERS = {
         "Mixture": lambda: copulas.Mixture([copulas.Frank(2), copulas.FGM(1)], [0.1, 0.9]),
         "Rotated": lambda: copulas.Rotated(copulas.Clayton(THIRD), 90),
         "StudentT": lambda: copulas.StudentT(MATRIX, 4),
+        "Vine": lambda: copulas.Vine([[2, 2], [1, 0]], [[copulas.Clayton(THIRD)]]),
     },
 }
 

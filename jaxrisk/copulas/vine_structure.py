@@ -1,0 +1,163 @@
+"""The structure of a regular vine: its matrix, its edges, and the order in which to visit them.
+
+Dißmann, Brechmann, Czado and Kurowicka (2013), "Selecting and estimating regular vine copulae and
+application to financial returns".
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+MOST_VARIABLES = 200
+_LAYOUT = (
+    "pyvinecopulib's layout, which fills the upper left triangle and has the variables' order on "
+    "the antidiagonal"
+)
+Level = tuple[int, frozenset[int]]  # a variable, from 0, given others
+Matrix = tuple[tuple[int, ...], ...]
+
+
+class Edge(NamedTuple):
+    first: int
+    second: int
+    given: frozenset[int]
+
+    @property
+    def inputs(self) -> tuple[Level, Level]:
+        return (self.first, self.given), (self.second, self.given)
+
+    @property
+    def outputs(self) -> tuple[Level, Level]:
+        return (self.first, self.given | {self.second}), (self.second, self.given | {self.first})
+
+    def label(self, names: Sequence[Any]) -> str:
+        given = ",".join(str(names[i]) for i in sorted(self.given))
+        return f"{names[self.first]},{names[self.second]}" + (given and f" | {given}")
+
+
+def order_of(matrix: Matrix) -> list[int]:
+    return [matrix[-1 - e][e] - 1 for e in range(len(matrix))]
+
+
+@functools.lru_cache(64)
+def edges_of(matrix: Matrix, trees: int) -> list[list[Edge]]:
+    order = order_of(matrix)
+    return [
+        [
+            Edge(order[e], matrix[t][e] - 1, frozenset(row[e] - 1 for row in matrix[:t]))
+            for e in range(len(matrix) - 1 - t)
+        ]
+        for t in range(trees)
+    ]
+
+
+def checked_matrix(given: Any, trees: int) -> Matrix:
+    """Rows beyond the last tree may be zero."""
+    try:
+        array = np.asarray(given, float)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"Vine: matrix must be a square of whole numbers, got {given!r:.80}"
+        ) from None
+    if array.ndim != 2 or len(array) != len(array.T) or not 2 <= len(array) <= MOST_VARIABLES:
+        raise ValueError(
+            f"Vine: matrix must be square, of size 2 to {MOST_VARIABLES}, got shape {array.shape}"
+        )
+    size, depth = len(array), np.add.outer(*[np.arange(len(array))] * 2)
+    if trees >= size:
+        raise ValueError(
+            f"Vine: pairs has {trees} trees, but {size} variables have at most {size - 1}"
+        )
+    if array[depth >= size].any():
+        raise ValueError(
+            f"Vine: matrix must have {_LAYOUT}; for a lower triangular one, as VineCopula has, "
+            "reverse the rows"
+        )
+    if not np.isin(array, np.arange(size + 1)).all() or sorted(array[depth == size - 1]) != [
+        *range(1, size + 1)
+    ]:
+        raise ValueError(f"Vine: matrix must number the variables 1 to {size}, in {_LAYOUT}")
+    matrix = tuple(map(tuple, array.astype(int).tolist()))
+    order, known = order_of(matrix), {(i, frozenset[int]()) for i in range(size)}
+    filled = max([trees, *(t + 1 for t in range(size - 1) if any(matrix[t][: size - 1 - t]))])
+    for t, tree in enumerate(edges_of(matrix, filled)):
+        for e, edge in enumerate(tree):
+            is_new = edge.second in order[e + 1 :] and edge.second not in edge.given
+            if not (is_new and known.issuperset(edge.inputs)):
+                raise ValueError(
+                    f"Vine: matrix is no regular vine: the entry {matrix[t][e]} in row {t + 1}, "
+                    "column "
+                    f"{e + 1} gives no edge between two neighbouring nodes of tree {t + 1}"
+                )
+        known = {level for edge in tree for level in edge.outputs}
+    return matrix
+
+
+def matrix_of(trees: Sequence[Sequence[Edge]]) -> np.ndarray:
+    """Of a whole vine, by peeling off one variable after another."""
+    size, left = len(trees) + 1, [list(tree) for tree in trees]
+    matrix = np.zeros((size, size), int)
+    for e in range(size - 1):
+        variable, matrix[0, -1] = left[size - 2 - e][0].first, left[size - 2 - e][0].second + 1
+        matrix[size - 1 - e, e] = variable + 1
+        for t in range(size - 1 - e):
+            edge = next(edge for edge in left[t] if variable in edge[:2])
+            matrix[t, e] = edge.first + edge.second - variable + 1
+            left[t].remove(edge)
+    return matrix
+
+
+class Schedule(NamedTuple):
+    """Steps that each read two rows of a buffer and write two. The first rows are the input."""
+
+    edges: list[tuple[int, int]]  # tree, and place in it
+    rows: np.ndarray  # (steps, 4)
+    results: np.ndarray
+    size: int
+    is_read: np.ndarray  # (steps, 2): whether a later step needs what this one writes
+
+
+@functools.lru_cache(64)
+def schedule_of(matrix: Matrix, active: tuple[tuple[bool, ...], ...], inverse: bool) -> Schedule:
+    """From the variables to their last conditional levels, or back, past independent edges."""
+    trees, size = edges_of(matrix, len(active)), len(matrix)
+    plain = [(i, frozenset[int]()) for i in range(size)]
+    same: dict[Level, Level] = {level: level for level in plain}
+    last = plain.copy()
+    for tree, flags in zip(trees, active, strict=True):
+        for edge, is_active in zip(tree, flags, strict=True):
+            for old, new in zip(edge.inputs, edge.outputs, strict=True):
+                same[new] = new if is_active else same[old]
+            last[edge.first] = same[edge.outputs[0]]
+    places = [(t, e) for t, flags in enumerate(active) for e, flag in enumerate(flags) if flag]
+    places.sort(key=lambda place: (-place[1], -place[0] if inverse else place[0]))
+    steps = [
+        [same[level] for level in (*trees[t][e].inputs, *trees[t][e].outputs)] for t, e in places
+    ]
+    if inverse:
+        steps = [[after, second, first, other] for first, second, after, other in steps]
+    given, wanted = (last, plain) if inverse else (plain, last)
+    return _allocated(places, steps, given, wanted)
+
+
+def _allocated(
+    places: list, steps: list[list[Level]], given: list[Level], wanted: list[Level]
+) -> Schedule:
+    """A row is used again once its level has been read for the last time."""
+    last_read = {level: index for index, step in enumerate(steps) for level in step[:2]}
+    row, size, free, rows = {level: i for i, level in enumerate(given)}, len(given), list[int](), []
+    for index, step in enumerate(steps):
+        for level in step[2:]:
+            row[level], size = (free.pop(), size) if free else (size, size + 1)
+        rows.append([row[level] for level in step])
+        free += [
+            row[level]
+            for level in step
+            if last_read.get(level, index) == index and level not in wanted
+        ]
+    is_read = np.array([[level in last_read for level in step[2:]] for step in steps])
+    return Schedule(
+        places, np.array(rows), np.array([row[level] for level in wanted]), size, is_read
+    )

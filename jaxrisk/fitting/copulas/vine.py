@@ -1,0 +1,217 @@
+"""Selecting and fitting a vine, tree by tree."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_matrix, csgraph
+
+from jaxrisk.copulas.base import Copula, checked_count
+from jaxrisk.copulas.symmetric import Symmetric
+from jaxrisk.copulas.vine import Vine, transposed
+from jaxrisk.copulas.vine_json import entry_of
+from jaxrisk.copulas.vine_structure import MOST_VARIABLES, Edge, Level, edges_of, matrix_of
+from jaxrisk.fitting import selection
+from jaxrisk.fitting.copulas.candidates import DEFAULTS, OF_TWO_TAILS, CopulaCandidate, angles_for
+from jaxrisk.fitting.copulas.ranks import PseudoObservations
+from jaxrisk.fitting.copulas.starts import rank_correlations
+from jaxrisk.fitting.copulas.tau import sample_taus
+from jaxrisk.fitting.copulas.terms import copula_likelihood
+from jaxrisk.fitting.copulas.vine_errors import vine_covariance
+from jaxrisk.fitting.copulas.vine_levels import Column, as_levels, columns_of, conditioned
+from jaxrisk.fitting.data import check_rows
+from jaxrisk.fitting.inference.resampling import with_progress
+from jaxrisk.fitting.result import Fit, Source
+from jaxrisk.numerics.parameters import is_traced
+
+_FEWEST_ROWS = 10
+_CLEAR_LEAD = 10.0  # in the criterion
+_FitPair = Callable[[CopulaCandidate, Any, np.ndarray], Fit]
+
+
+class VineOptions(NamedTuple):
+    criterion: str = "aic"
+    truncation: int | None = None
+    families: Any = None
+    progress: bool | None = None
+
+
+def fit_vine(family: Any, sample: Any, options: VineOptions, fit_pair: _FitPair) -> Fit:
+    """A class has its structure and pairs selected, and a model keeps both."""
+    owner, size = sample.owner, len(sample.names)
+    if is_traced(sample.levels.p, sample.weights) or sample.by_tau:
+        raise TypeError(f"{owner}: a vine is fitted by likelihood, outside jit, vmap and grad")
+    check_rows(owner, int(np.count_nonzero(sample.weights)), _FEWEST_ROWS, "a vine")
+    if size > MOST_VARIABLES or (not isinstance(family, type) and family.dim != size):
+        most = f"at most {MOST_VARIABLES}" if isinstance(family, type) else family.dim
+        raise ValueError(f"{owner}: the vine takes {most} columns, got {size}")
+    grower = _Grower(sample, options, fit_pair)
+    model, fitted = grower.selected() if isinstance(family, type) else grower.refitted(family)
+    fits = [grower.fits[edge] for edge in fitted]
+
+    def refit(data: np.ndarray, weights: np.ndarray) -> Fit:
+        return fit_vine(model, sample.again(data, weights), VineOptions(progress=False), fit_pair)
+
+    def on_ranks(data: np.ndarray) -> Fit:
+        return fit_vine(model, sample.on_ranks(data), VineOptions(progress=False), fit_pair)
+
+    def loglik(levels: PseudoObservations) -> float:
+        known, total = _first_levels(levels), 0.0
+        for edge, fit in grower.fits.items():
+            columns = [known[level] for level in edge.inputs]
+            total += copula_likelihood(fit._params, as_levels(*columns), sample.weights).value(
+                fit._params.z
+            )
+            known.update(zip(edge.outputs, conditioned(fit.model, *columns), strict=True))
+        return total
+
+    def covariance() -> Any:
+        return vine_covariance(grower.fits, fitted, sample)
+
+    source = Source(
+        sample.weights, sample.data, refit, covariance, sample.is_plain, on_ranks, loglik=loglik
+    )
+    notes = [
+        f"{edge.label(sample.names)}: {note}"
+        for edge, fit in zip(fitted, fits, strict=True)
+        for note in fit._notes
+        if "ties or limits" not in note
+    ]
+    notes += ["ties and limits count as intervals of levels"] * (sample.levels.sides is not None)
+    figures = (
+        float(sample.weights.sum()),
+        float(sum(fit.loglik for fit in fits)),
+        sum(fit.parameters for fit in fits),
+    )
+    converged, method = all(fit.converged for fit in fits), f"{sample.method}, tree by tree"
+    return Fit(model, converged, *figures, "Vine", method, sample.names, tuple(notes), source)
+
+
+def _first_levels(levels: PseudoObservations) -> dict[Level, Column]:
+    return {(i, frozenset()): column for i, column in enumerate(columns_of(levels))}
+
+
+class _Grower:
+    """Fits one tree after another, and keeps the levels that the next one needs."""
+
+    def __init__(self, sample: Any, options: VineOptions, fit_pair: _FitPair) -> None:
+        self.sample, self.options, self.fit_pair = sample, options, fit_pair
+        self.levels, self.fits = _first_levels(sample.levels), dict[Edge, Fit]()
+
+    def _grow(
+        self, tree: list[Edge], choose: Callable[[Edge, Callable[..., Any], np.ndarray], Fit]
+    ) -> None:
+        following: dict[Level, Column] = {}
+        for edge in tree:
+            columns = [self.levels[level] for level in edge.inputs]
+            levels, names = as_levels(*columns), tuple(self.sample.names[i] for i in edge[:2])
+            own = dataclasses.replace(
+                self.sample, names=names, data=levels.middle, levels=levels, correction=lambda: None
+            )
+            spearman = rank_correlations(levels.middle, own.weights)
+            self.fits[edge] = fit = choose(
+                edge, lambda each, own=own, rho=spearman: self.fit_pair(each, own, rho), spearman
+            )
+            following.update(zip(edge.outputs, conditioned(fit.model, *columns), strict=True))
+        self.levels = following
+
+    def refitted(self, vine: Vine) -> tuple[Vine, list[Edge]]:
+        trees, starts = edges_of(vine._rows, len(vine.pairs)), dict(vine._edges())
+        for tree in trees:
+            self._grow(tree, lambda edge, fit, _: fit(CopulaCandidate(starts[edge], 0, {})))
+        return Vine(vine.matrix, [[self.fits[edge].model for edge in tree] for tree in trees]), [
+            *self.fits
+        ]
+
+    def selected(self) -> tuple[Vine, list[Edge]]:
+        size, depth = len(self.sample.names), self.options.truncation
+        depth = (
+            size - 1
+            if depth is None
+            else min(checked_count(self.sample.owner, "truncation", depth, 1), size - 1)
+        )
+        trees: list[list[Edge]] = []
+        nodes = [[level] for level in self.levels]
+        for t in with_progress(range(size - 1), "Selecting a vine", self.options.progress):
+            trees.append(_spanning_tree(nodes, self._strength if t < depth else lambda edge: 0.0))
+            nodes = [[*edge.outputs] for edge in trees[-1]]
+            if t < depth:
+                self._grow(trees[-1], self._best_pair)
+        matrix = matrix_of(trees)
+        placed = edges_of(tuple(map(tuple, matrix.tolist())), depth)
+        as_fitted = {
+            e: e if e in self.fits else Edge(e.second, e.first, e.given)
+            for tree in placed
+            for e in tree
+        }
+        pairs = [
+            [
+                self.fits[e].model if e in self.fits else transposed(self.fits[as_fitted[e]].model)
+                for e in tree
+            ]
+            for tree in placed
+        ]
+        return Vine(matrix, pairs), [*as_fitted.values()]
+
+    def _strength(self, edge: Edge) -> float:
+        middles = np.stack([self.levels[level].middle.p for level in edge.inputs], 1)
+        weights = self.sample.weights
+        if np.ptp(weights):  # as many rows, each as often as its weight says
+            rows = np.searchsorted(
+                weights.cumsum(), (np.arange(4 * len(weights)) + 0.5) * weights.mean() / 4
+            )
+            middles = middles[rows]
+        return float(np.abs(np.nan_to_num(sample_taus(middles)[0])))
+
+    def _best_pair(self, edge: Edge, fit: Callable[..., Fit], spearman: np.ndarray) -> Fit:
+        owner, criterion, given = self.sample.owner, self.options.criterion, self.options.families
+
+        def attempts(families: Any) -> Iterator[Any]:
+            for family in selection.as_families(owner, families, Copula, "jaxrisk.copulas"):
+                if not issubclass(family if isinstance(family, type) else type(family), Symmetric):
+                    raise TypeError(
+                        f"{owner}: a vine is selected from symmetric families, got {family!r}"
+                    )
+                for degrees in angles_for(owner, family, True, spearman):
+                    candidate = CopulaCandidate(family, degrees, {})
+                    yield selection.attempt(candidate.title, fit, candidate)
+
+        results = [*attempts(given or DEFAULTS)]
+        ranked = selection.ranking(results, criterion)
+        # A second parameter cannot pay for itself where there is hardly any dependence.
+        if given is None and ranked and ranked[0].loglik > _CLEAR_LEAD:
+            ranked = selection.ranking([*results, *attempts(OF_TWO_TAILS)], criterion)
+        if not ranked:
+            selection.choose(f"{owner} of {edge.label(self.sample.names)}", results, criterion)
+        near = (
+            f for f in ranked if getattr(f, criterion) < getattr(ranked[0], criterion) + _CLEAR_LEAD
+        )
+        return next(filter(_is_portable, near), ranked[0]) if given is None else ranked[0]
+
+
+def _is_portable(fit: Fit) -> bool:
+    """Whether pyvinecopulib has it, which is worth more than a slight lead."""
+    try:
+        return bool(entry_of(fit.model))
+    except ValueError:
+        return False
+
+
+def _spanning_tree(nodes: list[list[Level]], strength: Callable[[Edge], float]) -> list[Edge]:
+    """The strongest. Two nodes can be joined where they offer levels given the same variables."""
+    offers: dict[frozenset[int], list[tuple[int, int]]] = {}
+    for index, node in enumerate(nodes):
+        for variable, given in node:
+            offers.setdefault(given, []).append((index, variable))
+    edges = {
+        (i, j): Edge(a, b, given)
+        for given, found in offers.items()
+        for (i, a), (j, b) in itertools.combinations(found, 2)
+    }
+    # Ranks, so that equal strengths are settled by position.
+    costs = 1 + np.argsort(np.argsort([-strength(edge) for edge in edges.values()], kind="stable"))
+    graph = coo_matrix((costs, tuple(np.transpose([*edges]))), (len(nodes),) * 2)
+    chosen = np.sort(csgraph.minimum_spanning_tree(graph).nonzero(), 0)
+    return [edges[i, j] for i, j in sorted(chosen.T.tolist())]
