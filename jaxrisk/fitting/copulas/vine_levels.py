@@ -1,6 +1,6 @@
 """The conditional levels on which the next tree of a vine is fitted. Ties stay intervals."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
