@@ -38,6 +38,10 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_sessionfinish():
+    gc.freeze()  # pytest ends with several full collections
+
+
 @pytest.fixture
 def never_compiled(monkeypatch):
     """For long programs that run too few times to be worth it, unless the caller says otherwise."""

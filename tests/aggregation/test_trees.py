@@ -60,5 +60,5 @@ def test_a_sampled_node():
 
 def test_a_comonotone_node_has_no_atoms():
     node = rk.Sum(rk.Joint(copulas.Comonotone(), [m.Normal(0, 1), m.Normal(0, 2)]))
-    found = rk.var(independent(node, m.Normal(0, 4)), 0.99)
+    found = rk.value_at_risk(independent(node, m.Normal(0, 4)), 0.99)
     assert float(found) == pytest.approx(stats.norm(0, 5).ppf(0.99), rel=1e-6)

@@ -36,7 +36,8 @@ print([main(run.split()) for run in runs], "jax" in sys.modules)"""
 
 def test_every_flag_of_the_manual_exists():
     pages = [(ROOT / "docs" / page).read_text("utf-8") for page in ("command.md", "data-files.md")]
-    offered = re.findall(r"--[a-z-]+", command("analyze", "--help").out + command("--help").out)
+    helps = [command(*name, "--help").out for name in (["analyze"], ["backtest"], [])]
+    offered = re.findall(r"--[a-z-]+", "".join(helps))
     assert set(re.findall(r"`(--[a-z-]+)", "".join(pages))) == set(offered)
 
 

@@ -56,7 +56,15 @@ def figures_of(total, levels):
 
 
 @pytest.mark.parametrize("weights", [(1, 1), (2, -1), (1, 0)])
-@pytest.mark.parametrize("dependence", [(fgm, 0), (fgm, -0.7), (worst_case, 0), (worst_case, 0.6)])
+@pytest.mark.parametrize(
+    "dependence",
+    [
+        pytest.param((fgm, 0), marks=pytest.mark.long),
+        (fgm, -0.7),
+        pytest.param((worst_case, 0), marks=pytest.mark.long),
+        (worst_case, 0.6),
+    ],
+)
 def test_sum_of_discrete_risks(dependence, weights, never_compiled):
     copula, cdf = dependence[0](dependence[1])
     total = rk.Sum(rk.Joint(copula, [margins.Discrete(*FIRST), margins.Discrete(*SECOND)]), weights)

@@ -87,6 +87,7 @@ def test_heavy_tails_in_a_stack_of_margins(alpha, level):
     assert total.joint.margins[-1].alpha == alpha
 
 
+@pytest.mark.long
 def test_stated_error_covers_the_truth():
     exact, covered = lomax_tvar(3, 1.5, 0.99), 0
     for seed in range(30):
@@ -175,7 +176,7 @@ def test_rare_defaults_against_exact_convolution():
     shares = [sizes[i] * chances[i] * np.roll(law(i), sizes[i]) @ in_tail / 0.01 for i in range(30)]
     risks = [margins.Discrete([0, s], [1 - p, p]) for s, p in zip(sizes, chances, strict=True)]
     found = rk.allocate(
-        rk.Sum(rk.Joint(copulas.Independence(dim=30), risks), method=rk.QMC(2**15)), 0.99
+        rk.Sum(rk.Joint(copulas.Independence(dim=30), risks), method=rk.QMC(2**17)), 0.99
     )
     assert found.sum() == pytest.approx(sum(shares), rel=2e-3)
     np.testing.assert_allclose(found, shares, rtol=0.03)
