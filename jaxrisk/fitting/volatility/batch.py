@@ -13,7 +13,7 @@ from jaxrisk.fitting.volatility.likelihood import Search
 from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.precision import float_type
 
-_LANES, _MOST_STEPS, _USUAL_STEPS = 8, 80, 7
+_FEW_LANES, _MANY_LANES, _MOST_STEPS, _USUAL_STEPS = 8, 48, 80, 7
 
 
 @functools.partial(Program, static=1)
@@ -30,9 +30,11 @@ def _from(search: Search, starts: np.ndarray, losses: np.ndarray) -> newton.Maxi
     first = newton.first_state(starts[0].astype(float_type()), np)
     state = newton.State(*(np.repeat(np.asarray(x)[None], len(losses), 0) for x in first))
     state.z[:] = state.trial[:] = starts
+    # NumPy pays for each step of the recursion, however many series share it.
+    width = _MANY_LANES if len(losses) > _MANY_LANES else _FEW_LANES
     for count in range(_MOST_STEPS):
         running = np.flatnonzero(newton.is_running(state))
-        blocks = np.resize(running, (-(-len(running) // _LANES), _LANES))
+        blocks = np.resize(running, (-(-len(running) // width), width))
         repeats = len(blocks) * max(_USUAL_STEPS - count, 1)
         found: list[Any] = [
             _step(search, newton.State(*(x[lanes] for x in state)), losses[lanes], repeats=repeats)

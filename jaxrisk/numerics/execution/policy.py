@@ -67,6 +67,7 @@ class _Account:
     def __init__(self) -> None:
         self.tier = _NUMPY
         self._spent = self._last = 0.0
+        self._quick_share = 1 / _QUICK_SPEEDUP  # of NumPy's cost
         self._prices: dict[int, float] = {}
 
     def interpreted(self, closed: Any, arguments: Sequence[Any], repeats: int) -> list[Any] | None:
@@ -75,6 +76,9 @@ class _Account:
         self._prices = {tier: a + b * size.equations for tier, (a, b) in _PRICES.items()}
         tier = _QUICK if size.calls > size.elements else _OPTIMISED
         self._last = self._last or size.calls + size.elements
+        self._quick_share = max(
+            size.elements / (size.calls + size.elements or 1), 1 / _QUICK_SPEEDUP
+        )
         budget = math.inf if setting() == "never" else self._prices[tier] - self._spent
         if repeats * self._last <= budget:
             meter = Meter(budget, repeats, _run_part)
@@ -89,8 +93,8 @@ class _Account:
 
     def stays_quick(self, repeats: int) -> bool:
         if self.tier == _QUICK:
-            self._spent += self._last / _QUICK_SPEEDUP
-            if self._spent + repeats * self._last / _QUICK_SPEEDUP > self._prices[_OPTIMISED]:
+            self._spent += self._last * self._quick_share
+            if self._spent + repeats * self._last * self._quick_share > self._prices[_OPTIMISED]:
                 self.tier = _OPTIMISED
         return self.tier == _QUICK
 
