@@ -101,13 +101,13 @@ def main():
     rk.enable_x64()
     if arguments.once:
         return once(arguments.once)
-    if not arguments.no_peer:
-        against_aggregate()
     print("| New process | Error | Peak MB | Seconds |")
     for work in arguments.first:
         start = time.perf_counter()
         found = subprocess.check_output([sys.executable, __file__, "--once", work], text=True)
         print(f"| {work} | {found.strip()} | {time.perf_counter() - start:.1f} |", flush=True)
+    if not arguments.no_peer:  # last, since a new process inherits this one's peak memory
+        against_aggregate()
 
 
 if __name__ == "__main__":
