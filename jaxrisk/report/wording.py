@@ -73,4 +73,4 @@ def percent(level: float) -> str:
 def share(part: float, whole: float, error: float = 0.0) -> str:
     if not (math.isfinite(part) and math.isfinite(whole) and whole):
         return "n/a"
-    return f"{part / whole:.{0 if 2 * error > abs(whole) / 300 else 1}%}"
+    return f"{part / whole:z.{0 if 2 * error > abs(whole) / 300 else 1}%}"

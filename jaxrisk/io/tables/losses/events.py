@@ -68,6 +68,19 @@ def years_of(
     return table._replace(timeline=replace(table.timeline, used=[*found, *events])), years
 
 
+def check_events(table: TypedTable, series: list[np.ndarray]) -> None:
+    """Dropping an event would lower its year's total. The last of the series is the year."""
+    body, missing = table.body, np.isnan(series)
+    has_gap = missing.any(0) & ~body.empty & ~body.labelled_total
+    has_gap[-1] &= not missing[-1, -1]  # it may be a total without a label
+    if has_gap.any():
+        raise refusal(
+            "the event in row {row} lacks a loss or its year, so a year's total would be too "
+            "low; fill in every cell, with 0 for no loss",
+            row=int(body.rows[has_gap.argmax()]),
+        )
+
+
 def by_year(rows: Rows, count: int) -> Step[np.ndarray]:
     """The last column of the rows is the year. Years from 1 keep their places."""
     years = rows.values[:, -1]

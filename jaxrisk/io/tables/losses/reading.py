@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxrisk.io.messages import DataError, refusal
 from jaxrisk.io.tables.losses.calendars import check_one_calendar
-from jaxrisk.io.tables.losses.events import by_year, check_years, years_of
+from jaxrisk.io.tables.losses.events import by_year, check_events, check_years, years_of
 from jaxrisk.io.tables.losses.gaps import single_periods, without_repeats
 from jaxrisk.io.tables.losses.plausibility import (
     check_codes,
@@ -106,6 +106,7 @@ def _annual(
     columns, series = yield from risk_columns(table, options.columns, "losses")
     for column, numbers in zip(columns, series, strict=True):
         yield from check_codes(column, numbers, "losses")
+    check_events(table, [*series, years])
     rows = yield from complete_rows(table, [*series, years], False)
     values = yield from by_year(rows, count)
     return Losses(tuple(column.name for column in columns), values, None, rows.read, rows.dropped)

@@ -243,3 +243,10 @@ def test_events_are_added_up_by_year_and_empty_years_count(saved, first):
     assert read_losses(path, "losses", years=6).values.tolist() == [[5], [0], [14], [1.5], [0], [0]]
     with pytest.raises(DataError, match=r"more than years=3"):
         read_losses(path, "losses", years=3)
+
+
+@pytest.mark.parametrize("event", ["2,,7", ",3,7", "2,n/a,7"])
+def test_an_event_with_a_gap_is_not_dropped_from_its_year(saved, event):
+    path = saved(f"Year,Fire,Storm\n1,5,1\n{event}\n2,4,2.5\n4,1.5,9\n")
+    with pytest.raises(DataError, match="the event in row 3 lacks a loss or its year"):
+        read_losses(path, "losses", years=6)
