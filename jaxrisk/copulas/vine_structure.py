@@ -88,8 +88,7 @@ def checked_matrix(given: Any, trees: int) -> Matrix:
             if not (is_new and known.issuperset(edge.inputs)):
                 raise ValueError(
                     f"Vine: matrix is no regular vine: the entry {matrix[t][e]} in row {t + 1}, "
-                    "column "
-                    f"{e + 1} gives no edge between two neighbouring nodes of tree {t + 1}"
+                    f"column {e + 1} gives no edge between two neighbouring nodes of tree {t + 1}"
                 )
         known = {level for edge in tree for level in edge.outputs}
     return matrix

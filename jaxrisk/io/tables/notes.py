@@ -19,11 +19,9 @@ _WORDS = {
     "hidden sheet": "Sheet {name:q}, which was read, is hidden; the visible ones are "
     "{visible:list}.",
     "after hidden sheet": "Sheet {number} is {name:q}, since hidden sheets count; for {other:q}, "
-    "give "
-    "{--sheet} its name.",
+    "give {--sheet} its name.",
     "uncalculated": "Read {count:#formula} as missing, the first in {first}, since the formulas "
-    "were "
-    "never calculated; recalculate the workbook in a spreadsheet and save it.",
+    "were never calculated; recalculate the workbook in a spreadsheet and save it.",
     # The table among the cells.
     "no header": "There is no header, so row {row} was read as data; if it holds the names, set "
     "{row:--header-row}.",
@@ -68,8 +66,7 @@ _WORDS = {
     "used": "Column {name:q} was used, but it {reason}.",
     "twins": "Columns {first:q} and {name:q} hold the same numbers.",
     "one security": "Columns {first:q} and {name:q} stay as close as two quotes of one security; "
-    "if "
-    "they are, choose one with {--columns}.",
+    "if they are, choose one with {--columns}.",
     "code": "In {cell} lies far from all other values, like a code for none; if so, set "
     "{code:--missing}.",
     "named total": "Column {name:q} was used, but is named like a total; if it includes other "
@@ -92,8 +89,7 @@ _WORDS = {
     "like volumes": "Column {name:q} was used, but swings back and forth like a volume or a count; "
     "if it is no price, choose the others with {--columns}.",
     "like factors": "Column {name:q} was used, but hardly ever changes, like a factor or a rate; "
-    "if "
-    "it is no price, choose the others with {--columns}.",
+    "if it is no price, choose the others with {--columns}.",
     "gross returns": "Column {name:q} scatters around 1 like gross returns, not prices; if so, "
     "subtract 1 and set {--kind=returns}.",
     "price jump": "In {cell} is far from the price before it; look for a typing error or a share "

@@ -50,8 +50,7 @@ def compare_forecasts(portfolio: Portfolio, source: str, window: int, refit: int
             notes += [f"{name.capitalize()} at {percent(level)}: {note}." for note in test.notes]
     method = (
         f"Each forecast uses the {window:,} rows before it, scaled to the latest volatility by a "
-        "GJR "
-        f"model with t innovations that is fitted every {refit:,} rows. Plain history uses the "
+        f"GJR model with t innovations that is fitted every {refit:,} rows. Plain history uses the "
         "same rows as they are."
     )
     weights = dict(zip(table.names, portfolio.weights.tolist(), strict=True))

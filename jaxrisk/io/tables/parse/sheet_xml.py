@@ -185,10 +185,8 @@ class Package:
             cells = " and ".join(dict.fromkeys(address(*place) for place in (lowest, widest)))
             return (
                 f"reaches row {lowest[0]:,} and column {widest[1]:,} (in {cells}), which spans "
-                "more "
-                f"than the limit of {limit:,} cells; delete stray cells far from the table, or "
-                "save "
-                "it as CSV"
+                f"more than the limit of {limit:,} cells; delete stray cells far from the table, "
+                "or save it as CSV"
             )
         if text > (limit := min(self.limit, limits.MAX_BYTES)):
             return f"holds {text:,} bytes of text; the limit for its size is {limit:,}"
