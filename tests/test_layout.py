@@ -7,7 +7,7 @@ PACKAGE = Path(rk.__file__).parent
 HOMES = [PACKAGE / "margins", PACKAGE / "copulas"]
 
 
-def test_only_defaults_and_the_models_made_of_one_name_a_family():
+def test_only_the_lists_of_candidates_and_the_kumaraswamy_models_name_a_family():
     names = [name for name in {*rk.margins.__all__, *rk.copulas.__all__} if name[0].isupper()]
     # As code does: by an import, as an attribute or in a call. Prose has these words too.
     named = re.compile(rf"(import .*|margins\.|copulas\.|isinstance.* )\b({'|'.join(names)})\b")
@@ -16,13 +16,7 @@ def test_only_defaults_and_the_models_made_of_one_name_a_family():
         str(p.relative_to(PACKAGE).as_posix()) for p in others if named.search(p.read_text("utf-8"))
     }
     candidates = {f"fitting/{part}/candidates.py" for part in ("margins", "copulas")}
-    defaults = {"volatility/models.py", "fitting/volatility/fit.py"}  # of innovations
-    assert found == {
-        *candidates,
-        *defaults,
-        "fitting/copulas/vine.py",
-        "aggregation/kumaraswamy.py",
-    }
+    assert found == {*candidates, "aggregation/kumaraswamy.py"}
 
 
 def test_no_other_folder_is_a_heap():

@@ -20,6 +20,12 @@ def rotated(copula: Copula, degrees: int) -> Copula:
     return Rotated(copula, degrees) if degrees else copula
 
 
+def transposed(pair: Copula) -> Copula:
+    """The law of (V, U), for a symmetric family in any rotation."""
+    inner, degrees = pair._unrotated()
+    return rotated(inner, -degrees % 360)
+
+
 def rotated_title(title: str, degrees: int) -> str:
     return f"{title} rotated {degrees}" if degrees else title
 

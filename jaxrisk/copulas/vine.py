@@ -18,7 +18,7 @@ from jaxrisk.copulas import vine_json
 from jaxrisk.copulas.base import Copula, Corners, Flag
 from jaxrisk.copulas.curves import Curve
 from jaxrisk.copulas.limits import Independence
-from jaxrisk.copulas.rotated import rotated
+from jaxrisk.copulas.rotated import transposed
 from jaxrisk.copulas.symmetric import Symmetric
 from jaxrisk.copulas.vine_passes import by_family, forward_step, inverse_step, run
 from jaxrisk.copulas.vine_structure import (
@@ -39,12 +39,6 @@ from jaxrisk.numerics.special.normal import normal_quantile, normal_tails
 from jaxrisk.numerics.text import format_table
 
 _ORTHANT_POINTS, _CONCORDANCE_POINTS = 2**12, 2**15
-
-
-def transposed(pair: Copula) -> Copula:
-    """The law of (V, U), for a symmetric family in any rotation."""
-    inner, degrees = pair._unrotated()
-    return rotated(inner, -degrees % 360)
 
 
 class Vine(Copula):

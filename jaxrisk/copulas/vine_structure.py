@@ -37,6 +37,11 @@ class Edge(NamedTuple):
         return f"{names[self.first]},{names[self.second]}" + (given and f" | {given}")
 
 
+def plain_levels(size: int) -> list[Level]:
+    """Those of the variables themselves, given nothing."""
+    return [(variable, frozenset()) for variable in range(size)]
+
+
 def order_of(matrix: Matrix) -> list[int]:
     return [matrix[-1 - e][e] - 1 for e in range(len(matrix))]
 
@@ -80,7 +85,7 @@ def checked_matrix(given: Any, trees: int) -> Matrix:
     ]:
         raise ValueError(f"Vine: matrix must number the variables 1 to {size}, in {_LAYOUT}")
     matrix = tuple(map(tuple, array.astype(int).tolist()))
-    order, known = order_of(matrix), {(i, frozenset[int]()) for i in range(size)}
+    order, known = order_of(matrix), set(plain_levels(size))
     filled = max([trees, *(t + 1 for t in range(size - 1) if any(matrix[t][: size - 1 - t]))])
     for t, tree in enumerate(edges_of(matrix, filled)):
         for e, edge in enumerate(tree):
@@ -122,7 +127,7 @@ class Schedule(NamedTuple):
 def schedule_of(matrix: Matrix, active: tuple[tuple[bool, ...], ...], inverse: bool) -> Schedule:
     """From the variables to their last conditional levels, or back, past independent edges."""
     trees, size = edges_of(matrix, len(active)), len(matrix)
-    plain = [(i, frozenset[int]()) for i in range(size)]
+    plain = plain_levels(size)
     same: dict[Level, Level] = {level: level for level in plain}
     last = plain.copy()
     for tree, flags in zip(trees, active, strict=True):

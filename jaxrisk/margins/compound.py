@@ -76,9 +76,7 @@ class Compound(TwoSided):
         return _tolerance(self.severity) / 100
 
     def _support(self) -> tuple[Any, Any]:
-        counts, sizes = lax.stop_gradient(self.frequency._ends()), self.severity._ends()
-        low, high = guards.rescale(sizes, jnp.where(jnp.isinf(counts), 1.0, counts))
-        return low, jnp.where(jnp.isinf(counts[1]) & (high > 0), jnp.inf, high)
+        return _support_of(self.frequency, self.severity)
 
     def _mean(self) -> Array:
         return guards.rescale(self.severity._mean(), self.frequency._mean())
@@ -163,7 +161,7 @@ class _Solved(TwoSided):
         return not is_smooth(self.claims.severity)
 
     def _support(self) -> tuple[Any, Any]:
-        return Compound._support(self.claims)  # type: ignore[arg-type]
+        return _support_of(self.claims.frequency, self.claims.severity)
 
     def _at_zero(self) -> Prob:
         chance = self.claims.severity._tails(jnp.zeros(())).q
@@ -337,3 +335,9 @@ def _search(law: _Solved, u: Prob) -> tuple[Array, Array]:
         1:
     ]
     return following(u.p, jnp.where(is_zero, 0.0, x)), is_accurate
+
+
+def _support_of(frequency: Risk, severity: Risk) -> tuple[Array, Array]:
+    counts, sizes = lax.stop_gradient(frequency._ends()), severity._ends()
+    low, high = guards.rescale(sizes, jnp.where(jnp.isinf(counts), 1.0, counts))
+    return low, jnp.where(jnp.isinf(counts[1]) & (high > 0), jnp.inf, high)

@@ -1,16 +1,21 @@
 """Measures of observed totals, each of which has the same probability."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 
+def _rank(count: int, level: Any) -> Any:
+    """Of VaR among so many totals, from 1."""
+    return np.maximum(np.ceil(count * level - 1e-7).astype(int), 1)  # 100 * 0.07 is above 7
+
+
 def historical_var(totals: np.ndarray, level: float) -> float:
     """The least total that `level` of the rows do not exceed; NaN if the tail is under one row."""
-    rank = math.ceil(len(totals) * level - 1e-7)  # 100 * 0.07 is a little above 7
-    if rank >= len(totals):
+    if (rank := _rank(len(totals), level)) >= len(totals):
         return math.nan
-    return float(np.partition(totals, max(rank - 1, 0))[max(rank - 1, 0)])
+    return float(np.partition(totals, rank - 1)[rank - 1])
 
 
 def tail_weights(totals: np.ndarray, level: float) -> np.ndarray:
@@ -30,6 +35,6 @@ def var_and_tvar_of_rows(totals: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Of each row of scenarios, with the shape (2, rows, *levels)."""
     count, flat = totals.shape[1], levels.ravel()
     ordered = np.sort(totals)
-    var = ordered[:, np.maximum(np.ceil(count * flat - 1e-7).astype(int) - 1, 0)]
+    var = ordered[:, _rank(count, flat) - 1]
     excess = np.maximum(ordered[:, None, int(count * flat.min()) :] - var[..., None], 0).sum(-1)
     return np.stack([var, var + excess / (count * (1 - flat))]).reshape(2, -1, *levels.shape)

@@ -10,16 +10,13 @@ from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.margins.base import Risk
-from jaxrisk.margins.normal import Normal
-from jaxrisk.margins.parts import checked_risk
+from jaxrisk.margins.innovations import as_innovations
 from jaxrisk.numerics.compiled import compiled
-from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.parameters import (
     CLOSED_UNIT,
     FROM_ZERO,
@@ -27,9 +24,7 @@ from jaxrisk.numerics.parameters import (
     POSITIVE,
     REAL,
     Model,
-    Role,
     checked,
-    is_traced,
 )
 from jaxrisk.numerics.precision import eps
 from jaxrisk.volatility.recursion import Terms, backcast
@@ -65,12 +60,7 @@ class Volatility(Model):
         name = type(self).__name__
         if start not in STARTS:
             raise ValueError(f"{name}: start must be one of {STARTS}, got {start!r}")
-        law = Normal() if innovations is None else checked_risk(name, "innovations", innovations)
-        if not is_traced(law) and not law._tail_index > 2:
-            raise ValueError(
-                f"{name}: innovations need a variance, so df must exceed 2, got {law!r}"
-            )
-        self.innovations, self.start = jax.device_put(standardised(law)), start
+        self.innovations, self.start = as_innovations(name, innovations), start
 
     def sigma(self, losses: ArrayLike) -> Array:
         """The standard deviation of each loss given those before it, and then that of the next."""
@@ -102,20 +92,6 @@ class Volatility(Model):
 @compiled()
 def _sigma(model: Volatility, losses: Array) -> Array:
     return jnp.sqrt(model._variances(losses))
-
-
-@Program
-def standardised(law: Risk) -> Risk:
-    """Within its own family, if that has a location and a scale."""
-    mean, variance, _ = law._moments()
-    deviation, roles = jnp.sqrt(variance), {law._role(name): name for name in law._ranges}
-    if not ({Role.LOCATION, Role.SCALE} <= roles.keys() and law._data_range == REAL):
-        return (law - mean) / deviation
-
-    def place(law: Risk) -> tuple[Array, Array]:
-        return getattr(law, roles[Role.LOCATION]), getattr(law, roles[Role.SCALE])
-
-    return eqx.tree_at(place, law, ((place(law)[0] - mean) / deviation, place(law)[1] / deviation))
 
 
 class GARCH(Volatility):

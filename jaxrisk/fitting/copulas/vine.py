@@ -9,10 +9,17 @@ import numpy as np
 from scipy.sparse import coo_matrix, csgraph
 
 from jaxrisk.copulas.base import Copula, checked_count
+from jaxrisk.copulas.rotated import transposed
 from jaxrisk.copulas.symmetric import Symmetric
-from jaxrisk.copulas.vine import Vine, transposed
 from jaxrisk.copulas.vine_json import entry_of
-from jaxrisk.copulas.vine_structure import MOST_VARIABLES, Edge, Level, edges_of, matrix_of
+from jaxrisk.copulas.vine_structure import (
+    MOST_VARIABLES,
+    Edge,
+    Level,
+    edges_of,
+    matrix_of,
+    plain_levels,
+)
 from jaxrisk.fitting import selection
 from jaxrisk.fitting.copulas.candidates import DEFAULTS, OF_TWO_TAILS, CopulaCandidate, angles_for
 from jaxrisk.fitting.copulas.ranks import PseudoObservations
@@ -48,7 +55,7 @@ def fit_vine(family: Any, sample: Any, options: VineOptions, fit_pair: _FitPair)
         most = f"at most {MOST_VARIABLES}" if isinstance(family, type) else family.dim
         raise ValueError(f"{owner}: the vine takes {most} columns, got {size}")
     grower = _Grower(sample, options, fit_pair)
-    model, fitted = grower.selected() if isinstance(family, type) else grower.refitted(family)
+    model, fitted = grower.selected(family) if isinstance(family, type) else grower.refitted(family)
     fits = [grower.fits[edge] for edge in fitted]
 
     def refit(data: np.ndarray, weights: np.ndarray) -> Fit:
@@ -86,11 +93,12 @@ def fit_vine(family: Any, sample: Any, options: VineOptions, fit_pair: _FitPair)
         sum(fit.parameters for fit in fits),
     )
     converged, method = all(fit.converged for fit in fits), f"{sample.method}, tree by tree"
-    return Fit(model, converged, *figures, "Vine", method, sample.names, tuple(notes), source)
+    return Fit(model, converged, *figures, model._title, method, sample.names, tuple(notes), source)
 
 
 def _first_levels(levels: PseudoObservations) -> dict[Level, Column]:
-    return {(i, frozenset()): column for i, column in enumerate(columns_of(levels))}
+    columns = columns_of(levels)
+    return dict(zip(plain_levels(len(columns)), columns, strict=True))
 
 
 class _Grower:
@@ -117,15 +125,14 @@ class _Grower:
             following.update(zip(edge.outputs, conditioned(fit.model, *columns), strict=True))
         self.levels = following
 
-    def refitted(self, vine: Vine) -> tuple[Vine, list[Edge]]:
+    def refitted(self, vine: Any) -> tuple[Copula, list[Edge]]:
         trees, starts = edges_of(vine._rows, len(vine.pairs)), dict(vine._edges())
         for tree in trees:
             self._grow(tree, lambda edge, fit, _: fit(CopulaCandidate(starts[edge], 0, {})))
-        return Vine(vine.matrix, [[self.fits[edge].model for edge in tree] for tree in trees]), [
-            *self.fits
-        ]
+        pairs = [[self.fits[edge].model for edge in tree] for tree in trees]
+        return type(vine)(vine.matrix, pairs), [*self.fits]
 
-    def selected(self) -> tuple[Vine, list[Edge]]:
+    def selected(self, family: Any) -> tuple[Copula, list[Edge]]:
         size, depth = len(self.sample.names), self.options.truncation
         depth = (
             size - 1
@@ -153,7 +160,7 @@ class _Grower:
             ]
             for tree in placed
         ]
-        return Vine(matrix, pairs), [*as_fitted.values()]
+        return family(matrix, pairs), [*as_fitted.values()]
 
     def _strength(self, edge: Edge) -> float:
         middles = np.stack([self.levels[level].middle.p for level in edge.inputs], 1)

@@ -14,7 +14,7 @@ from jax import Array
 from scipy import special
 
 from jaxrisk.copulas.vine_passes import forward_step
-from jaxrisk.copulas.vine_structure import Edge, Level
+from jaxrisk.copulas.vine_structure import Edge, Level, plain_levels
 from jaxrisk.fitting.copulas.terms import fits_table, for_fitting, unrotated
 from jaxrisk.fitting.inference import uncertainty
 from jaxrisk.fitting.parameters.packing import Packing
@@ -64,59 +64,48 @@ def vine_covariance(
     fits: dict[Edge, Fit], order: list[Edge], sample: Any
 ) -> uncertainty.Covariance:
     """`fits` are in the order of the trees, and the entries are wanted in `order`."""
-    weights, levels = sample.weights, sample.levels
-    parts = {
-        edge: fit._covariance
-        for edge, fit in fits.items()
-        if levels.sides is not None or not fit.parameters
-    }
-    known = {(i, frozenset[int]()): z for i, z in enumerate(special.ndtri(levels.p).T)}
-    densities, correct = (
-        np.exp(-(special.ndtri(levels.p) ** 2) / 2) / np.sqrt(2 * np.pi),
-        sample.correction(),
-    )
+    has_ties = sample.levels.sides is not None
+    linked = {} if has_ties else _linked_covariances(fits, sample)
+    nothing = uncertainty.Covariance(np.zeros((len(sample.weights), 0)), *np.zeros((2, 0), bool))
+    parts = (linked[edge] if edge in linked else fits[edge]._covariance for edge in order)
+    whole = uncertainty.side_by_side([nothing, *parts])
+    return whole._replace(reasons=whole.reasons + (_APART,) * has_ties)
+
+
+def _linked_covariances(fits: dict[Edge, Fit], sample: Any) -> dict[Edge, uncertainty.Covariance]:
+    """Of the edges whose parameters the data determine."""
+    weights, scores, correct = sample.weights, special.ndtri(sample.levels.p), sample.correction()
+    size, densities = scores.shape[1], np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi)
+    known = dict(zip(plain_levels(size), scores.T, strict=True))
     local: dict[Edge, _Local] = {}
     roots: dict[Edge, np.ndarray] = {}
-    for edge, fit in fits.items() if levels.sides is None else ():
+    found = {}
+    for edge, fit in fits.items():
         inputs, params = np.stack([known[level] for level in edge.inputs]), fit._params
-        if fit.parameters:
-            packing, _, flips = unrotated(params.packing)
-            signs = np.where(flips, -1.0, 1.0)[:, None]
-            local[edge] = _Local(
-                *map(
-                    np.nan_to_num,
-                    _local(packing, fits_table(params), params.z, params.base, signs, inputs),
-                )
-            )
-        known.update(
-            zip(edge.outputs, local[edge].outputs if fit.parameters else inputs, strict=True)
-        )
         if not fit.parameters:
+            known.update(zip(edge.outputs, inputs, strict=True))
             continue
-        free, own = ~uncertainty.on_boundary(params), local[edge]
-        half = (
-            uncertainty.half_inverse(own.of_scores[2:] @ weights, params.bounds.unit, free)
-            if free.any()
-            else None
-        )
+        local[edge] = own = _at_estimate(params, inputs)
+        known.update(zip(edge.outputs, own.outputs, strict=True))
+        free, hessian = ~uncertainty.on_boundary(params), own.of_scores[2:] @ weights
+        half = uncertainty.half_inverse(hessian, params.bounds.unit, free) if free.any() else None
         roots[edge] = np.zeros((len(weights), len(free)))
         if half is None:
-            parts[edge] = fit._covariance
             continue
-        moves, slopes = _through_earlier_edges(
-            edge, [*fits], local, roots, weights, len(levels.p.T)
-        )
+        moves, slopes = _through_earlier_edges(edge, [*fits], local, roots, weights, size)
         moves += (own.scores * np.sqrt(weights)).T
-        moves += (
-            np.transpose([correct(each.T / densities) for each in slopes.swapaxes(0, 1)])
-            if correct
-            else 0
-        )
+        if correct:
+            moves += np.transpose([correct(each.T / densities) for each in slopes.swapaxes(0, 1)])
         roots[edge][:, free] = moves[:, free] @ half @ half.T
-        parts[edge] = uncertainty.in_parameters(params, roots[edge])
-    nothing = uncertainty.Covariance(np.zeros((len(weights), 0)), *np.zeros((2, 0), bool))
-    whole = uncertainty.side_by_side([nothing, *(parts[edge] for edge in order)])
-    return whole._replace(reasons=whole.reasons + (_APART,) * (levels.sides is not None))
+        found[edge] = uncertainty.in_parameters(params, roots[edge])
+    return found
+
+
+def _at_estimate(params: Any, inputs: np.ndarray) -> _Local:
+    packing, _, flips = unrotated(params.packing)
+    signs = np.where(flips, -1.0, 1.0)[:, None]
+    found = _local(packing, fits_table(params), params.z, params.base, signs, inputs)
+    return _Local(*map(np.nan_to_num, found))
 
 
 def _through_earlier_edges(
@@ -141,4 +130,4 @@ def _through_earlier_edges(
             moves += roots[earlier] @ back[2:].sum(-1)
         for level, pull in zip(earlier.inputs, back, strict=False):
             pulls[level] = pulls.get(level, zero) + pull
-    return moves, np.array([pulls.get((i, frozenset()), zero) for i in range(size)])
+    return moves, np.array([pulls.get(level, zero) for level in plain_levels(size)])

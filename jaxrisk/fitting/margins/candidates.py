@@ -20,6 +20,7 @@ from jaxrisk.numerics.parameters import COUNTS, REAL, is_traced
 _OWNER = "fit_margin"
 _FOR_RETURNS = (margins.Normal, margins.StudentT, margins.SkewT)
 _FOR_CLAIMS = (margins.LogNormal, margins.Gamma, margins.Weibull, margins.Lomax, margins.Burr)
+USUAL_INNOVATIONS = margins.StudentT
 _TAIL_SHARE, _LEAST_EXCESSES = 0.1, 40
 # Leads in AIC or BIC: one too small to accept an infinite mean for, and one that means nothing.
 _SLIGHT_LEAD, _TIE = 10.0, 2.0

@@ -144,8 +144,11 @@ def fit_losses(
         fit = _fit_one(candidates[0], losses)
     else:
         fit = _best(candidates, losses, criterion, is_default, is_claims and threshold is None)
-    check = functools.partial(misfit.of_margin, fit.model, losses)
-    return dataclasses.replace(fit, _check=check) if is_automatic else fit
+    return _checked(fit, losses) if is_automatic else fit
+
+
+def _checked(fit: Fit, losses: Observations) -> Fit:
+    return dataclasses.replace(fit, _check=functools.partial(misfit.of_margin, fit.model, losses))
 
 
 def _best_discrete(counts: list, losses: Observations, seen: Frequencies, criterion: str) -> Fit:
@@ -155,19 +158,14 @@ def _best_discrete(counts: list, losses: Observations, seen: Frequencies, criter
         kind = "are counts" if seen.are_counts else "repeat, as on a grid"
         results.append(fit_frequencies(losses, seen.values, kind))
 
-    def checked(fit: Fit) -> Fit:
-        return dataclasses.replace(
-            fit, _check=functools.partial(misfit.of_margin, fit.model, losses)
-        )
-
     def objection(fit: Fit, fits: list[Fit]) -> str:
         may_yield = losses.is_complete and not fit.model._is_discrete
-        return "it does not fit the tail" if may_yield and checked(fit)._misfits else ""
+        return "it does not fit the tail" if may_yield and _checked(fit, losses)._misfits else ""
 
     fit = selection.choose(f"{_OWNER} of {losses.name}", results, criterion, objection)
     if fit.model._is_discrete:
         return fit
-    return dataclasses.replace(checked(fit), _notes=(*fit._notes, _COUNTS))
+    return dataclasses.replace(_checked(fit, losses), _notes=(*fit._notes, _COUNTS))
 
 
 def _best(

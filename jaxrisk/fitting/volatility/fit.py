@@ -9,22 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk import margins
 from jaxrisk.fitting.data import Values, as_vector, check_choice, check_rows, check_varies
 from jaxrisk.fitting.inference.uncertainty import Covariance, half_inverse
+from jaxrisk.fitting.margins.candidates import USUAL_INNOVATIONS
 from jaxrisk.fitting.optimise import newton
 from jaxrisk.fitting.parameters.packing import flatten
 from jaxrisk.fitting.result import Fit, Source, warn_unless_converged
 from jaxrisk.fitting.volatility.batch import maximise_each
 from jaxrisk.fitting.volatility.likelihood import Search
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.innovations import has_location_and_scale
 from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.execution.policy import Program
-from jaxrisk.numerics.parameters import REAL, Role, is_traced
+from jaxrisk.numerics.parameters import is_traced
 from jaxrisk.volatility.models import STARTS, Volatility
 
 FEWEST_ROWS = 30
-USUAL_INNOVATIONS = margins.StudentT
 _METHOD = "maximum likelihood"
 
 
@@ -52,8 +52,7 @@ def search_for(owner: str, family: Any, innovations: Any, start: str) -> Search:
     if not (isinstance(family, type) and issubclass(family, Volatility)):
         raise TypeError(f"{owner}: the family must be a class like volatility.GJR, got {family!r}")
     law: Any = innovations
-    is_family = isinstance(law, type) and issubclass(law, Risk) and law._data_range == REAL
-    if not (is_family and {Role.LOCATION, Role.SCALE} <= {*map(law._role, law._ranges)}):
+    if not (isinstance(law, type) and issubclass(law, Risk) and has_location_and_scale(law)):
         raise TypeError(
             f"{owner}: innovations must be a class with a location and a scale, like StudentT, "
             f"got {law!r}"

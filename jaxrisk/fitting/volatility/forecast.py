@@ -21,8 +21,9 @@ from jaxrisk.copulas.base import checked_count
 from jaxrisk.fitting.copulas.fit import fit_copula
 from jaxrisk.fitting.data import as_columns, check_choice, check_rows, check_varies
 from jaxrisk.fitting.inference.resampling import checked_key, stacked
+from jaxrisk.fitting.margins.candidates import USUAL_INNOVATIONS
 from jaxrisk.fitting.result import Fit, Source, warn_unless_converged
-from jaxrisk.fitting.volatility.fit import FEWEST_ROWS, USUAL_INNOVATIONS, fit_columns, search_for
+from jaxrisk.fitting.volatility.fit import FEWEST_ROWS, fit_columns, search_for
 from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.parameters import is_traced
 from jaxrisk.numerics.sobol import MOST_DIMENSIONS, scramble_seeds, sobol_chunk

@@ -12,9 +12,10 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.fitting.optimise.newton import Bounds
+from jaxrisk.margins.innovations import standardised
 from jaxrisk.numerics.parameters import Role
 from jaxrisk.numerics.special.elementary import log
-from jaxrisk.volatility.models import Coordinate, standardised
+from jaxrisk.volatility.models import Coordinate
 from jaxrisk.volatility.recursion import Terms, backcast, decayed_sums
 
 _MOST_DF, _LEAST_DF = 500.0, 2.05

@@ -71,7 +71,8 @@ def _about_agreement(data: Data, level: Level, unit: str) -> Iterator[str]:
     at, in_tail = f"at {percent(level.level)}", len(data.totals) * (1 - level.level)
     if in_tail < _THIN_TAIL - 1e-9:
         yield (
-            f"Only {in_tail:.2g} observations are expected beyond VaR {at}, so the model "
+            f"The number of observations expected beyond VaR {at} is only {in_tail:.2g}, so the "
+            "model "
             "extrapolates and the historical figures are unreliable."
         )
     if (count := level.exceedances) and count.p_value < _SIGNIFICANT:
