@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxrisk.aggregation.stack import MarginStack
 from jaxrisk.copulas.base import Copula
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.parts import checked_risk
 from jaxrisk.numerics.compiled import compiled, nan_unless
 from jaxrisk.numerics.parameters import REAL, Model, checked, is_traced, with_hook
 from jaxrisk.numerics.precision import float_type
@@ -29,10 +30,11 @@ def as_margins(owner: str, margins: Any) -> tuple[Risk, ...] | MarginStack:
         return margins
     if isinstance(margins, Risk | str) or not hasattr(margins, "__iter__"):
         raise TypeError(f"{owner}: margins must be a list of risks, got {margins!r}")
-    margins = tuple(margins)
-    for index, margin in enumerate(margins):
-        if not isinstance(margin, Risk):
-            raise TypeError(f"{owner}: margin {index} must be a risk, got {margin!r}")
+    if len(getattr(margins, "shape", ())) > 1:  # its rows would be taken for the samples
+        raise TypeError(
+            f"{owner}: margins must be a list of risks, got a table; pass a list of its columns"
+        )
+    margins = tuple(checked_risk(owner, f"margin {i}", each) for i, each in enumerate(margins))
     if len(margins) < 2:
         raise ValueError(f"{owner}: at least 2 margins are needed, got {len(margins)}")
     return margins if len(margins) <= _MOST_UNSTACKED else MarginStack.of(margins)
@@ -183,12 +185,8 @@ class Joint(JointLaw):
         name = self.names[index]
         return part_labels(self.names)[1 + index] if name == "copula" else name
 
-    def _caption(self, name: str) -> str | None:
-        for index, risk in enumerate(part_labels(self.names)[1:]):
-            if name.startswith(f"{risk}."):
-                caption = self.margins[index]._caption(name[len(risk) + 1 :])
-                return caption and f"{risk}.{caption}"
-        return name
+    def _caption(self, field: str, place: tuple, inner: str, names: Sequence[str]) -> str | None:
+        return f"{self.names[place[0]] if place else 'Dependence'}: {inner}"
 
     def _levels(self, x: ArrayLike) -> Prob:
         return self._stack.map(lambda margin, x: margin._tails_anywhere(x), self._points(x))

@@ -52,7 +52,7 @@ class Scenarios(JointLaw):
         names = getattr(table, "columns", None) if names is None else names
         self.names = self._checked_names(names, self.table.shape[1])
 
-    def _caption(self, name: str) -> str | None:
+    def _caption(self, field: str, place: tuple, inner: str, names: Sequence[str]) -> str | None:
         return None
 
     def _rules(self) -> Iterator[tuple[Any, str]]:

@@ -1,6 +1,6 @@
 """The weighted sum of the risks of a `Joint`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -60,6 +60,9 @@ class Sum(Aggregate):
 
     def _label(self, field: str, index: int | None) -> str:
         return super()._label(field, None) if index is None else f"{self.joint.names[index]}.weight"
+
+    def _caption(self, field: str, place: tuple, inner: str, names: Sequence[str]) -> str | None:
+        return f"{self.joint.names[place[0]]}: weight" if field == "weights" else inner
 
     def _prepared_for_call(self) -> "Sum":
         return self.method._prepared(self) if self.method else self

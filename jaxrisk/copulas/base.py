@@ -211,6 +211,7 @@ class Copula(Model):
     # What fits ask.
 
     _roles: ClassVar[dict[str, Role]] = {"rho": Role.CORRELATION}
+    _captions: ClassVar[dict[str, str]] = {"theta": "strength"}
     # The greatest dimension in which it has negative dependence, and that in which no rotation
     # leads out of the family.
     _negative_up_to: ClassVar[float] = math.inf

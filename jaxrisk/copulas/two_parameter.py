@@ -37,6 +37,7 @@ class BB1(Ordered):
     theta: Array
     delta: Array
     _ranges = {"theta": POSITIVE, "delta": FROM_ONE}
+    _captions = {"theta": "first strength", "delta": "second strength"}
     _negative_up_to = 0
 
     def __init__(self, theta: ArrayLike, delta: ArrayLike) -> None:
@@ -102,6 +103,7 @@ class BB7(Ordered):
     theta: Array
     delta: Array
     _ranges = {"theta": FROM_ONE, "delta": POSITIVE}
+    _captions = {"theta": "first strength", "delta": "second strength"}
     _negative_up_to = 0
 
     def __init__(self, theta: ArrayLike, delta: ArrayLike) -> None:

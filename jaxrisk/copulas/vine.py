@@ -36,9 +36,10 @@ from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.random import uniform_probs
 from jaxrisk.numerics.sobol import scramble_seeds, sobol_chunk
 from jaxrisk.numerics.special.normal import normal_quantile, normal_tails
-from jaxrisk.numerics.text import format_table
+from jaxrisk.numerics.text import data_frame, format_table, notebook_table
 
 _ORTHANT_POINTS, _CONCORDANCE_POINTS = 2**12, 2**15
+_COLUMNS = ["edge", "tree", "family", "tau", "lower tail", "upper tail"]
 
 
 class Vine(Copula):
@@ -107,21 +108,31 @@ class Vine(Copula):
             else format_table(*self._edge_table(range(1, self.dim + 1)))
         )
 
+    def to_pandas(self) -> Any:
+        """A DataFrame with each edge's tree, family, Kendall's tau and tail dependence."""
+        return data_frame(_COLUMNS, self._edge_rows(range(1, self.dim + 1)))
+
+    def _repr_html_(self) -> str:
+        return notebook_table(self)
+
     def _edges(self) -> list[tuple[Edge, Copula]]:
         trees = zip(edges_of(self._rows, len(self.pairs)), self.pairs, strict=True)
         return [each for edges, pairs in trees for each in zip(edges, pairs, strict=True)]
 
-    def _edge_table(self, names: Sequence[Any]) -> tuple[list[str], list[list[str]]]:
-        rows = [
+    def _edge_rows(self, names: Sequence[Any]) -> list[list[Any]]:
+        return [
             [
                 edge.label(names),
-                str(len(edge.given) + 1),
+                len(edge.given) + 1,
                 pair._title,
-                *(f"{float(x):.3f}" for x in (pair.kendall_tau(), *pair.tail_dependence())),
+                *map(float, (pair.kendall_tau(), *pair.tail_dependence())),
             ]
             for edge, pair in self._edges()
         ]
-        return ["edge", "tree", "family", "tau", "lower tail", "upper tail"], rows
+
+    def _edge_table(self, names: Sequence[Any]) -> tuple[list[str], list[list[str]]]:
+        rows = self._edge_rows(names)
+        return _COLUMNS, [[*map(str, row[:3]), *map("{:.3f}".format, row[3:])] for row in rows]
 
     def _relabelled(self, name: str, names: Sequence[Any]) -> str:
         """A parameter's name, with its edge in place of its position."""
@@ -130,6 +141,10 @@ class Vine(Copula):
         return re.sub(
             position, lambda at: trees[int(at[1])][int(at[2])].label(names), name, count=1
         )
+
+    def _caption(self, field: str, place: tuple, inner: str, names: Sequence[str]) -> str | None:
+        edge = edges_of(self._rows, len(self.pairs))[place[0]][place[1]]
+        return f"{inner} of {edge.in_words(names or range(1, self.dim + 1))}"
 
     @classmethod
     def _inner_models(cls) -> dict[str, bool]:

@@ -36,6 +36,10 @@ class Edge(NamedTuple):
         given = ",".join(str(names[i]) for i in sorted(self.given))
         return f"{names[self.first]},{names[self.second]}" + (given and f" | {given}")
 
+    def in_words(self, names: Sequence[Any]) -> str:
+        given = ", ".join(str(names[i]) for i in sorted(self.given))
+        return f"{names[self.first]} and {names[self.second]}" + (given and f" given {given}")
+
 
 def plain_levels(size: int) -> list[Level]:
     """Those of the variables themselves, given nothing."""

@@ -12,10 +12,12 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxrisk.copulas.base import checked_count
+from jaxrisk.measures.naming import as_scalars, named_values
 from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.naming import parameters_of
 from jaxrisk.numerics.parameters import POSITIVE, REAL, checked, is_traced
 from jaxrisk.numerics.precision import as_float, by_precision, eps
+from jaxrisk.numerics.text import data_frame, notebook_table
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +31,16 @@ class Calibration:
     residuals: Any
     converged: bool
     message: str
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with the value of each parameter."""
+        return data_frame(["parameter", "value"], as_scalars(named_values(self.params)).items())
+
+    @property
+    def _heading(self) -> str:
+        return self.message
+
+    _repr_html_ = notebook_table
 
     def __str__(self) -> str:
         shown = jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), self.params)

@@ -19,7 +19,7 @@ from jaxrisk.fitting.parameters.packing import flatten
 from jaxrisk.measures.naming import as_scalars, named_parameters
 from jaxrisk.numerics.parameters import OPEN_UNIT, checked, is_traced
 from jaxrisk.numerics.precision import as_float
-from jaxrisk.numerics.text import format_table
+from jaxrisk.numerics.text import data_frame, format_table, notebook_table
 
 _MOST_SHOWN = 300
 _FALSE_ALARMS = 0.005
@@ -54,6 +54,12 @@ class Candidates(tuple[Candidate, ...]):
             for c in self
         ]
         return format_table(["family", "parameters", "loglik", "AIC", "BIC", ""], rows)
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each family."""
+        return data_frame(["family", *Candidate._fields[1:-1]], (row[:-1] for row in self))
+
+    _repr_html_ = notebook_table
 
 
 class Source(NamedTuple):
@@ -198,32 +204,47 @@ class Fit:
         reach = -special.ndtri(tail) * errors
         return as_float(value - reach), as_float(value + reach)
 
-    def __str__(self) -> str:
-        if self._source is None:
-            return repr(self)
-        lines = [
-            f"{self.family}, fitted to {', '.join(self.names)} by {self.method}",
-            f"{self.observations:g} observations, loglik {self.loglik:.3f}, AIC {self.aic:.2f}, "
-            f"BIC {self.bic:.2f}, {'converged' if self.converged else 'NOT CONVERGED'}",
-            *self._structure(),
-            *self._table(),
-            *(f"Note: {note}." for note in self.notes),
-        ]
-        return "\n".join(lines)
+    def to_pandas(self) -> Any:
+        """A DataFrame with each parameter's estimate and standard error."""
+        return data_frame(["parameter", "estimate", "stderr"], self._estimates())
 
-    def _structure(self) -> list[str]:
-        table = getattr((self.copula or self).model, "_edge_table", None)
-        return ["", format_table(*table(self.names))] if table else []
-
-    def _table(self) -> list[str]:
-        if self.parameters > _MOST_SHOWN:
-            return [f"{self.parameters} parameters, too many to show: see .model and .stderr"]
+    def _estimates(self) -> list[tuple[str, float, float]]:
         names = self.names if hasattr(self.model, "_relabelled") else ()
         estimates, errors = (
             as_scalars(named_parameters(x, names=names)) for x in (self.model, self.stderr)
         )
-        rows = [[name, f"{value:.6g}", _error(errors[name])] for name, value in estimates.items()]
-        return ["", format_table(["parameter", "estimate", "std. error"], rows)] if rows else []
+        return [(name, value, errors[name]) for name, value in estimates.items()]
+
+    @property
+    def _heading(self) -> str:
+        lines = [
+            f"{self.family}, fitted to {', '.join(self.names)} by {self.method}",
+            f"{self.observations:g} observations, loglik {self.loglik:.3f}, AIC {self.aic:.2f}, "
+            f"BIC {self.bic:.2f}, {'converged' if self.converged else 'NOT CONVERGED'}",
+        ]
+        many = f"{self.parameters} parameters, too many to show: see .model and .stderr"
+        return "\n".join(lines + [many] * (self.parameters > _MOST_SHOWN))
+
+    def _edge_tables(self) -> list[tuple[list[str], list[list[str]]]]:
+        table = getattr((self.copula or self).model, "_edge_table", None)
+        return [table(self.names)] if table else []
+
+    def _frames(self) -> list[Any]:
+        edges = [data_frame(*table) for table in self._edge_tables()]
+        return [*edges, self.to_pandas()] if self.parameters <= _MOST_SHOWN else edges
+
+    def _repr_html_(self) -> str | None:
+        return None if self._source is None else notebook_table(self)
+
+    def __str__(self) -> str:
+        if self._source is None:
+            return repr(self)
+        tables = self._edge_tables()
+        if self.parameters <= _MOST_SHOWN and (estimates := self._estimates()):
+            rows = [[name, f"{value:.6g}", _error(error)] for name, value, error in estimates]
+            tables.append((["parameter", "estimate", "std. error"], rows))
+        shown = "\n\n".join([self._heading, *(format_table(*table) for table in tables)])
+        return "\n".join([shown, *(f"Note: {note}." for note in self.notes)])
 
     def __repr__(self) -> str:
         return f"Fit({self.model!r}, converged={self.converged})"

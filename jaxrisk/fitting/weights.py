@@ -20,6 +20,7 @@ from jaxrisk.measures.arguments import as_level
 from jaxrisk.measures.explain import allocate
 from jaxrisk.numerics.parameters import REAL, checked, is_traced
 from jaxrisk.numerics.precision import as_float, by_precision
+from jaxrisk.numerics.text import data_frame, notebook_table
 
 _OWNER = "optimal_weights"
 
@@ -34,6 +35,17 @@ class OptimalWeights:
     shares: Array
     names: tuple[str, ...]
     message: str
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with each risk's weight and its share of TVaR."""
+        rows = zip(self.names, self.weights.tolist(), self.shares.tolist(), strict=True)
+        return data_frame(["risk", "weight", "share"], rows)
+
+    @property
+    def _heading(self) -> str:
+        return f"TVaR {self.tvar:.6g}: {self.message}"
+
+    _repr_html_ = notebook_table
 
 
 class _Region(NamedTuple):

@@ -23,6 +23,7 @@ class Affine(Transformed, TwoSided):
     scale: Array
     shift: Array
     _ranges = {"scale": REAL, "shift": REAL}
+    _captions = {"scale": "factor"}
     _roles = {"scale": Role.HELD, "shift": Role.HELD}
 
     def __init__(self, risk: Risk, scale: ArrayLike = 1.0, shift: ArrayLike = 0.0) -> None:

@@ -171,6 +171,7 @@ class _UnitRisk(Risk):
     a: Array
     b: Array
     _ranges = {"a": POSITIVE, "b": POSITIVE}
+    _captions = {"a": "first shape", "b": "second shape"}
     _data_range = OPEN_UNIT
     _tail_index = math.inf
 

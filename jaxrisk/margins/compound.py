@@ -15,7 +15,7 @@ from jaxrisk.margins.compound_atoms import some_claim
 from jaxrisk.margins.compound_window import Claims, Window, is_smooth, window_of
 from jaxrisk.margins.discrete import heaviest
 from jaxrisk.margins.moments import Moments, unless_missing
-from jaxrisk.margins.parts import TwoSided, checked_risk
+from jaxrisk.margins.parts import TwoSided, as_margin, checked_risk
 from jaxrisk.margins.tabulation import tabulated
 from jaxrisk.numerics.clamps import clamp, positive_part
 from jaxrisk.numerics.failure import Failure, failing_unless, following
@@ -39,9 +39,11 @@ class Compound(TwoSided):
     frequency: Risk
     severity: Risk
 
+    _captions = {"frequency": "claim count", "severity": "claim size"}
     _has_atoms = True
 
     def __init__(self, frequency: Risk, severity: Risk) -> None:
+        frequency = as_margin("Compound", "frequency", frequency)
         if not hasattr(frequency, "_generating") or isinstance(frequency, type):
             raise TypeError(
                 "Compound: frequency must be a count such as Poisson(2), or a Discrete on whole "

@@ -16,7 +16,7 @@ from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.fitting import Sample
 from jaxrisk.margins.moments import Moments
-from jaxrisk.margins.parts import TwoSided
+from jaxrisk.margins.parts import TwoSided, as_margin
 from jaxrisk.numerics.clamps import at_most, positive_part
 from jaxrisk.numerics.failure import following
 from jaxrisk.numerics.parameters import CLOSED_UNIT, COUNTS, POSITIVE, Range, Role
@@ -132,6 +132,7 @@ class Poisson(_Panjer):
     rate: Array
 
     _ranges = {"rate": POSITIVE}
+    _captions = {"rate": "mean"}
 
     def __init__(self, rate: ArrayLike) -> None:
         self._set(rate=rate)
@@ -163,6 +164,7 @@ class NegativeBinomial(_Panjer):
     mu: Array
 
     _ranges = {"size": POSITIVE, "mu": POSITIVE}
+    _captions = {"size": "shape", "mu": "mean"}
     _roles = {"size": Role.LIMITING, "mu": Role.SHAPE}
 
     def __init__(self, size: ArrayLike, mu: ArrayLike) -> None:
@@ -200,6 +202,7 @@ class Binomial(_Panjer):
     p: Array
 
     _ranges = {"n": COUNTS, "p": CLOSED_UNIT}
+    _captions = {"n": "maximum", "p": "chance per policy"}
     _roles = {"n": Role.HELD}
 
     def __init__(self, n: ArrayLike, p: ArrayLike) -> None:
@@ -262,9 +265,10 @@ class ZeroModified(Count):
     zero: Array
 
     _ranges = {"zero": Range(0.0, 1.0, closed_low=True)}
+    _captions = {"zero": "chance of zero"}
 
     def __init__(self, count: Count, zero: ArrayLike) -> None:
-        if not isinstance(count, Count):
+        if not isinstance(count := as_margin("ZeroModified", "count", count), Count):
             raise TypeError(
                 f"ZeroModified: count must be one such as Poisson(2), got {count!r:.80}"
             )

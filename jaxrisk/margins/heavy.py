@@ -44,6 +44,7 @@ class _PowerLaw(Risk):
     alpha: Array
     scale: Array
     _ranges = {"alpha": POSITIVE, "scale": POSITIVE}
+    _captions = {"alpha": "tail index"}
 
     def __init__(self, alpha: ArrayLike, scale: ArrayLike = 1.0) -> None:
         self._set(alpha=alpha, scale=scale)
@@ -140,6 +141,7 @@ class GeneralizedPareto(Risk):
     xi: Array
     scale: Array
     _ranges = {"xi": REAL, "scale": POSITIVE}
+    _captions = {"xi": "shape"}
     _data_range = FROM_ZERO
     _aliases = ("gpd",)
 
@@ -225,6 +227,7 @@ class Burr(PositiveRisk):
     k: Array
     scale: Array
     _ranges = {"c": POSITIVE, "k": POSITIVE, "scale": POSITIVE}
+    _captions = {"c": "first shape", "k": "second shape"}
     _roles = {"c": Role.LIMITING, "k": Role.LIMITING}
 
     def __init__(self, c: ArrayLike, k: ArrayLike, scale: ArrayLike = 1.0) -> None:

@@ -55,16 +55,12 @@ class Mixture(Composite):
         first, *others = self.components
         return np.asarray(first.values if isinstance(first, Discrete) and len(others) == 1 else [])
 
-    def _caption(self, name: str) -> str | None:
+    def _caption(self, field: str, place: tuple, inner: str, names: Sequence[str]) -> str | None:
         if not (atoms := self._atoms_beside().tolist()):
-            return name
-        if name == "weights[0]":
-            return (
-                "chance_of_zero"
-                if atoms == [0]
-                else f"chance_of_{'_or_'.join(map('{:g}'.format, atoms))}"
-            )
-        return name.partition("components[1].")[2] or None
+            return super()._caption(field, place, inner, names)
+        if (field, place) == ("weights", (0,)):
+            return f"chance of {'zero' if atoms == [0] else ' or '.join(map('{:g}'.format, atoms))}"
+        return inner if (field, place) == ("components", (1,)) else None
 
     def _factors(self, function: Callable[..., Array], x: Any, rows: Any) -> list[Factor]:
         atoms, is_density = self._atoms_beside(), function is log_density

@@ -29,6 +29,7 @@ class Normal(TwoSided):
     mu: Array
     sigma: Array
     _ranges = {"mu": REAL, "sigma": POSITIVE}
+    _captions = {"mu": "mean", "sigma": "standard deviation"}
     _tail_index = math.inf
     _aliases = ("gaussian",)
 
@@ -83,6 +84,7 @@ class LogNormal(PositiveRisk):
     mu: Array
     sigma: Array
     _ranges = {"mu": REAL, "sigma": POSITIVE}
+    _captions = {"mu": "mean of the logarithm", "sigma": "spread of the logarithm"}
     _tail_index = math.inf
 
     def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0) -> None:

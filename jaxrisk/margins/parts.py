@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
+from jaxrisk.numerics.parameters import Model
 from jaxrisk.numerics.precision import eps
 
 
@@ -63,11 +64,20 @@ class TwoSided(Risk):
         return self._beyond(x, False)
 
 
+def as_margin(owner: str, name: str, value: Any) -> Any:
+    """A frozen scipy distribution or a sample as the risk it stands for; anything else as it is."""
+    if isinstance(value, Model):
+        return value
+    from jaxrisk.margins.foreign import converted  # which needs the families
+
+    return converted(owner, name, value)
+
+
 def checked_risk(owner: str, name: str, value: Any) -> Risk:
-    if not isinstance(value, Risk):
+    if not isinstance(value := as_margin(owner, name, value), Risk):
         raise TypeError(
-            f"{owner}: {name} must be a risk such as Gamma(2, 1), or Empirical(data), "
-            f"got {value!r:.80}"
+            f"{owner}: {name} must be a risk such as Gamma(2, 1), a frozen scipy distribution or "
+            f"an array of losses, got {value!r:.80}"
         )
     return value
 

@@ -3,7 +3,7 @@
 Sundt (1991), "On excess of loss reinsurance with reinstatements".
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +15,7 @@ from jaxrisk.margins.layer import Layer
 from jaxrisk.numerics.clamps import positive_part
 from jaxrisk.numerics.compiled import compiled, nan_unless
 from jaxrisk.numerics.parameters import FROM_ZERO, checked
+from jaxrisk.numerics.text import data_frame, notebook_table
 
 
 class TreatyPremium(NamedTuple):
@@ -22,6 +23,13 @@ class TreatyPremium(NamedTuple):
 
     recovery: Array
     premium: Array
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with both."""
+        return data_frame(["figure", "value"], zip(self._fields, map(float, self), strict=True))
+
+    def _repr_html_(self) -> str | None:
+        return None if jnp.ndim(self.premium) else notebook_table(self)
 
 
 def treaty_premium(

@@ -12,10 +12,12 @@ from jaxrisk.copulas.base import checked_count
 from jaxrisk.margins.base import Risk
 from jaxrisk.measures.arguments import as_risk
 from jaxrisk.measures.explain import Measure, check_measure
+from jaxrisk.measures.naming import as_scalars, named_values
 from jaxrisk.numerics.compiled import compiled
 from jaxrisk.numerics.parameters import with_hook
 from jaxrisk.numerics.precision import as_float, eps
 from jaxrisk.numerics.quadrature import default_tolerance
+from jaxrisk.numerics.text import data_frame, notebook_table
 
 
 class Estimate(NamedTuple):
@@ -23,6 +25,15 @@ class Estimate(NamedTuple):
 
     value: Any
     error: Any
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each number."""
+        values, errors = (as_scalars(named_values(each)) for each in self)
+        rows = ([name, value, errors[name]] for name, value in values.items())
+        return data_frame(["figure", *self._fields], rows)
+
+    def _repr_html_(self) -> str:
+        return notebook_table(self)
 
 
 def estimate(measure: Measure, risk: Risk, level: ArrayLike, *, scrambles: int = 16) -> Estimate:
@@ -33,7 +44,8 @@ def estimate(measure: Measure, risk: Risk, level: ArrayLike, *, scrambles: int =
     """
     check_measure("estimate", measure, level)
     scrambles = checked_count("estimate", "scrambles", scrambles, least=2)
-    value = measure(as_risk("estimate", risk), level)
+    risk = as_risk("estimate", risk)
+    value = measure(risk, level)
     figures, structure = jax.tree.flatten(value)
     known = lax.stop_gradient((risk, as_float(level), dict(enumerate(figures))))
     return Estimate(value, jax.tree.unflatten(structure, _errors(measure, scrambles, *known)))

@@ -13,8 +13,9 @@ from jax.typing import ArrayLike
 from jaxrisk.aggregation.joint import Joint
 from jaxrisk.aggregation.sum import Sum
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.parts import as_margin
 from jaxrisk.measures.arguments import as_level
-from jaxrisk.measures.naming import named_parameters
+from jaxrisk.measures.naming import as_scalars, named_parameters
 from jaxrisk.measures.tail import var_and_tvar
 from jaxrisk.numerics.autodiff import jacobian_of
 from jaxrisk.numerics.batching import elementwise
@@ -22,6 +23,7 @@ from jaxrisk.numerics.compiled import compiled, nan_unless
 from jaxrisk.numerics.failure import Failure, failing_unless, following
 from jaxrisk.numerics.parameters import is_traced, with_hook
 from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.text import data_frame, notebook_table
 
 Measure = Callable[[Any, Any], Any]
 
@@ -79,17 +81,36 @@ def _allocate(total: Sum, u: Prob, of_tail: bool) -> Array:
     return nan_unless(~jnp.isnan(u.p[..., None]), total._engine()._shares(u, of_tail))
 
 
-def sensitivities(measure: Measure, risk: Risk, level: ArrayLike) -> dict[str, Array]:
+class Sensitivities(dict[str, Array]):
+    """A dict of derivatives, which a notebook shows as a table."""
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each number."""
+        return data_frame(["parameter", "derivative"], as_scalars(self).items())
+
+    _repr_html_ = notebook_table
+
+
+# Sorted, as JAX does with any dict.
+jax.tree_util.register_pytree_with_keys(
+    Sensitivities,
+    lambda own: ([(jax.tree_util.DictKey(key), own[key]) for key in sorted(own)], (*sorted(own),)),
+    lambda keys, values: Sensitivities(zip(keys, values, strict=True)),
+)
+
+
+def sensitivities(measure: Measure, risk: Risk, level: ArrayLike) -> Sensitivities:
     """The derivative of `measure(risk, level)` in each parameter, by a readable name.
 
     Names look like "copula.theta", "copula.rho[DAX,SMI]", "DAX.sigma" and "DAX.weight". An array of
     levels adds leading axes. A figure that is infinite has NaN derivatives.
     """
     check_measure("sensitivities", measure, level)
+    risk = as_margin("sensitivities", "what is measured", risk)
     value, slopes = value_and_slopes(measure, risk, level)
     if not is_traced(value) and np.isnan(value).any():
         measure(risk, level)  # a plain call names the cause
-    return named_parameters(slopes, batch_axes=value.ndim, as_slopes=True)
+    return Sensitivities(named_parameters(slopes, batch_axes=value.ndim, as_slopes=True))
 
 
 def value_and_slopes(measure: Measure, risk: Risk, level: ArrayLike) -> tuple[Array, Any]:

@@ -7,7 +7,7 @@ import functools
 import inspect
 import math
 import operator
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, ClassVar, Self, get_args
 
 import equinox as eqx
@@ -80,6 +80,20 @@ _USUAL_ROLES = {
     **dict.fromkeys(("scale", "sigma"), Role.SCALE),
     **dict.fromkeys(("weights", "probs"), Role.PROBABILITIES),
 }
+# A field that only wraps another model adds no word.
+_USUAL_CAPTIONS = {
+    **dict.fromkeys(("risk", "copula", "joint", "count"), ""),
+    "components": "component",
+    "df": "degrees of freedom",
+    "high": "upper end",
+    "loc": "location",
+    "low": "lower end",
+    "params": "parameter",
+    "probs": "probability",
+    "rho": "correlation",
+    "values": "value",
+    "weights": "weight",
+}
 
 
 def is_traced(*trees: Any) -> bool:
@@ -116,6 +130,7 @@ class Model(eqx.Module):
     _roles: ClassVar[dict[str, Role]] = {}
     # Values for a valid member, where `_rules` forbid some points of the ranges.
     _example: ClassVar[dict[str, float]] = {}
+    _captions: ClassVar[dict[str, str]] = {}
     _aliases: ClassVar[tuple[str, ...]] = ()
     _holds_code: ClassVar[bool] = False
 
@@ -139,9 +154,17 @@ class Model(eqx.Module):
         """What a field, or an entry of a tuple in it, adds to the names of parameters."""
         return field if index is None else f"{field}[{index}]"
 
-    def _caption(self, name: str) -> str | None:
-        """What a report calls a parameter, or None if a reader does not need it."""
-        return name
+    def _caption(self, field: str, place: tuple, inner: str, names: Sequence[str]) -> str | None:
+        """What a report calls a field, or None if a reader does not need it.
+
+        `place` picks an entry, `inner` is the caption within a model that the field holds, and
+        `names` are those of the risks.
+        """
+        own = self._captions.get(field, _USUAL_CAPTIONS.get(field, field.replace("_", " ")))
+        if self._role(field) is Role.CORRELATION and place and names:
+            return f"{own} of {names[place[0]]} and {names[place[1]]}"
+        own = " ".join([own, *(str(key + 1 if isinstance(key, int) else key) for key in place)])
+        return f"{inner} of {'' if place else 'the '}{own}" if own and inner else own or inner
 
     @classmethod
     def _arguments(cls) -> dict[str, bool]:

@@ -1,6 +1,10 @@
-"""Plain-text tables for summaries."""
+"""Results as tables: in plain text, as DataFrames, and in a notebook."""
 
+import html
 from collections.abc import Sequence
+from typing import Any
+
+_MOST_ROWS, _MOST_COLUMNS = 60, 20
 
 
 def format_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -10,3 +14,25 @@ def format_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     template = "  ".join(f"{{:{side}{width}}}" for side, width in zip(sides, widths, strict=True))
     lines = (template.format(*row) for row in (header, *rows))
     return "\n".join(line.rstrip() for line in lines)
+
+
+def data_frame(header: Sequence[str], rows: Any) -> Any:
+    """The first column is the index."""
+    import pandas as pd
+
+    return pd.DataFrame([*map(list, rows)], columns=list(header)).set_index(header[0])
+
+
+def notebook_table(result: Any) -> str:
+    """A `_repr_html_` from `to_pandas`, with the result's `_heading` and `notes` if it has them.
+
+    The classes keep a notebook from reading what stands between two dollar signs as a formula.
+    """
+    heading = getattr(result, "_heading", "").splitlines()
+    notes = [f"Warning: {each}." for each in getattr(result, "warnings", ())]
+    notes += [f"Note: {each}." for each in getattr(result, "notes", ())]
+    frames = result._frames() if hasattr(result, "_frames") else [result.to_pandas()]
+    options = {"max_rows": _MOST_ROWS, "max_cols": _MOST_COLUMNS, "float_format": "{:.6g}".format}
+    above, below = ([f"<p>{html.escape(x)}</p>" for x in lines] for lines in (heading, notes))
+    parts = [*above, *(frame.to_html(**options) for frame in frames), *below]
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

@@ -118,7 +118,7 @@ def test_a_mixing_weight_moves_at_the_expense_of_the_other(tmp_path):
     slopes = result_of("analyze", tmp_path / "m.toml")["levels"][0]["sensitivities"]["var"]
     assert [slopes["weights[0]"], slopes["weights[1]"]] == approx([-4, 4])  # VaR is log(100 w)
     out = command("analyze", tmp_path / "m.toml").out
-    assert "Exponential with zeros; chance_of_zero = 0.75, rate = 1" in out
+    assert "Exponential with zeros; chance of zero = 0.75, rate = 1" in out
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from scipy import special
 
 from jaxrisk.fitting.data import as_numbers, as_vector, check_rows
 from jaxrisk.numerics.parameters import OPEN_UNIT, is_traced
+from jaxrisk.numerics.text import data_frame, notebook_table
 
 _FEW_EXPECTED = 2
 
@@ -54,20 +55,31 @@ class Backtest:
     shortfall: ShortfallTest | None = None
     notes: tuple[str, ...] = ()
 
-    def __str__(self) -> str:
-        tests: dict[str, Any] = {
-            "Kupiec (coverage)": self.kupiec,
-            "Christoffersen (independence)": self.independence,
-            "Christoffersen (both)": self.christoffersen,
-            **({"Acerbi-Székely (shortfall)": self.shortfall} if self.shortfall else {}),
-        }
-        head = (
+    def to_pandas(self) -> Any:
+        """A DataFrame with the statistic and the p-value of each test."""
+        return data_frame(["test", "statistic", "p_value"], self._tests())
+
+    def _tests(self) -> list[tuple[str, float, float]]:
+        return [
+            ("Kupiec (coverage)", *self.kupiec),
+            ("Christoffersen (independence)", *self.independence),
+            ("Christoffersen (both)", *self.christoffersen),
+            *([("Acerbi-Székely (shortfall)", *self.shortfall)] if self.shortfall else []),
+        ]
+
+    @property
+    def _heading(self) -> str:
+        return (
             f"{self.exceedances} of {self.observations} losses exceed VaR {self.level:g}, against "
-            f"{self.expected:.1f} expected: {self.zone} zone"
+            f"{self.expected:.1f} expected: {self.zone} zone\nPinball loss: {self.pinball:.5g}"
         )
-        lines = (f"{name}: {t.statistic:.3f}, p = {t.p_value:.3g}" for name, t in tests.items())
-        notes = (f"Note: {note}." for note in self.notes)
-        return "\n".join([head, *lines, f"Pinball loss: {self.pinball:.5g}", *notes])
+
+    _repr_html_ = notebook_table
+
+    def __str__(self) -> str:
+        head, pinball = self._heading.splitlines()
+        lines = (f"{name}: {statistic:.3f}, p = {p:.3g}" for name, statistic, p in self._tests())
+        return "\n".join([head, *lines, pinball, *(f"Note: {note}." for note in self.notes)])
 
 
 def backtest(losses: Any, forecasts: Any, level: float, tvar: Any = None) -> Backtest:

@@ -29,7 +29,7 @@ from jaxrisk.margins.base import Risk
 from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.random import uniform_probs
-from jaxrisk.numerics.text import format_table
+from jaxrisk.numerics.text import data_frame, format_table, notebook_table
 
 _OWNER = "goodness_of_fit"
 _VALUES_AT_ONCE = 100_000
@@ -50,6 +50,17 @@ class GoodnessOfFit:
     p_value: float
     resamples: int
     parts: dict[str, "GoodnessOfFit"] = dataclasses.field(default_factory=dict)
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each part, and then one for the whole."""
+        fields, tests = (
+            ["family", "test", "statistic", "p_value"],
+            [*self.parts.items(), ("all", self)],
+        )
+        rows = ([name, *(getattr(test, each) for each in fields)] for name, test in tests)
+        return data_frame(["part", *fields], rows)
+
+    _repr_html_ = notebook_table
 
     def __str__(self) -> str:
         head = f"{self.test} test of {self.family}, {self.resamples} resamples"

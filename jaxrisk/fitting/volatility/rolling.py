@@ -21,6 +21,7 @@ from jaxrisk.fitting.volatility.likelihood import Search
 from jaxrisk.measures.arguments import as_level
 from jaxrisk.measures.historical import var_and_tvar_of_rows
 from jaxrisk.numerics.execution.policy import Program
+from jaxrisk.numerics.text import data_frame, notebook_table
 from jaxrisk.volatility.models import GJR
 from jaxrisk.volatility.recursion import Terms, backcast
 
@@ -40,6 +41,17 @@ class RollingForecast:
     tvar: np.ndarray
     level: Any
     notes: tuple[str, ...] = ()
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with each loss, and the columns "var 0.99" and "tvar 0.99" for each level."""
+        names = [f"{name} {level:g}" for name in ("var", "tvar") for level in np.ravel(self.level)]
+        columns = [
+            each.reshape(len(self.losses), -1) for each in (self.losses, self.var, self.tvar)
+        ]
+        rows = ([index, *row] for index, row in enumerate(np.hstack(columns)))
+        return data_frame(["row", "loss", *names], rows)
+
+    _repr_html_ = notebook_table
 
 
 def rolling_forecast(

@@ -13,6 +13,7 @@ from jaxrisk.io.messages import DataError, naming_the_file, quoted
 from jaxrisk.io.models.reading import JOINT_KEYS, as_numbers, as_text, model_of, with_keys
 from jaxrisk.io.models.writing import tables_of
 from jaxrisk.io.source import as_utf8, read_bytes
+from jaxrisk.margins.parts import as_margin
 
 FORMAT = 1
 # tomli-w gives each number a line, where a matrix is read by rows. Text never spans lines.
@@ -36,7 +37,7 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     Every number is written exactly, and an existing file is replaced whole or not at all.
     Families that hold code are refused.
     """
-    write_model_file(ModelFile(model), path)
+    write_model_file(ModelFile(as_margin("save", "model", model)), path)
 
 
 def load(path: str | os.PathLike[str]) -> Any:

@@ -12,6 +12,7 @@ from jaxrisk.io.tables.notes import Note, Step, completed, in_words
 from jaxrisk.io.tables.options import Options
 from jaxrisk.io.tables.rows import complete_rows
 from jaxrisk.io.tables.typed import chosen_columns, read_typed
+from jaxrisk.numerics.text import notebook_table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,6 +90,8 @@ class Table:
 
         index = None if self.dates is None else pd.DatetimeIndex(self.dates, name="date")
         return pd.DataFrame(self.values, index=index, columns=list(self.names), copy=True)
+
+    _repr_html_ = notebook_table
 
 
 def read_table(

@@ -15,7 +15,7 @@ from jaxrisk.fitting.margins.candidates import with_atoms
 from jaxrisk.fitting.result import Fit
 from jaxrisk.margins.base import Risk
 from jaxrisk.measures.error import Estimate
-from jaxrisk.measures.naming import as_scalars, named_parameters
+from jaxrisk.measures.naming import as_scalars, captions_of, named_parameters
 from jaxrisk.numerics.naming import parameters_of
 from jaxrisk.numerics.parameters import Role
 from jaxrisk.report.compute.totals import model_of, own_weights
@@ -69,11 +69,11 @@ def sensitivities_of(
         for index, tree in enumerate(gradients)
     )
     repeats = {f"{name}[1]" for name, each in shares.items() if len(each) == 2}
-    found = []
+    found, captions = [], captions_of(model, _LONGEST_VECTOR)
     for name, value in values.items():
         stderr = stderrs.get(name, math.nan)
         step = stderr if fit else _RELATIVE_STEP * abs(value)
-        label = model._caption(name)
+        label = captions[name]
         is_assumed = label and name not in repeats and not name.endswith(".weight")
         step = step if math.isfinite(step) and is_assumed else 0.0
         slopes = Figure(var[name], var_error[name]), Figure(tvar[name], tvar_error[name])
@@ -84,7 +84,7 @@ def sensitivities_of(
         table = np.transpose([own_weights(tree) for tree in (total, *gradients)]).tolist()
         for name, (weight, *row) in zip(names, table, strict=True):
             key, slopes = f"{name}.weight", (Figure(*row[0::2]), Figure(*row[1::2]))
-            found.append(Sensitivity(key, key, weight, math.nan, 0.0, *slopes))
+            found.append(Sensitivity(key, f"{name}: weight", weight, math.nan, 0.0, *slopes))
     return found
 
 
@@ -100,9 +100,10 @@ def _part(name: str, model: Any, errors: Any, fit: Any, columns: tuple[str, ...]
         CandidateRow(title(row.name), int(row.parameters), float(row.aic), row.reason)
         for row in (fit.candidates if fit else ())
     ]
-    labels = {key: label for key in parameters if (label := model._caption(key))}
-    # One with a caption of its own comes first.
-    labels = dict(sorted(labels.items(), key=lambda item: item[0].endswith(item[1])))
+    captions = captions_of(model, _LONGEST_VECTOR, columns)
+    labels = {key.removeprefix("copula."): label for key, label in captions.items() if label}
+    if atoms:  # their chance comes first
+        labels = dict(sorted(labels.items(), key=lambda item: item[0].startswith("components")))
     return Part(name, title(model._title), parameters, labels, candidates)
 
 

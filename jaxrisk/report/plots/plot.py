@@ -58,7 +58,8 @@ def tornado(
 
     A parameter moves by 10%, or by its standard error if `fit` is the fit of the risk or its joint.
     """
-    model, level = model_of(as_risk("plot.tornado", risk)), _one_level("tornado", level)
+    risk, level = as_risk("plot.tornado", risk), _one_level("tornado", level)
+    model = model_of(risk)
     if fit is not None and not eqx.tree_equal(fit.model, model):
         raise ValueError("plot.tornado: fit must be the fit of this risk, or of its Joint")
     found = jax.device_get(var_and_tvar_with_slopes(risk, level))

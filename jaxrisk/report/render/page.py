@@ -99,7 +99,7 @@ def _findings(analysis: Analysis) -> list[str]:
     for top in text.influential(level)[:1]:
         effect = abs(top.step * getattr(top, text.ranked_by(level)).value)
         found.append(
-            f"The assumption that matters most is {top.label}: moving it by "
+            f"The assumption that matters most is “{top.label}”. Moving it by "
             f"{text.step_meaning(analysis)} moves {text.ranked_name(level)} by about "
             f"{wording.amount(effect, analysis.unit, digits=2)}{_of_value(analysis)}."
         )

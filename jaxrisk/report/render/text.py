@@ -139,7 +139,13 @@ def sensitivities_table(analysis: Analysis, level: Level) -> TextTable:
         ]
         for entry in influential(level)[:MOST_ROWS]
     ]
-    header = ["Parameter", "dVaR", "dTVaR", "Step", f"Effect on {ranked_name(level)}"]
+    header = [
+        "Assumption",
+        "Slope of VaR",
+        "Slope of TVaR",
+        "Step",
+        f"Effect on {ranked_name(level)}",
+    ]
     return TextTable(header, rows)
 
 
@@ -163,7 +169,7 @@ def step_meaning(analysis: Analysis) -> str:
 
 
 def parameters_line(part: Part, most: int = 12) -> str:
-    """Like "df = 4.19 (0.44), loc = 0", with standard errors in brackets."""
+    """Like "skew = 0.19 (0.04), location = 0", with standard errors in brackets."""
     rows = [(label, *part.parameters[name]) for name, label in part.labels.items()]
     shown = [
         f"{name} = {wording.number(value, error / 60, 4)} ({wording.number(error, digits=2)})"

@@ -1,0 +1,114 @@
+"""Laws that users hold in other forms: scipy's distributions, and samples."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrisk.margins.base import Risk
+from jaxrisk.margins.bounded import Beta, Triangular, Uniform
+from jaxrisk.margins.counts import Binomial, NegativeBinomial, Poisson
+from jaxrisk.margins.discrete import Discrete, Empirical
+from jaxrisk.margins.heavy import Burr, GeneralizedPareto, Lomax, Pareto
+from jaxrisk.margins.light import Exponential, Gamma, Weibull
+from jaxrisk.margins.normal import LogNormal, Normal
+from jaxrisk.margins.student import StudentT
+from jaxrisk.numerics.parameters import POSITIVE, REAL, checked, is_traced
+
+# By scipy's name, from its shapes and then its location and scale.
+_WITH_A_LOCATION: dict[str, Callable[..., Risk]] = {
+    "cauchy": lambda loc, scale: StudentT(1, loc, scale),
+    "norm": Normal,
+    "t": lambda df, loc, scale: Normal(loc, scale) if df == np.inf else StudentT(df, loc, scale),
+    "triang": lambda c, loc, scale: Triangular(loc, loc + c * scale, loc + scale),
+    "uniform": lambda loc, scale: Uniform(loc, loc + scale),
+}
+# From its shapes and its scale. The location is added.
+_FROM_ZERO: dict[str, Callable[..., Risk]] = {
+    "beta": lambda a, b, scale: Beta(a, b) if scale == 1 else scale * Beta(a, b),
+    "burr12": Burr,
+    "chi2": lambda df, scale: Gamma(df / 2, 2 * scale),
+    "erlang": Gamma,
+    "expon": lambda scale: Exponential(1 / scale),
+    "fisk": lambda c, scale: Burr(c, 1, scale),
+    "gamma": Gamma,
+    "genpareto": GeneralizedPareto,
+    "lognorm": lambda s, scale: LogNormal(np.log(scale), s),
+    "lomax": Lomax,
+    "pareto": Pareto,
+    "rayleigh": lambda scale: Weibull(2, np.sqrt(2) * scale),
+    "weibull_min": Weibull,
+    "bernoulli": lambda p, _: Binomial(1, p),
+    "binom": lambda n, p, _: Binomial(n, p),
+    "nbinom": lambda n, p, _: NegativeBinomial(n, n * (1 - p) / p),
+    "poisson": lambda mu, _: Poisson(mu),
+}
+_FAMILIES = _WITH_A_LOCATION | _FROM_ZERO
+
+
+def converted(owner: str, name: str, value: Any) -> Any:
+    """The risk that `value` stands for, or else `value`."""
+    if is_scipy_law(value):
+        return _from_scipy(owner, value)
+    is_list = isinstance(value, list | tuple) and len(value) > 0 and all(map(np.isscalar, value))
+    if isinstance(value, type) or not (is_list or (hasattr(value, "__array__") and np.ndim(value))):
+        return value
+    if (shape := np.shape(value))[1:] not in ((), (1,)):
+        raise TypeError(
+            f"{owner}: {name} must be a risk or one column of losses, got the shape {shape}; "
+            "for the total of each row pass Sum(Scenarios(table))"
+        )
+    if not is_traced(value) and np.asarray(value).dtype.kind in "MmSU":
+        raise TypeError(f"{owner}: {name} must be a risk or hold numbers, got {value!r:.80}")
+    try:
+        return Empirical(_column(value) if shape[1:] else value)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{owner}: {name} is taken as {error}") from None
+
+
+def _column(table: Any) -> Any:
+    return (table if isinstance(table, jax.Array | np.ndarray) else np.asarray(table))[:, 0]
+
+
+def is_scipy_law(value: Any) -> bool:
+    stats = sys.modules.get("scipy.stats")  # whoever has one has imported it, which is slow
+    is_theirs = any(kind.__module__.startswith("scipy.stats") for kind in type(value).__mro__)
+    return stats is not None and is_theirs and hasattr(value, "cdf")
+
+
+def _from_scipy(owner: str, law: Any) -> Risk:
+    from scipy import stats
+
+    family = getattr(law, "dist", law)
+    # By type, since a subclass of a user's own may bear any name.
+    name = next((key for key in _FAMILIES if type(family) is type(getattr(stats, key))), None)
+    is_table = isinstance(family, stats.rv_discrete) and hasattr(family, "xk")
+    if name is None and not is_table:
+        raise TypeError(
+            f"{owner}: no margin matches scipy's {getattr(family, 'name', type(law).__name__)}; "
+            "write its CDF in JAX and pass margins.Custom(cdf, params, support). Those that "
+            f"match are the frozen {', '.join(sorted(_FAMILIES))}"
+        )
+    if family is law and not is_table:
+        raise TypeError(f"{owner}: freeze scipy's {name} with its parameters, as in {name}(...)")
+    shapes = family.shapes.replace(",", " ").split() if family.shapes else []
+    given = dict(zip([*shapes, "loc", "scale"], getattr(law, "args", ()), strict=False))
+    given = {"loc": 0.0, "scale": 1.0} | given | getattr(law, "kwds", {})
+    title = f"{owner}: scipy's {name or 'rv_discrete'}"
+    if any(map(np.ndim, given.values())):
+        raise ValueError(f"{title} must have one number for each parameter, got {given}")
+    checked(title, "loc", given["loc"], REAL)
+    checked(title, "scale", given["scale"], POSITIVE)
+    *arguments, loc, scale = (np.float64(given[key]) for key in (*shapes, "loc", "scale"))
+    if name is None:
+        return Discrete(family.xk + loc, family.pk)
+    try:
+        with np.errstate(all="ignore"):
+            if name in _WITH_A_LOCATION:
+                return _WITH_A_LOCATION[name](*arguments, loc, scale)
+            risk = _FROM_ZERO[name](*arguments, scale)
+    except ValueError as error:
+        raise ValueError(f"{title} is taken as {error}") from None
+    return risk + loc if loc else risk
