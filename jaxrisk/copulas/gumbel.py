@@ -93,7 +93,18 @@ class Gumbel(ExtremeValue, Archimedean):
         return decay(neg_log * jnp.exp(root + log(-expm1(-self.theta * root)) / self.theta))
 
     def _sample(self, key: Array, n: int) -> Prob:
-        return self._through_frailty(uniform_probs(key, (n, self._frailty_dim + self.dim)))[0]
+        """For a pair, -log C(U, V) is one exponential and, with the chance 1 / theta, another.
+
+        A uniform share of its time goes to each coordinate. Genest and Rivest (1993), "Statistical
+        inference procedures for bivariate Archimedean copulas".
+        """
+        if self.dim > 2:
+            return super()._sample(key, n)
+        w = uniform_probs(key, (3, n))
+        # An exponential's excess over log theta has that law, and is continuous in theta.
+        neg_log = -log(w.p[0] * at_most(self.theta * w.p[1], 1.0))
+        shares = (jnp.exp(log(share) / self.theta) for share in (w.p[2], w.q[2]))
+        return Prob.stack([decay(neg_log * share) for share in shares])
 
     def _corners(self) -> Corners:
         return Corners(high_high=-2 * expm1(jnp.log(2) * (1 - self.theta) / self.theta))

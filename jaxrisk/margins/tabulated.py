@@ -18,7 +18,7 @@ from jaxrisk.numerics.precision import by_precision, eps
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.quadrature import gauss_legendre
 from jaxrisk.numerics.roots import as_root
-from jaxrisk.numerics.special.elementary import log
+from jaxrisk.numerics.special.elementary import computed_once, log
 
 
 class Axis(NamedTuple):
@@ -53,9 +53,8 @@ def _largest() -> float:
 
 
 def _polynomial(coefficients: Array, s: Array) -> Array:
-    return functools.reduce(
-        lambda total, term: total * s + term, jnp.unstack(coefficients, axis=-1)
-    )
+    terms = jnp.unstack(coefficients, axis=-1)
+    return computed_once(functools.reduce(lambda total, term: total * s + term, terms))
 
 
 def _surplus(params: tuple[Array, Array], s: Array) -> Array:

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxrisk.numerics.clamps import clamp
 from jaxrisk.numerics.precision import by_precision, float_type
+from jaxrisk.numerics.special.elementary import computed_once
 
 _PIECES, _TERMS = 40, 8
 _EVEN_WITHIN = 2.0  # beyond this score the pieces grow, as its square root
@@ -59,4 +60,5 @@ class ScoreTable(NamedTuple):
         piece = jnp.minimum(lax.stop_gradient(place).astype(jnp.int32), _PIECES - 1)
         within = 2 * (place - piece) - 1
         terms = self.coefficients.T.at[:, piece].get(mode="clip", wrap_negative_indices=False)
-        return functools.reduce(lambda total, term: total * within + term, jnp.unstack(terms))
+        value = functools.reduce(lambda total, term: total * within + term, jnp.unstack(terms))
+        return computed_once(value)

@@ -81,9 +81,13 @@ def test_it_stands_wherever_a_margin_can(tmp_path):
 
 
 def test_under_jit():
-    figures = jax.jit(lambda level, x: (rk.value_at_risk(stats.expon(1, 2), level), rk.tvar(x, level)))
+    figures = jax.jit(
+        lambda level, x: (rk.value_at_risk(stats.expon(1, 2), level), rk.tvar(x, level))
+    )
     np.testing.assert_allclose(figures(0.75, np.arange(5.0)), [1 + 2 * np.log(4), 3.8], 1e-14)
-    np.testing.assert_allclose(jax.grad(rk.tvar)(np.array([4.0, 0, 3, 1, 2]), 0.75), [0.8, 0, 0.2, 0, 0])
+    np.testing.assert_allclose(
+        jax.grad(rk.tvar)(np.array([4.0, 0, 3, 1, 2]), 0.75), [0.8, 0, 0.2, 0, 0]
+    )
 
 
 class Impostor(type(stats.norm)):

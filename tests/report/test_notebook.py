@@ -53,7 +53,9 @@ def test_a_fit_and_its_candidates():
     x = ROWS[:, 0]
     fit = rk.fit_margin([margins.Normal, margins.Gamma], x)
     exact = [[x.mean(), x.std() / 60**0.5], [x.std(), x.std() / 120**0.5]]
-    np.testing.assert_allclose(fit.to_pandas().loc[["mu", "sigma"], ["estimate", "stderr"]], exact, 1e-6)
+    np.testing.assert_allclose(
+        fit.to_pandas().loc[["mu", "sigma"], ["estimate", "stderr"]], exact, 1e-6
+    )
     tried = fit.candidates.to_pandas()
     assert tried.converged.to_dict() == {"Normal": True, "Gamma": False}
     assert tried.loglik["Normal"] == pytest.approx(stats.norm(x.mean(), x.std()).logpdf(x).sum())
@@ -66,7 +68,9 @@ def test_forecasts_and_their_backtest():
     frame = run.to_pandas()
     assert [*frame] == ["loss", "var 0.9", "var 0.95", "tvar 0.9", "tvar 0.95"]
     worst = np.sort(ROWS[:40, 0])
-    np.testing.assert_allclose(frame.iloc[0], [ROWS[40, 0], *worst[[35, 37]], worst[36:].mean(), worst[38:].mean()])
+    np.testing.assert_allclose(
+        frame.iloc[0], [ROWS[40, 0], *worst[[35, 37]], worst[36:].mean(), worst[38:].mean()]
+    )
     test = rk.backtest(np.arange(10.0), 20.0, 0.9)
     assert test.to_pandas().statistic["Kupiec (coverage)"] == pytest.approx(-20 * np.log(0.9))
     assert "0 of 10 losses" in Page(test).text and "the tests say little" in Page(test).text
@@ -80,8 +84,12 @@ def test_sensitivities_are_still_a_dict():
     plain, jitted = slopes(margins.Normal()), jax.jit(slopes)(margins.Normal())
     exact = {"mu[0]": 1, "mu[1]": 1, "sigma[0]": 0, "sigma[1]": stats.norm.ppf(0.9)}
     for found in (plain, jitted, copy.copy(plain), pickle.loads(pickle.dumps(plain))):
-        assert isinstance(found, dict) and found.to_pandas().derivative.to_dict() == pytest.approx(exact)
-    assert json.loads(json.dumps(jax.tree.map(lambda a, b: (a - b).tolist(), plain, jitted)))["mu"] == [0, 0]
+        assert isinstance(found, dict) and found.to_pandas().derivative.to_dict() == pytest.approx(
+            exact
+        )
+    assert json.loads(json.dumps(jax.tree.map(lambda a, b: (a - b).tolist(), plain, jitted)))[
+        "mu"
+    ] == [0, 0]
 
 
 def test_figures_and_edges():
@@ -97,7 +105,10 @@ def test_figures_and_edges():
 def test_a_report_calls_parameters_by_plain_words():
     claims = margins.Compound(margins.Poisson(2), margins.Retained(margins.Lomax(3, 1), 5))
     zeros = margins.Mixture([margins.Discrete([0], [1]), margins.Exponential()], [0.5, 0.5])
-    pairs = [[copulas.Rotated(copulas.Gumbel(2), 180), copulas.Independence()], [copulas.Gaussian(0.1)]]
+    pairs = [
+        [copulas.Rotated(copulas.Gumbel(2), 180), copulas.Independence()],
+        [copulas.Gaussian(0.1)],
+    ]
     vine = copulas.Vine([[2, 3, 3], [3, 2, 0], [1, 0, 0]], pairs)
     joint = rk.Joint(vine, [margins.StudentT(4), claims, zeros], ["DAX", "Fire", "Cyber"])
     assert [*filter(None, captions_of(rk.Sum(joint), 16).values())] == [

@@ -32,6 +32,7 @@ from jaxrisk.numerics.special.exponentials import decay
 
 # Below this share in a rise of s, a summand is so much the smaller that only it is conditioned on.
 MINOR_SHARE = 1e-3
+_MOST_COUNTED = 24
 
 
 class Line(NamedTuple):
@@ -133,14 +134,25 @@ def cuts_on_line(line: Line, point: Array, steps: Array) -> Cuts:
     return Cuts(both.take(0), hazards[:, 0], hazards[:, 1], hazards[:, 2:bends], hazards[:, bends:])
 
 
+def _argsort(rows: Array) -> Array:
+    """Short rows by counting, which vectorises over a sweep as XLA's sort does not."""
+    places = np.arange(rows.shape[1], dtype=np.int32)
+    if len(places) > _MOST_COUNTED:
+        return jnp.argsort(rows)
+    own, other = rows[:, :, None], rows[:, None]
+    ranks = jnp.where(places < places[:, None], other <= own, other < own).sum(2, dtype=np.int32)
+    return ((ranks[:, None] == places[:, None]) * places).max(2)
+
+
 @jax.jit
 def cut_into_pieces(hazards: Array, start: Array, stop: Array, stretch: Array) -> Pieces:
     start, stop = jnp.where(start < stop, start, stop)[:, None], stop[:, None]
     hazards = jnp.where(hazards <= start, start, jnp.where(hazards >= stop, stop, hazards))
     edges = jnp.concatenate([start, hazards, stop], 1)
-    edges = jnp.take_along_axis(edges, jnp.argsort(lax.stop_gradient(edges)), 1)
-    present, failed = edges[:, 1:] > edges[:, :-1], jnp.isnan(edges).any()
-    order = jnp.argsort(~present)
+    failed = jnp.isnan(edges).any()
+    edges = jnp.take_along_axis(edges, _argsort(lax.stop_gradient(edges)), 1)
+    present = edges[:, 1:] > edges[:, :-1]
+    order = _argsort(~present)
     low, high = (jnp.take_along_axis(end, order, 1) for end in (edges[:, :-1], edges[:, 1:]))
     counts = jnp.maximum(present.sum(1), failed)
     low, high = nan_unless(~failed, (low, high))

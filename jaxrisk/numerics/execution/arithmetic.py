@@ -176,6 +176,7 @@ ELEMENTWISE: dict[str, Rule] = {
     "rem": _by_kind(_flushing(np.fmod), _remainder),
     "lt_to": _in_total_order(operator.lt),
     "le_to": _in_total_order(operator.le),
+    "elemental": lambda types, *, function: function.in_numpy,
     "select_n": _select_n,
     "integer_pow": lambda types, *, y: _power(y),
     "round": lambda types, *, rounding_method: (_round_away, np.rint)[rounding_method],

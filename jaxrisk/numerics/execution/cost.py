@@ -16,7 +16,6 @@ PART_PREFIX = "part_"
 _PER_SCALAR, _PER_ARRAY, _PER_ELEMENT = 5e-7, 2e-6, 1.5e-9
 # Times the cost of an addition.
 _DEARER = {"sort": 50, "gather": 10, "scatter": 10, "scatter-add": 15, "scatter-mul": 15}
-_BEHIND_NUMPY = 50  # equations that XLA compiles where NumPy has a function of its own
 _FEWEST_TRIPS = 2  # of a while loop
 
 
@@ -37,9 +36,10 @@ def of_operation(equation: JaxprEqn) -> tuple[float, float]:
     moves_nothing = name in ("broadcast_in_dim", "slice", "dynamic_slice", "gather", "squeeze")
     atoms = equation.outvars if moves_nothing else (*equation.invars, *equation.outvars)
     size = max((math.prod(getattr(atom.aval, "shape", ())) for atom in atoms), default=1)
+    passes = equation.params["function"].passes if name == "elemental" else _DEARER.get(name, 1)
     if size <= 1:
-        return _PER_SCALAR, 0.0
-    return _DEARER.get(name, 1) * _PER_ARRAY, _DEARER.get(name, 1) * _PER_ELEMENT * size
+        return (passes if name == "elemental" else 1) * _PER_SCALAR, 0.0
+    return passes * _PER_ARRAY, passes * _PER_ELEMENT * size
 
 
 _sizes: weakref.WeakKeyDictionary[Any, Size] = weakref.WeakKeyDictionary()
@@ -63,9 +63,9 @@ def size_of(jaxpr: Any) -> Size:
 def _inside(equation: JaxprEqn) -> tuple[list[Size], float]:
     """The sizes of what it runs, and how often it runs each."""
     name, parameters = equation.primitive.name, equation.params
+    if name == "elemental":
+        return [Size(parameters["function"].equations, *of_operation(equation))], 1
     if name == "pointwise":
-        if parameters["kernel"].by_numpy:
-            return [Size(_BEHIND_NUMPY, *of_operation(equation))], _BEHIND_NUMPY / 5
         closed, blocks = pointwise.as_blocks([v.aval for v in equation.invars], **parameters)
         return [size_of(closed)], blocks
     jaxprs = [*jaxprs_in_params(parameters)] if parameters else ()

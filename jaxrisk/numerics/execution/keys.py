@@ -45,16 +45,19 @@ def _unwrap(word: Any) -> Any:
     return np.stack(_halves(word), -1)
 
 
-def _threefry(key: Any, counter: Any) -> tuple[Any, Any]:
-    first, second = _halves(key)
-    schedule, (x, y) = (first, second, first ^ second ^ _PARITY), _halves(counter)
-    x, y = x + first, y + second
+def threefry(first: Any, second: Any, x: Any, y: Any) -> tuple[Any, Any]:
+    """Of the two halves of a key and of a counter, in NumPy or JAX."""
+    schedule, x, y = (first, second, first ^ second ^ _PARITY), x + first, y + second
     for count in range(1, 6):
         for bits in _ROTATIONS[1 - count % 2]:
             x = x + y
             y = (y << bits | y >> (32 - bits)) ^ x
         x, y = x + schedule[count % 3], y + schedule[(count + 1) % 3] + np.uint32(count)
     return x, y
+
+
+def _threefry(key: Any, counter: Any) -> tuple[Any, Any]:
+    return threefry(*_halves(key), *_halves(counter))
 
 
 def _counting(key: Any, shape: tuple) -> tuple[Any, Any]:

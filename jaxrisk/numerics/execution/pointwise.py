@@ -32,7 +32,6 @@ class Kernel:
     function: Callable[[tuple, Any], Any]
     scalars: int
     points: Any  # their tree structure
-    by_numpy: Function | None
 
     def expanded(self, *operands: Array, batch: int) -> Any:
         """The first `batch` axes are those that the scalars have too."""
@@ -42,11 +41,8 @@ class Kernel:
         return function(operands[: self.scalars], self.points.unflatten(operands[self.scalars :]))
 
 
-def pointwise(function: Callable[[tuple, Any], Any], by_numpy: Function | None = None) -> Any:
-    """`function`, whose results are shaped like its points, for use inside a derivative rule.
-
-    `by_numpy` is for a function of one result that NumPy has; it takes the arrays one by one.
-    """
+def pointwise(function: Callable[[tuple, Any], Any]) -> Any:
+    """`function`, whose results are shaped like its points, for use inside a derivative rule."""
 
     def call(scalars: tuple[Array, ...], points: Any) -> Any:
         leaves, structure = jax.tree.flatten(points)
@@ -56,7 +52,7 @@ def pointwise(function: Callable[[tuple, Any], Any], by_numpy: Function | None =
         # Integers and sharded arrays are left to JAX's own rules.
         if dtype.kind != "f" or not all(t.dtype == dtype and t.sharding.mesh.empty for t in types):
             return function(scalars, points)
-        kernel = Kernel(function, len(scalars), structure, by_numpy)
+        kernel = Kernel(function, len(scalars), structure)
         results = _primitive.bind(*operands, kernel=kernel, batch=0)
         return _results(kernel, dtype).unflatten(results)
 
@@ -65,7 +61,7 @@ def pointwise(function: Callable[[tuple, Any], Any], by_numpy: Function | None =
 
 @functools.cache
 def _results(kernel: Kernel, dtype: np.dtype) -> Any:
-    return jax.tree.structure(0 if kernel.by_numpy else _traced(kernel, dtype, (_SMALL,))[1])
+    return jax.tree.structure(_traced(kernel, dtype, (_SMALL,))[1])
 
 
 @functools.lru_cache(512)
@@ -132,8 +128,6 @@ def as_blocks(types: Any, kernel: Kernel, batch: int) -> tuple[Any, int]:
 
 def interpreted(block: Any, types: Any, *, kernel: Kernel, batch: int) -> Function:
     """A rule as in `control_flow`."""
-    if (by_numpy := kernel.by_numpy) is not None:
-        return lambda meter, *operands: [by_numpy(*operands)]
     closed, passes = as_blocks(types, kernel, batch)
     count, shape = kernel.scalars, types[-1].shape
     body, shapes = block(closed), [each.shape for each in closed.in_avals]

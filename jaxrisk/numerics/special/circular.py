@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxrisk.numerics.clamps import at_least, at_most
 from jaxrisk.numerics.probability import Prob
-from jaxrisk.numerics.special.elementary import polynomial
+from jaxrisk.numerics.special.elementary import computed_once, polynomial
 
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))
 _ARCTANGENT = tuple((-1) ** k / (2 * k + 1) for k in range(19, -1, -1))
@@ -16,7 +16,7 @@ _ARCTANGENT = tuple((-1) ** k / (2 * k + 1) for k in range(19, -1, -1))
 def sin_pi(x: Prob) -> Array:
     """sin(pi x), accurate in relative terms at both ends of (0, 1)."""
     arc = math.pi * jnp.where(x.p < x.q, x.p, x.q)
-    return arc * polynomial(_SINE, arc * arc)
+    return computed_once(arc * polynomial(_SINE, arc * arc))
 
 
 def angle(rise: Array, run: Array) -> Array:

@@ -2,60 +2,66 @@
 
 import functools
 import math
+from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrisk.numerics.clamps import at_least, at_most
+from jaxrisk.numerics.execution.elemental import Elemental
 from jaxrisk.numerics.precision import by_precision
 from jaxrisk.numerics.probability import Prob
-from jaxrisk.numerics.special.elementary import log, log1p, log_of_parts, polynomial
+from jaxrisk.numerics.special.elementary import computed_once, horner, log, log1p, log_of_parts
 
 _SERIES_BELOW = 0.25
 
 
-def _exp_series(order: int, x: Array) -> Array:
-    terms = range(by_precision(11, 6), -1, -1)
-    return polynomial(tuple(1 / (math.factorial(k) * (order + k + 1)) for k in terms), x)
+def _exp_series(order: int, x: Any) -> Any:
+    terms = range(11 if x.dtype == np.float64 else 6, -1, -1)
+    return horner(tuple(1 / (math.factorial(k) * (order + k + 1)) for k in terms), x)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-@functools.partial(jax.jit, static_argnums=0)
-def exp_moment(order: int, x: Array) -> Array:
+@functools.cache
+def _exp_moment(order: int) -> Elemental:
     """The integral of t^order exp(x t) over t in (0, 1)."""
-    power, near = jnp.exp(x), jnp.abs(x) < _SERIES_BELOW
-    value, divisor = power - 1, jnp.where(near, 1.0, x)
-    for n in range(1, order + 1):
-        value = power - n * value / divisor
-    return jnp.where(near, _exp_series(order, x), value / divisor)
 
+    def formula(xp: Any, x: Any) -> Any:
+        power, near = xp.exp(x), abs(x) < _SERIES_BELOW
+        value, divisor = power - 1, xp.where(near, 1.0, x)
+        for n in range(1, order + 1):
+            value = power - n * value / divisor
+        return xp.where(near, _exp_series(order, x), value) / divisor
 
-@exp_moment.defjvp
-def _exp_moment_jvp(order: int, x: tuple[Array], step: tuple[Array]) -> tuple[Array, Array]:
-    return exp_moment(order, x[0]), exp_moment(order + 1, x[0]) * step[0]
+    def by_library(x: Any) -> Any:
+        return np.where(x == 0, 1.0, np.expm1(x) / x)[()]
+
+    return Elemental(
+        functools.partial(formula, jnp),
+        functools.partial(formula, np) if order else by_library,
+        lambda _, x, step: _exp_moment(order + 1)(x) * step,
+        35,
+        35 if order else 9,
+    )
 
 
 def exprel(x: Array) -> Array:
     """(exp(x) - 1) / x."""
-    return exp_moment(0, x)
+    return _exp_moment(0)(x)
 
 
 def expm1_rest(x: Array) -> Array:
     """(exp(x) - 1 - x) / x^2."""
-    return exp_moment(0, x) - exp_moment(1, x)
+    return exprel(x) - _exp_moment(1)(x)
 
 
-@jax.custom_jvp
-@jax.jit
-def expm1(x: Array) -> Array:
-    """exp(x) - 1. The derivative of JAX's own is its value plus one, which is 0 far to the left."""
-    return jnp.where(jnp.abs(x) < _SERIES_BELOW, x * _exp_series(0, x), jnp.exp(x) - 1)
+def _expm1(x: Array) -> Array:
+    near = jnp.abs(x) < _SERIES_BELOW
+    return computed_once(jnp.where(near, x * _exp_series(0, x), jnp.exp(x) - 1))
 
 
-@expm1.defjvp
-def _expm1_jvp(x: tuple[Array], step: tuple[Array]) -> tuple[Array, Array]:
-    return expm1(x[0]), jnp.exp(x[0]) * step[0]
+# exp(x) - 1. The derivative of JAX's own is its value plus one, which is 0 far to the left.
+expm1 = Elemental(_expm1, np.expm1, lambda _, x, step: jnp.exp(x) * step, 35, 6)
 
 
 def decay(x: Array) -> Prob:
@@ -63,30 +69,34 @@ def decay(x: Array) -> Prob:
     return Prob(jnp.exp(-x), -expm1(-x))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-@functools.partial(jax.jit, static_argnums=0)
-def _log_moment(order: int, x: Array, one_plus_x: Array) -> Array:
-    """The integral of t^order / (1 + x t)^(order + 1) over t in (0, 1)."""
-    value = log_of_parts(one_plus_x, x) / x
-    if order == 0:
-        return jnp.where(jnp.abs(x) < 1e-20, 1.0, value)
-    for n in range(1, order + 1):
-        value = (value - 1 / (n * one_plus_x**n)) / x
+@functools.cache
+def _log_moment(order: int) -> Elemental:
+    """From x and 1 + x, the integral of t^order / (1 + x t)^(order + 1) over t in (0, 1)."""
     series = tuple(math.comb(order + k, k) / (order + k + 1) for k in range(12, -1, -1))
-    return jnp.where(jnp.abs(x) < by_precision(0.04, 0.2), polynomial(series, -x), value)
 
+    def formula(xp: Any, log: Any, x: Any, one_plus_x: Any) -> Any:
+        near = abs(x) < (1e-20 if not order else 0.04 if x.dtype == np.float64 else 0.2)
+        value, divisor = log(one_plus_x, x), xp.where(near, 1.0, x)
+        for n in range(1, order + 1):
+            value = value / divisor - 1 / (n * one_plus_x**n)
+        return xp.where(near, horner(series, -x) if order else 1.0, value) / divisor
 
-@_log_moment.defjvp
-def _log_moment_jvp(
-    order: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    step = jnp.where(primals[0] < -0.5, tangents[1], tangents[0])
-    return _log_moment(order, *primals), -(order + 1) * _log_moment(order + 1, *primals) * step
+    def step(_: Array, x: Array, one_plus_x: Array, near: Array, far: Array) -> Array:
+        slope = -(order + 1) * _log_moment(order + 1)(x, one_plus_x)
+        return slope * jnp.where(x < -0.5, far, near)
+
+    return Elemental(
+        functools.partial(formula, jnp, log_of_parts),
+        functools.partial(formula, np, log_of_parts.in_numpy),
+        step,
+        90 if order else 55,
+        50 if order else 20,
+    )
 
 
 def logrel(x: Array, one_plus_x: Array | None = None) -> Array:
     """log(1 + x) / x. Give `one_plus_x` if x can come close to -1."""
-    return _log_moment(0, x, 1 + x if one_plus_x is None else one_plus_x)
+    return _log_moment(0)(x, 1 + x if one_plus_x is None else one_plus_x)
 
 
 def scaled_log1p(factor: Array, x: Array) -> Array:

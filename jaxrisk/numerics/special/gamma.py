@@ -12,6 +12,7 @@ from jaxrisk.numerics.special.elementary import log, reciprocal
 from jaxrisk.numerics.special.expansions import SMALL_SHAPE, continued_fraction, tail_and_complement
 from jaxrisk.numerics.special.log_concave import Expansion, refine_quantile
 from jaxrisk.numerics.special.log_gamma import deviance, log_factorial, log_factorial_rest
+from jaxrisk.numerics.special.many_quantiles import with_table
 from jaxrisk.numerics.special.normal import rough_normal_score
 
 
@@ -105,4 +106,4 @@ def _solve(shapes: tuple[Array, ...], u: Prob) -> Array:
 
 
 _tails = with_slope(_plain_tails, _slopes)
-_quantile = implicit_inverse(_solve, _tails, _run)
+_quantile = implicit_inverse(with_table(_solve, is_odd=False), _tails, _run)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.numerics.special.elementary import polynomial, reciprocal
+from jaxrisk.numerics.special.elementary import computed_once, polynomial, reciprocal
 
 # Chebyshev fit in 2t - 1, with t = a / (a + 3), of what Stirling's formula leaves over:
 # (log Gamma(1 + a) - (a + 1/2) log(1 + a) + a) / t, for all a >= 0.
@@ -94,7 +94,7 @@ def deviance(a: Array, x: Array, surplus: Array) -> tuple[Array, Array]:
     # Reverse mode drops custom rules inside a scan, and bits have no derivative, so add it back.
     reduced = lax.stop_gradient(reduced) * (1 + (x - lax.stop_gradient(x)) / x)
     s = jnp.where(near, surplus, reduced - a) / (reduced + a)
-    cubic = 2 * s * s * s * polynomial(_ATANH_REST, s * s)
+    cubic = computed_once(2 * s * s * s * polynomial(_ATANH_REST, s * s))
     log_ratio = octaves.astype(jnp.int32).astype(x.dtype) * math.log(2) + (2 * s + cubic)
     return jnp.where(near, s * surplus - a * cubic, surplus - a * log_ratio), log_ratio
 

@@ -1,28 +1,32 @@
 """The standard normal distribution, in both tails."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrisk.numerics.clamps import at_most, clamp
+from jaxrisk.numerics.execution.elemental import Elemental
 from jaxrisk.numerics.precision import by_precision
 from jaxrisk.numerics.probability import Prob
-from jaxrisk.numerics.special.elementary import log, polynomial
+from jaxrisk.numerics.special.elementary import horner, log
 
 LOG_SQRT_2PI = math.log(2 * math.pi) / 2
 
 # fmt: off
-# Chebyshev fit of (z + 5) exp(z^2 / 2) P(Z > z) in (z - 5) / (z + 5), for z from 0 to 40.
-_MILLS = (
-    2.461635095435544e-09, -7.097886466814084e-09, -5.127080842138603e-08,
-    4.463992962103083e-08, 4.148960141705415e-07, -3.4330461357669647e-07,
-    -2.7565469735359654e-06, 3.986778182614757e-06, 1.6675800142329867e-05,
-    -4.976553553767331e-05, -5.9374283800442434e-05, 0.0005448997923344338,
-    -0.0007978696372851074, -0.0029933768822444896, 0.020795066823147742,
-    -0.06911863869713777, 0.16502036616919472, -0.3135331566716434,
-    0.495305615970001, -0.6653825028900531, 0.7691930497500629,
+# A rational fit of exp(z^2 / 2) P(Z > z), within 7e-17 for z from 0 to 40.
+_MILLS_TOP = (
+    1.3733675399338872e-06, 3.6989587605361905e-05, 0.00048760760935293436,
+    0.004070474946851305, 0.023536134415791637, 0.09742394411875342,
+    0.28873357460727206, 0.5932274142699339, 0.7743238109398424, 0.5,
+)
+_MILLS_BOTTOM = (
+    3.442521907068839e-06, 9.271914615642348e-05, 0.001225693542635334,
+    0.010295886727885992, 0.06021170640732887, 0.2542233304275979,
+    0.78033425178627, 1.7117230715110354, 2.558716628529551, 2.346532182682544, 1.0,
 )
 # Wichura (1988), "Algorithm AS 241: the percentage points of the normal distribution".
 _CENTRE_TOP = (
@@ -58,54 +62,68 @@ _FAR_BOTTOM = (
 # fmt: on
 
 
-def _scaled_tail(z: Array) -> Array:
-    """exp(z^2 / 2) P(Z > z), for z from 0 to 40."""
-    inverse = 1 / (z + 5)
-    return polynomial(_MILLS, (z - 5) * inverse) * inverse
-
-
 def normal_density(z: Array) -> Array:
     z = clamp(z, -40.0, 40.0)
     return jnp.exp(-z * z / 2) * math.exp(-LOG_SQRT_2PI)
 
 
-@jax.custom_jvp
+def _tail_by_ratio(z: Array) -> Array:
+    size = jnp.where(jnp.abs(z) < 1e-15, 0.0, at_most(jnp.abs(z), 40.0))
+    return jnp.exp(-size * size / 2) * horner(_MILLS_TOP, size) / horner(_MILLS_BOTTOM, size)
+
+
+def _tail_by_library(z: Any) -> Any:
+    from scipy.special import ndtr
+
+    tail = ndtr(-abs(z))
+    return tail * (tail >= np.finfo(z.dtype).tiny)  # it reports no underflow
+
+
+def _step_of_tail(_: Array, z: Array, step: Array) -> Array:
+    return jnp.where(z > 0, -1.0, 1.0) * normal_density(z) * step
+
+
+_lesser_tail = Elemental(_tail_by_ratio, _tail_by_library, _step_of_tail, 50, 14)
+
+
 @jax.jit
 def normal_tails(z: Array) -> Prob:
     """(P(Z <= z), P(Z > z))."""
-    distance = at_most(jnp.abs(z), 40.0)
-    tail = jnp.exp(-distance * distance / 2) * _scaled_tail(distance)
-    return Prob.of(jnp.where(distance < 1e-15, 0.5, tail)).flip_if(z > 0)
+    return Prob.of(_lesser_tail(z)).flip_if(z > 0)
 
 
-@normal_tails.defjvp
-def _normal_tails_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Prob, Prob]:
-    step = normal_density(primals[0]) * tangents[0]
-    return normal_tails(primals[0]), Prob(step, -step)
-
-
-@jax.custom_jvp
-@jax.jit
-def normal_quantile(u: Prob) -> Array:
-    """The z with `normal_tails(z) = u`."""
-    tail, centred = jnp.minimum(u.p, u.q), (u.p - u.q) / 2
+def _quantile_by_ratios(p: Array, q: Array) -> Array:
+    tail, centred = jnp.minimum(p, q), (p - q) / 2
     inner, depth = 0.180625 - centred * centred, jnp.sqrt(-log(tail))
 
     def piecewise(centre: Array, near: tuple[float, ...], far: tuple[float, ...]) -> Array:
-        outer = jnp.where(depth <= 5, polynomial(near, depth - 1.6), polynomial(far, depth - 5))
+        outer = jnp.where(depth <= 5, horner(near, depth - 1.6), horner(far, depth - 5))
         return jnp.where(inner >= 0, centre, outer)
 
-    top = piecewise(jnp.abs(centred) * polynomial(_CENTRE_TOP, inner), _NEAR_TOP, _FAR_TOP)
-    bottom = piecewise(polynomial(_CENTRE_BOTTOM, inner), _NEAR_BOTTOM, _FAR_BOTTOM)
-    return jnp.sign(centred) * jnp.where(tail == 0, jnp.inf, top / bottom)
+    top = piecewise(jnp.abs(centred) * horner(_CENTRE_TOP, inner), _NEAR_TOP, _FAR_TOP)
+    bottom = piecewise(horner(_CENTRE_BOTTOM, inner), _NEAR_BOTTOM, _FAR_BOTTOM)
+    return (
+        jnp.sign(centred) * jnp.where(tail == 0, jnp.inf, top) / jnp.where(tail == 0, 1.0, bottom)
+    )
 
 
-@normal_quantile.defjvp
-def _normal_quantile_jvp(primals: tuple[Prob], tangents: tuple[Prob]) -> tuple[Array, Array]:
-    z = normal_quantile(primals[0])
-    step = jnp.where(z < 0, tangents[0].p, -tangents[0].q)
+def _quantile_by_library(p: Any, q: Any) -> Any:
+    from scipy.special import ndtri
+
+    return np.copysign(ndtri(np.minimum(p, q)), p - q)
+
+
+def _step_of_quantile(z: Array, p: Array, q: Array, rise: Array, fall: Array) -> Array:
     bounded = clamp(z, -(limit := by_precision(37.6, 13.2)), limit)
-    return z, step * jnp.exp(bounded * bounded / 2 + LOG_SQRT_2PI)
+    return jnp.where(z < 0, rise, -fall) * jnp.exp(bounded * bounded / 2 + LOG_SQRT_2PI)
+
+
+_quantile = Elemental(_quantile_by_ratios, _quantile_by_library, _step_of_quantile, 160, 16)
+
+
+def normal_quantile(u: Prob) -> Array:
+    """The z with `normal_tails(z) = u`."""
+    return _quantile(*u)
 
 
 def rough_normal_score(log_tail: Array) -> Array:

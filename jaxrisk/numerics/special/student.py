@@ -14,6 +14,7 @@ from jaxrisk.numerics.special.beta import expand_beta, of_root_odds, root_odds_q
 from jaxrisk.numerics.special.distribution_rules import implicit_inverse, with_slope
 from jaxrisk.numerics.special.elementary import log, log_of_parts
 from jaxrisk.numerics.special.log_gamma import log_rising
+from jaxrisk.numerics.special.many_quantiles import with_table
 
 
 def student_tails(df: ArrayLike, x: ArrayLike) -> Prob:
@@ -80,4 +81,4 @@ def _solve(shapes: tuple[Array, ...], u: Prob) -> Array:
 
 
 _tails = with_slope(_plain_tails, _slopes)
-_quantile = implicit_inverse(_solve, _tails, _run)
+_quantile = implicit_inverse(with_table(_solve, is_odd=True), _tails, _run)

@@ -12,6 +12,10 @@ from hypothesis import strategies as st
 from jax import lax
 from jax.lax import GatherScatterMode as Mode
 
+from jaxrisk.numerics.autodiff import slope_of
+from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.special import elementary, exponentials, normal
+
 AWKWARD = [np.nan, np.inf, -np.inf, 0.0, -0.0, 1.0, -1.0, 0.5, -2.5, 1e-310, -3e-320, 1e-40]
 EXTREME = [1e-160, -1e-300, 3e-308, 1e300, -1e200, 1e-20, -710.0, 709.0, 3e9, 2.0**63]
 
@@ -287,7 +291,31 @@ def added_tangents(x, y):
     return jax.grad(lambda x: (x * 2).sum() + (x * y).sum())(x)
 
 
+def of_ours(function):
+    def case(d):
+        return function, d.array(d.one_of((200,), d.shape()), d.one_of(*"df"))
+
+    return case
+
+
+ELEMENTALS = {
+    "our log": elementary.log,
+    "our log1p": elementary.log1p,
+    "log of parts": lambda x: elementary.log_of_parts(x, x - 1),
+    "reciprocal": elementary.reciprocal,
+    "computed once": elementary.computed_once,
+    "polynomial": lambda x: elementary.polynomial((1.0, 0.5, 3.0), x),
+    "our expm1": exponentials.expm1,
+    "exprel": exponentials.exprel,
+    "slope of exprel": lambda x: slope_of(exponentials.exprel, x),
+    "logrel": exponentials.logrel,
+    "slope of logrel": lambda x: slope_of(exponentials.logrel, x),
+    "normal tails": normal.normal_tails,
+    "normal quantile": lambda x: normal.normal_quantile(Prob.of(jnp.abs(x) / 16)),
+}
+
 CASES = {
+    **{name: of_ours(function) for name, function in ELEMENTALS.items()},
     **named("exp exp2 expm1 log log1p sqrt rsqrt cbrt floor ceil logistic is_finite", 1, "df"),
     **named("sin cos tan sinh cosh tanh asin acos atan asinh acosh atanh erf erfc", 1, "df"),
     **named("neg abs sign square stop_gradient", 1, "dfiq"),

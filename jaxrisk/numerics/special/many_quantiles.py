@@ -1,0 +1,103 @@
+"""Many quantiles of one law, to rounding, from polynomials through a few exact ones.
+
+The pieces lie along the depth -log(2 tail), eight to an octave. A quantile function is singular
+only where the other tail is empty, which is so far from any piece that ten terms reach float64.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import chebyshev
+
+from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.special.elementary import log
+
+FEWEST_POINTS = 2**14
+_TERMS, _BITS, _PIECES = 10, 3, 84  # to a tail of 1e-305
+_OFFSET = 0.5  # of the depth, so that the first octave starts at the median
+_MOST_LAST_TERM = 5e-14
+_SHIFT = 52 - _BITS
+_FIRST = int(np.float64(_OFFSET).view(np.int64)) >> _SHIFT
+
+
+@functools.cache
+def _grid() -> tuple[Prob, np.ndarray, np.ndarray]:
+    """The upper levels at the nodes, and the maps to Chebyshev terms and from those to powers."""
+    edges = ((_FIRST + np.arange(_PIECES + 1)) << _SHIFT).view(np.float64) - _OFFSET
+    nodes = chebyshev.chebpts1(_TERMS)
+    depths = edges[:-1, None] + np.diff(edges)[:, None] * (1 + nodes) / 2
+    tails: Any = np.exp(-depths) / 2
+    to_powers = [np.pad(chebyshev.cheb2poly(t), (0, _TERMS))[:_TERMS] for t in np.eye(_TERMS)]
+    to_terms = np.linalg.inv(chebyshev.chebvander(nodes, _TERMS - 1)).T
+    return Prob(1 - tails, tails), to_terms, np.array(to_powers)
+
+
+def _depth(u: Prob) -> Array:
+    return -log(2 * jnp.minimum(u.p, u.q))
+
+
+def with_table(solve: Any, is_odd: bool) -> Any:
+    """`solve(shapes, u)`, for a law that is positive, or else symmetric about zero.
+
+    If a level lies on a piece that is not accurate, all are solved exactly. That and the nodes
+    share one loop, so that `solve` is compiled once.
+    """
+
+    @jax.jit
+    def many(shapes: tuple[Array, ...], u: Prob) -> Array:
+        upper = Prob(*map(np.ravel, _grid()[0]))
+        nodes = upper if is_odd else Prob(np.append(*upper), np.append(*upper.flip()))
+        flat, size = Prob(u.p.ravel(), u.q.ravel()), nodes.p.size
+
+        def by_table(x: Array, exact: Array, start: Array) -> tuple[Array, Array]:
+            x = _interpolated(exact / _depth(nodes) if is_odd else exact, flat, is_odd)
+            return x, jnp.where(jnp.isnan(x).any(), 0, u.p.size)
+
+        def as_solved(x: Array, exact: Array, start: Array) -> tuple[Array, Array]:
+            return lax.dynamic_update_slice(x, exact, (start,)), start + size
+
+        def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            x, start = state
+            some = Prob(*(lax.dynamic_slice(part, (start,), (size,)) for part in flat))
+            exact = solve(shapes, Prob.where(start < 0, nodes, some))
+            return lax.cond(start < 0, by_table, as_solved, x, exact, start)
+
+        first = jnp.zeros_like(flat.p), jnp.array(-1)
+        return lax.while_loop(lambda s: s[1] < u.p.size, advance, first)[0].reshape(u.p.shape)
+
+    def either(shapes: tuple[Array, ...], u: Prob) -> Array:
+        pays = u.p.size >= FEWEST_POINTS and u.p.dtype == jnp.float64
+        return (many if pays else solve)(shapes, u)
+
+    return either
+
+
+def _interpolated(exact: Array, u: Prob, is_odd: bool) -> Array:
+    """NaN on a piece whose terms do not fall fast enough, and beyond the last."""
+    _, to_terms, to_powers = _grid()
+    values = exact.reshape(-1, _TERMS)
+    middles = values[:, _TERMS // 2]
+    terms = jnp.matmul(log(values / middles[:, None]), to_terms, precision="highest")
+    is_accurate = jnp.abs(terms[:, -1]) < _MOST_LAST_TERM * (1 + jnp.abs(terms[:, 1]))
+    powers = jnp.matmul(terms, to_powers, precision="highest")
+    table = jnp.hstack([jnp.where(is_accurate, middles, jnp.nan)[:, None], powers]).ravel()
+
+    depth = _depth(u)
+    number = lax.bitcast_convert_type(jnp.maximum(depth, 0.0) + _OFFSET, jnp.int64) >> _SHIFT
+    low, high = (lax.bitcast_convert_type(k << _SHIFT, jnp.float64) for k in (number, number + 1))
+    within = (2 * depth - (low + high - 2 * _OFFSET)) / (high - low)
+    piece = (number - _FIRST).astype(jnp.int32)
+    start = (_TERMS + 1) * (piece if is_odd else piece + _PIECES * (u.p < u.q))
+
+    def entry(index: int) -> Array:
+        return table.at[start + index].get(mode="clip", wrap_negative_indices=False)
+
+    total = functools.reduce(
+        lambda t, k: t * within + entry(k), range(_TERMS - 1, 0, -1), entry(_TERMS)
+    )
+    factor = jnp.where(u.p < u.q, -depth, depth) if is_odd else 1.0
+    return jnp.where(piece < _PIECES, factor * entry(0) * jnp.exp(total), jnp.nan)
