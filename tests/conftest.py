@@ -38,12 +38,6 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-def pytest_itemcollected(item):
-    # Its module's mark gives it every family, so this one case cannot be marked there.
-    if item.name == "test_first_and_second_derivatives_match_mpmath[Custom]":
-        item.add_marker(pytest.mark.long)
-
-
 def pytest_sessionfinish():
     gc.freeze()  # pytest ends with several full collections
 

@@ -10,7 +10,6 @@ def example(name):
     return runpy.run_path(str(Path(__file__).parents[1] / "examples" / f"{name}.py"))
 
 
-@pytest.mark.long
 def test_optimised_weights_also_lower_the_historical_tvar():
     weights, losses = example("least_tvar_weights")["main"]()
 

@@ -21,7 +21,7 @@ from jaxrisk.numerics.precision import as_float
 from jaxrisk.numerics.quadrature import DEFAULT_NODES
 
 _FEWEST_POINTS, _MOST_POINTS = 2**10, 2**26
-_FEWEST_PAIRS, _MOST_PAIRS = 2**8, 2**22
+_MOST_PAIRS = 2**22
 _FEWEST_NODES, _MOST_NODES = 33, 4097
 _MOST_VALUES_RERUN, _FEWEST_POINTS_RERUN, _MOST_THINNING = 2**17, 2**11, 16
 
@@ -49,10 +49,10 @@ class Quadrature(Method):
         self.nodes = (nodes + 2) // 4 * 4 + 1
 
     def _engine(self, total: Any) -> Engine:
-        """Two risks with many atoms and nothing else have their rectangles added up."""
+        """Two risks with atoms and nothing else have their rectangles added up."""
         if all(margin._is_discrete for margin in total.joint.margins):
             pairs = math.prod(jax.eval_shape(type(m)._knots, m).size for m in total.joint.margins)
-            if _FEWEST_PAIRS <= pairs <= _MOST_PAIRS:
+            if pairs <= _MOST_PAIRS:
                 return OutcomeEngine(total, *rectangles(total.joint, total.weights))
         return QuadratureEngine(total)
 

@@ -7,8 +7,8 @@ import pytest
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 PAPERS = [
-    pytest.param("heilpern_2011", marks=pytest.mark.long),
-    pytest.param("ghosh_marques_2021", marks=pytest.mark.long),
+    "heilpern_2011",
+    "ghosh_marques_2021",
     "thapa_zhao_2021",
     "kara_gebizlioglu_2014",
     "deng_mixtures",

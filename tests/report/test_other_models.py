@@ -26,9 +26,7 @@ def test_three_risks_lie_within_their_stated_numerical_error(tmp_path):
     assert sum(level["allocation"].values()) == approx(level["tvar"], rel=1e-9)
 
 
-@pytest.mark.parametrize(
-    ("count", "best"), [(8, 9.0), pytest.param(56, 45.818, marks=pytest.mark.long)]
-)
+@pytest.mark.parametrize(("count", "best"), [(8, 9.0), (56, 45.818)])
 def test_the_bounds_of_lomax_risks_are_the_known_ones(count, best, tmp_path):
     joint = rk.Joint(copulas.Independence(dim=count), [margins.Lomax(2, 1)] * count)
     rk.save(rk.Sum(joint, method=rk.QMC(2**13)), tmp_path / "m.toml")
@@ -142,7 +140,6 @@ def test_a_path_starts_at_independence_and_has_the_taus_it_says(copula):
     ("file", "kind"),
     [("usd_fx_rates.csv", "prices"), ("loss_alae.csv", "losses"), ("danish_fire.csv", "losses")],
 )
-@pytest.mark.long
 def test_real_data_give_figures_near_their_own(file, kind, data_folder):
     points = [] if file == "loss_alae.csv" else ["--points", 2048]
     level = result_of("analyze", data_folder / file, "--kind", kind, *points)["levels"][0]

@@ -31,6 +31,7 @@ from jaxrisk.fitting.data import (
 from jaxrisk.fitting.inference import uncertainty
 from jaxrisk.fitting.inference.misfit import of_copula
 from jaxrisk.fitting.optimise.likelihood import FLAT, Likelihood
+from jaxrisk.fitting.optimise.newton import Maximum
 from jaxrisk.fitting.parameters.parameterisation import Parameterisation
 from jaxrisk.fitting.parameters.specification import names_in
 from jaxrisk.fitting.result import Fit, Source, warn_unless_converged
@@ -61,6 +62,7 @@ class Sample:
     by_tau: bool = False
     ties: str = "censor"
     is_plain: bool = True
+    wanted: float = -np.inf  # the log-likelihood below which a fit is of no interest
 
     def on_ranks(self, data: np.ndarray) -> "Sample":
         return sample_of(
@@ -224,7 +226,11 @@ def _fit_one(candidate: CopulaCandidate, sample: Sample, spearman: Values) -> Fi
         check_rows(sample.owner, len(weights), dim + 2, f"a matrix of {dim} columns")
     is_elliptical = has_matrix and isinstance(unrotated(params.packing)[1], Elliptical)
     is_elliptical = is_elliptical and levels.sides is None and fits_table(params)
-    maximum = maximise_matrix(likelihood, params) if is_elliptical else likelihood.maximise(params)
+    maximum = (
+        maximise_matrix(likelihood, params)
+        if is_elliptical
+        else _search(likelihood, params, sample)
+    )
     params = params.at(maximum.z)
     if inversion is not None and not len(params.z):
         maximum = maximum._replace(converged=True)  # even if some point lies outside its support
@@ -263,6 +269,10 @@ def _fit_one(candidate: CopulaCandidate, sample: Sample, spearman: Values) -> Fi
         added = len(inversion.taus) if inversion.is_correlation else 1
         return dataclasses.replace(fit, parameters=fit.parameters + added)
     return _with_valid_matrix(fit) if has_matrix and levels.sides is not None else fit
+
+
+def _search(likelihood: Likelihood, params: Parameterisation, sample: Sample) -> Maximum:
+    return dataclasses.replace(likelihood, wanted=sample.wanted).maximise(params)
 
 
 def _drifts(likelihood: Likelihood, params: Parameterisation) -> bool:

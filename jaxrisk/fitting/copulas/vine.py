@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -108,9 +108,7 @@ class _Grower:
         self.sample, self.options, self.fit_pair = sample, options, fit_pair
         self.levels, self.fits = _first_levels(sample.levels), dict[Edge, Fit]()
 
-    def _grow(
-        self, tree: list[Edge], choose: Callable[[Edge, Callable[..., Any], np.ndarray], Fit]
-    ) -> None:
+    def _grow(self, tree: list[Edge], fit_edge: Callable[[Edge, Any, np.ndarray], Fit]) -> None:
         following: dict[Level, Column] = {}
         for edge in tree:
             columns = [self.levels[level] for level in edge.inputs]
@@ -118,17 +116,15 @@ class _Grower:
             own = dataclasses.replace(
                 self.sample, names=names, data=levels.middle, levels=levels, correction=lambda: None
             )
-            spearman = rank_correlations(levels.middle, own.weights)
-            self.fits[edge] = fit = choose(
-                edge, lambda each, own=own, rho=spearman: self.fit_pair(each, own, rho), spearman
-            )
+            fit = fit_edge(edge, own, rank_correlations(levels.middle, own.weights))
             following.update(zip(edge.outputs, conditioned(fit.model, *columns), strict=True))
+            self.fits[edge] = fit
         self.levels = following
 
     def refitted(self, vine: Any) -> tuple[Copula, list[Edge]]:
         trees, starts = edges_of(vine._rows, len(vine.pairs)), dict(vine._edges())
         for tree in trees:
-            self._grow(tree, lambda edge, fit, _: fit(CopulaCandidate(starts[edge], 0, {})))
+            self._grow(tree, lambda e, *on: self.fit_pair(CopulaCandidate(starts[e], 0, {}), *on))
         pairs = [[self.fits[edge].model for edge in tree] for tree in trees]
         return type(vine)(vine.matrix, pairs), [*self.fits]
 
@@ -172,30 +168,38 @@ class _Grower:
             middles = middles[rows]
         return float(np.abs(np.nan_to_num(sample_taus(middles)[0])))
 
-    def _best_pair(self, edge: Edge, fit: Callable[..., Fit], spearman: np.ndarray) -> Fit:
-        owner, criterion, given = self.sample.owner, self.options.criterion, self.options.families
+    def _best_pair(self, edge: Edge, sample: Any, spearman: np.ndarray) -> Fit:
+        owner, criterion, given = sample.owner, self.options.criterion, self.options.families
+        price = 1.0 if criterion == "aic" else np.log(sample.weights.sum()) / 2  # of a parameter
+        results: list[Any] = []
+        usable: list[Fit] = []
 
-        def attempts(families: Any) -> Iterator[Any]:
+        def attempt(families: Any) -> list[Fit]:
             for family in selection.as_families(owner, families, Copula, "jaxrisk.copulas"):
                 if not issubclass(family if isinstance(family, type) else type(family), Symmetric):
                     raise TypeError(
                         f"{owner}: a vine is selected from symmetric families, got {family!r}"
                     )
                 for degrees in angles_for(owner, family, True, spearman):
+                    best = min((getattr(fit, criterion) for fit in usable), default=np.inf)
+                    own = dataclasses.replace(sample, wanted=price * len(family._ranges) - best / 2)
                     candidate = CopulaCandidate(family, degrees, {})
-                    yield selection.attempt(candidate.title, fit, candidate)
+                    fit = selection.attempt(
+                        candidate.title, self.fit_pair, candidate, own, spearman
+                    )
+                    results.append(fit)
+                    if isinstance(fit, Fit) and (given is not None or _is_portable(fit)):
+                        usable.append(fit)
+            return selection.ranking(results, criterion)
 
-        results = [*attempts(given or DEFAULTS)]
-        ranked = selection.ranking(results, criterion)
+        ranked = attempt(given or DEFAULTS)
         # A second parameter cannot pay for itself where there is hardly any dependence.
         if given is None and ranked and ranked[0].loglik > _CLEAR_LEAD:
-            ranked = selection.ranking([*results, *attempts(OF_TWO_TAILS)], criterion)
+            ranked = attempt(OF_TWO_TAILS)
         if not ranked:
             selection.choose(f"{owner} of {edge.label(self.sample.names)}", results, criterion)
-        near = (
-            f for f in ranked if getattr(f, criterion) < getattr(ranked[0], criterion) + _CLEAR_LEAD
-        )
-        return next(filter(_is_portable, near), ranked[0]) if given is None else ranked[0]
+        near = getattr(ranked[0], criterion) + _CLEAR_LEAD
+        return next((f for f in ranked if f in usable and getattr(f, criterion) < near), ranked[0])
 
 
 def _is_portable(fit: Fit) -> bool:

@@ -22,6 +22,7 @@ from jaxrisk.numerics.parameters import is_traced
 from jaxrisk.numerics.precision import float_type
 
 FLAT = 1e-7  # information at which a billion rows would hardly tell a large step
+_SLACK = 0.5  # in log-likelihood
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,10 +109,14 @@ def _in_blocks(array: np.ndarray, size: int) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class Likelihood:
-    """The terms of observations that have these `weights`."""
+    """The terms of observations that have these `weights`.
+
+    A search that is plainly not going to reach the log-likelihood `wanted` is given up.
+    """
 
     terms: tuple[Term, ...]
     weights: Values
+    wanted: float = -np.inf
 
     @staticmethod
     def of(terms: Sequence[Term], weights: Values) -> "Likelihood":
@@ -201,13 +206,28 @@ class Likelihood:
 
         def mean(z: Values) -> tuple[Values, Values, Values]:
             value, gradient, hessian = self.derivatives(z, xp)
+            if self.wanted > -np.inf and np.isfinite(hessian).all():
+                curvatures, axes = np.linalg.eigh(-hessian)
+                if curvatures[0] > 0:
+                    self._give_up_below(value + 2 * (gradient @ axes) ** 2 @ (1 / curvatures))
             return value / count, gradient / count, hessian / count
 
+        def mean_slope(z: np.ndarray) -> np.ndarray:
+            value, score, squares = found = self._slope(z)
+            if squares > 0:
+                self._give_up_below(value + 5 * score / squares * score)
+            return found / count
+
         if xp is np and self._takes_secants(start):
-            maximum = newton.maximise_by_secants(lambda z: self._slope(z) / count, start, bounds)
+            maximum = newton.maximise_by_secants(mean_slope, start, bounds)
         else:
             maximum = newton.maximise(mean, start, bounds, xp)
         return newton.Maximum(maximum.z, maximum.value * count, maximum.converged)
+
+    def _give_up_below(self, hope: float) -> None:
+        """`hope` is four times the gain that the Hessian foresees, or ten times the scores'."""
+        if hope + _SLACK < self.wanted:
+            raise ArithmeticError("it cannot catch up with another family")
 
     def with_derivatives(self, params: Parameterisation, maximum: newton.Maximum) -> newton.Maximum:
         z = newton.as_implicit(lambda z: self.value(z, jnp), maximum.z, params.bounds)

@@ -10,6 +10,7 @@ from scipy import integrate, optimize, stats
 
 import jaxrisk as rk
 from jaxrisk import copulas, margins
+from jaxrisk.aggregation.quadrature.engine import QuadratureEngine
 from jaxrisk.numerics.execution.policy import Program
 
 FIRST = ([0.0, 0.1, 0.3, 2.0], [0.5, 0.25, 0.15, 0.1])
@@ -46,6 +47,13 @@ def worst_case(beta):
     return copulas.WorstCase(beta), cdf
 
 
+class AlwaysQuadrature(rk.Quadrature):
+    """As for more pairs of atoms than can be added up."""
+
+    def _engine(self, total):
+        return QuadratureEngine(total)
+
+
 @Program
 def figures_of(total, levels):
     """In one program, so that they share the search for VaR."""
@@ -56,18 +64,24 @@ def figures_of(total, levels):
 
 
 @pytest.mark.parametrize("weights", [(1, 1), (2, -1), (1, 0)])
-@pytest.mark.parametrize(
-    "dependence",
-    [
-        pytest.param((fgm, 0), marks=pytest.mark.long),
-        (fgm, -0.7),
-        pytest.param((worst_case, 0), marks=pytest.mark.long),
-        (worst_case, 0.6),
-    ],
-)
+@pytest.mark.parametrize("dependence", [(fgm, 0), (fgm, -0.7), (worst_case, 0), (worst_case, 0.6)])
 def test_sum_of_discrete_risks(dependence, weights, never_compiled):
+    check_discrete_sum(dependence, weights, None)
+
+
+@pytest.mark.parametrize(
+    ("dependence", "weights"),
+    [((fgm, -0.7), (1, 1)), ((fgm, 0), (1, 0)), ((worst_case, 0.6), (2, -1))],
+)
+def test_atoms_under_quadrature(dependence, weights, never_compiled):
+    check_discrete_sum(dependence, weights, AlwaysQuadrature())
+
+
+def check_discrete_sum(dependence, weights, method):
     copula, cdf = dependence[0](dependence[1])
-    total = rk.Sum(rk.Joint(copula, [margins.Discrete(*FIRST), margins.Discrete(*SECOND)]), weights)
+    total = rk.Sum(
+        rk.Joint(copula, [margins.Discrete(*FIRST), margins.Discrete(*SECOND)]), weights, method
+    )
     x, y, mass = outcomes(cdf)
     parts = np.array([x, y]) * np.c_[list(weights)]
     var, cte, shares, on_atom = zip(*(by_definition(parts, mass, p) for p in LEVELS), strict=True)

@@ -6,7 +6,6 @@ from pathlib import Path
 import equinox as eqx
 import jax
 import numpy as np
-import pytest
 
 import jaxrisk as rk
 from jaxrisk import copulas, margins
@@ -33,7 +32,6 @@ def figures(total, level):
     return value, slope, rk.allocate(total, level)
 
 
-@pytest.mark.long
 def test_every_reference_sum(never_compiled):
     dependence = [AnyCopula(*slot) for slot in slots_for(build("copula", copulas))]
     first, second = (

@@ -87,7 +87,6 @@ def test_heavy_tails_in_a_stack_of_margins(alpha, level):
     assert total.joint.margins[-1].alpha == alpha
 
 
-@pytest.mark.long
 def test_stated_error_covers_the_truth():
     exact, covered = lomax_tvar(3, 1.5, 0.99), 0
     for seed in range(30):
@@ -99,7 +98,6 @@ def test_stated_error_covers_the_truth():
     assert covered >= 25
 
 
-@pytest.mark.long
 def test_discrete_risks_and_the_gradients_that_paths_cannot_see():
     """Three defaults under a Clayton copula, whose outcomes can be enumerated."""
 
@@ -162,7 +160,6 @@ def test_an_estimate_of_several_figures_from_a_chosen_number_of_scrambles():
         rk.estimate(rk.tvar, total, 0.99, scrambles=1)
 
 
-@pytest.mark.long
 def test_rare_defaults_against_exact_convolution():
     random = np.random.default_rng(0)
     sizes, chances = random.integers(1, 20, 30), random.uniform(0.002, 0.02, 30)
