@@ -15,6 +15,7 @@ from scipy import stats
 
 import jaxrisk as rk
 from jaxrisk import copulas, margins
+from jaxrisk.measures.tail import var_and_tvar
 
 RHO, DF, ALPHA = 0.4, 4.0, 2.5
 
@@ -67,16 +68,20 @@ def accuracy(names=("normal", "t", "gamma", "lomax")):
                 print(f"| {name} | {d} | {level} | {' | '.join(cells)} |", flush=True)
 
 
-def coverage(keys=200, points=2**11):
-    print(f"| Sum of 3, {points} points | Measure | 95% intervals that cover, of {keys} |")
-    print("|---|---|--:|")
-    for name, alpha in (("normal", ""), ("lomax", 2.5), ("lomax", 1.3)):
-        joint, exact = known_sum(name, 3, 0.99, alpha)
-        for measure, truth in zip((rk.value_at_risk, rk.tvar), exact, strict=True):
-            totals = (rk.Sum(joint, method=rk.QMC(points, jax.random.key(k))) for k in range(keys))
-            estimates = (rk.estimate(measure, total, 0.99) for total in totals)
-            hits = sum(bool(abs(value - truth) <= 1.96 * error) for value, error in estimates)
-            print(f"| {name} {alpha} | {measure.__name__} | {hits} |", flush=True)
+def coverage(points=2**11):
+    print(f"| Sum, {points} points | Risks | Keys | VaR covered | TVaR covered |")
+    print("|---|--:|--:|--:|--:|")
+    cases = [("lomax", 1.3, 3, 200)] + [
+        (name, alpha, d, keys)
+        for d, keys in ((3, 200), (10, 200), (100, 100), (1000, 20))
+        for name, alpha in (("normal", ""), ("lomax", 2.5))
+    ]
+    for name, alpha, d, keys in cases:
+        joint, exact = known_sum(name, d, 0.99, alpha)
+        totals = (rk.Sum(joint, method=rk.QMC(points, jax.random.key(k))) for k in range(keys))
+        estimates = (np.array(rk.estimate(var_and_tvar, total, 0.99)) for total in totals)
+        var, tvar = sum(abs(value - exact) <= 1.96 * error for value, error in estimates)
+        print(f"| {name} {alpha} | {d} | {keys} | {var} | {tvar} |", flush=True)
 
 
 def cost(d, points):

@@ -1,5 +1,6 @@
 """Ghosh and Marques (2021): Kumaraswamy models and copulas, and their use on stock indices."""
 
+import functools
 import itertools
 
 import matplotlib.pyplot as plt
@@ -31,19 +32,25 @@ def joint_model(name, a=None, b1=None, b2=None, alpha=None, delta1=None, delta2=
     return getattr(rk, name)(alpha, delta1, delta2)
 
 
-def of_sum(quantity, joint, level, given):
+@functools.cache
+def shares(model, parameters, level):
+    return rk.allocate(rk.Sum(joint_model(model, **arguments(parameters))), level)
+
+
+def of_sum(quantity, model, parameters, level):
+    joint = joint_model(model, **(given := arguments(parameters)))
     total, first = rk.Sum(joint), joint.margins[0]
-    level = total.cdf(given["s"]) if "s" in given else level
+    level = float(total.cdf(given["s"])) if "s" in given else level
     figures = {
         "Kendall tau": joint.copula.kendall_tau,
         "joint density": lambda: np.exp(joint.logpdf([given["y1"], given["y2"]])),
         "density of Y1": lambda: first.pdf(given["y1"]),
         "VaR": lambda: rk.value_at_risk(total, level),
-        "E[S |": lambda: rk.allocate(total, level).sum(),
-        "E[Y1 |": lambda: rk.allocate(total, level)[0],
-        "E[Y2 |": lambda: rk.allocate(total, level)[1],
+        "E[S |": lambda: shares(model, parameters, level).sum(),
+        "E[Y1 |": lambda: shares(model, parameters, level)[0],
+        "E[Y2 |": lambda: shares(model, parameters, level)[1],
         "E[Y1]": first.mean,
-        "E[Y1 *": lambda: first.mean() - rk.allocate(total, level)[0] * (1 - level),
+        "E[Y1 *": lambda: first.mean() - shares(model, parameters, level)[0] * (1 - level),
         "P(Y1+Y2 >": lambda: 1 - level,
         "P(Y1+Y2 <=": lambda: level,
     }
@@ -96,7 +103,7 @@ def compute(row):
         return (rk.value_at_risk if quantity.startswith("VaR") else rk.cte)(risk, level)
     if model in COPULAS:
         return of_copula(quantity, COPULAS[model], given, row)
-    return of_sum(quantity, joint_model(model, **given), level, given)
+    return of_sum(quantity, model, row["parameters"], level)
 
 
 def stock_application():

@@ -49,6 +49,11 @@ def tau_at_peak(text):
     return brentq(jax.grad(clayton_var), 0.5, 0.99, (margin(text),), xtol=1e-12)
 
 
+@functools.cache
+def bounds(function, first, second, at):
+    return function([margin(first), margin(second)], at)
+
+
 def compute(row):
     quantity, text = row["quantity"], row["margin_1"]
     parameter, level = number(row["copula_parameter"]), number(row["level"])
@@ -61,11 +66,12 @@ def compute(row):
     if quantity == "s_where_cdfs_cross":
         first, second = (total(text, copula(name)) for name in row["copula"].split(" and "))
         return brentq(lambda s: first.cdf(s) - second.cdf(s), 4.5, 10, xtol=1e-12)
-    risks = [margin(text), margin(row["margin_2"])]
+    texts = text, row["margin_2"]
     if quantity in ("F_min", "F_max"):
-        return rk.cdf_bounds(risks, number(row["s"]))[quantity == "F_max"]
+        return bounds(rk.cdf_bounds, *texts, number(row["s"]))[quantity == "F_max"]
     if quantity.endswith("bound"):
-        return rk.var_bounds(risks, level)[quantity == "VaR_upper_bound"]
+        return bounds(rk.var_bounds, *texts, level)[quantity == "VaR_upper_bound"]
+    risks = [*map(margin, texts)]
     measure = rk.value_at_risk if quantity == "VaR" else rk.expected_shortfall
     return measure(rk.Sum(rk.Joint(copula(row["copula"], parameter), risks)), level)
 

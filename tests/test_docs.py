@@ -1,17 +1,20 @@
 """Every Python block of the README and the manual runs, and every link in them leads somewhere."""
 
+import ast
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import jaxrisk as rk
+from docs import build_reference
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-# A line such as `rk.tvar(total, 0.99)  # 21.043068` states its value.
-STATED = re.compile(r"^(rk\..*\)|slopes\..*?) +# (-?\d+\.(\d+))$", re.MULTILINE)
+# A line such as `rk.tvar(total, 0.99)  # 21.043068` states its value, or a list of them.
+STATED = re.compile(r"  # \[?(-?[\d.]+(?:e-\d+)?(?:, -?[\d.]+)*)\]?$")
 
 
 @pytest.mark.parametrize(
@@ -21,10 +24,31 @@ def test_examples_run_and_give_what_they_state(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
     for block in BLOCK.findall(page.read_text()):
-        exec(compile(block, str(page), "exec"), namespace)
-        for expression, stated, decimals in STATED.findall(block):
-            found = float(eval(expression, namespace))
-            assert found == pytest.approx(float(stated), abs=10.0 ** -len(decimals)), expression
+        for statement in ast.parse(block).body:
+            code = ast.unparse(statement)
+            stated = STATED.search(block.splitlines()[statement.end_lineno - 1])
+            if not (stated and isinstance(statement, ast.Expr)):
+                exec(code, namespace)
+                continue
+            found = np.ravel(eval(code, namespace)).tolist()
+            assert found == [*map(to_its_digits, stated[1].split(", "))], code
+
+
+def to_its_digits(number):
+    """One of few digits is exact, and a longer one is rounded."""
+    decimals = len(number.partition(".")[2])
+    return pytest.approx(
+        float(number),
+        rel=1e-7 * (decimals < 4),
+        abs=10.0**-decimals * (decimals >= 4) + 1e-12 * (not float(number)),
+    )
+
+
+def test_the_reference_is_up_to_date_and_whole():
+    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    assert text == build_reference.page(), "run python docs/build_reference.py"
+    for name in rk.__all__:
+        assert f"`rk.{name}" in text or f"`{name}." in text
 
 
 def test_links_lead_somewhere():

@@ -1,4 +1,4 @@
-"""TVaR 0.99 and its allocation for ten lognormals (sigma 0.5 to 1.4, rho 0.4).
+"""TVaR 0.99, as the sum of its shares, for ten lognormals (sigma 0.5 to 1.4, rho 0.4).
 
 Each route's time is scaled to a standard error of 0.1%: seconds times variance over 0.001 squared.
 There is no exact value, so the error is the distance from the mean of three peers' samplers.
@@ -14,7 +14,7 @@ from workloads import Part, Race, jaxrisk
 SIGMAS, RHO, DF, LEVEL = np.linspace(0.5, 1.4, 10), 0.4, 4.0, 0.99
 # By statsmodels, OpenTURNS and gemact, with standard errors of about 0.5 each.
 SIMULATED_BY_PEERS = {"Gaussian": [107.2, 107.6, 107.5], "StudentT": [129.3, 128.7, 129.0]}
-RUNS, DRAWS = 16, 250_000
+RUNS, DRAWS = 64, 250_000
 
 
 def at_equal_error(tvars):

@@ -88,6 +88,10 @@ class Min(_Extreme):
     """The least of the risks: P(Min > x) = joint.sf(x, ..., x).
 
     Exact where the copula's orthant probability is, and otherwise computed by `method`.
+
+    Example:
+        pair = rk.Joint(copulas.Independence(), [margins.Uniform(), margins.Uniform()])
+        rk.Min(pair).sf(0.9)  # 0.01
     """
 
     _kind = "min"
@@ -97,6 +101,10 @@ class Max(_Extreme):
     """The greatest of the risks: P(Max <= x) = joint.cdf(x, ..., x).
 
     Exact where the copula's orthant probability is, and otherwise computed by `method`.
+
+    Example:
+        pair = rk.Joint(copulas.Independence(), [margins.Uniform(), margins.Uniform()])
+        rk.Max(pair).cdf(0.9)  # 0.81
     """
 
     _kind = "max"

@@ -110,6 +110,10 @@ class Joint(JointLaw):
     """The joint law of several risks: P(X <= x) = copula.cdf(F_1(x_1), ..., F_d(x_d)).
 
     `names` label the risks in allocations and sensitivities, and default to X1, X2, ...
+
+    Example:
+        pair = rk.Joint(copulas.Independence(), [margins.Uniform(), margins.Uniform()])
+        pair.cdf([0.5, 0.2])  # 0.1
     """
 
     copula: Copula

@@ -12,6 +12,9 @@ def dirichlet_kumaraswamy(alpha: ArrayLike, d1: ArrayLike, d2: ArrayLike) -> Joi
     """(Y1, Y2) where (Y1^d1, Y2^d2, the rest) is Dirichlet(1, 1, alpha); negatively dependent.
 
     The margins are Kumaraswamy(d_i, alpha + 1), the copula survival Clayton(-1 / (alpha + 1)).
+
+    Example:
+        rk.dirichlet_kumaraswamy(1, 1, 1).sf([0.2, 0.3])  # 0.25
     """
     shape = checked("dirichlet_kumaraswamy", "alpha", alpha, POSITIVE) + 1
     return _survival_clayton("dirichlet_kumaraswamy", -1 / shape, shape, d1, d2)
@@ -21,6 +24,9 @@ def libby_novick_kumaraswamy(alpha: ArrayLike, d1: ArrayLike, d2: ArrayLike) -> 
     """Y_i^d_i = E_i / (E_i + W), with exponential E_i and a common W ~ Gamma(alpha).
 
     The margins are Kumaraswamy(d_i, alpha), the copula survival Clayton(1 / alpha).
+
+    Example:
+        rk.libby_novick_kumaraswamy(1, 1, 1).sf([0.5, 0.5])  # 0.333333
     """
     shape = checked("libby_novick_kumaraswamy", "alpha", alpha, POSITIVE)
     return _survival_clayton("libby_novick_kumaraswamy", 1 / shape, shape, d1, d2)

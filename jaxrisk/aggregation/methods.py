@@ -40,6 +40,9 @@ class Quadrature(Method):
     """Adaptive quadrature for two risks, with `nodes` per panel (raised to 4k + 1, from 33).
 
     Panels are halved until the error is small, so `nodes` changes the speed more than the result.
+
+    Example:
+        rk.Quadrature(nodes=100).nodes  # 101
     """
 
     nodes: int = eqx.field(static=True)
@@ -77,6 +80,9 @@ class QMC(Method):
     """Importance-sampled Sobol points for any number of risks.
 
     `points` is rounded up to a power of two. `key` picks the scramble; the default is key 0.
+
+    Example:
+        rk.QMC(50_000, jax.random.key(1)).points  # 65536
     """
 
     points: int = eqx.field(static=True)

@@ -28,6 +28,10 @@ class Scenarios(JointLaw):
 
     It stands wherever a `Joint` can, and measures are exact for the table. `names` default to the
     columns of a frame or a `Table`, and else to X1, X2, ...
+
+    Example:
+        years = rk.Scenarios([[0, 0], [1, 3], [8, 2], [4, 16]])
+        rk.tvar(rk.Sum(years), 0.5)  # 15.0
     """
 
     table: Array

@@ -25,6 +25,10 @@ class Sum(Aggregate):
 
     `method` defaults to `Quadrature()` for two risks and to `QMC()` for more, with a quarter of
     its points beyond 200 risks.
+
+    Example:
+        pair = rk.Joint(copulas.Independence(), [margins.Uniform(), margins.Uniform()])
+        rk.value_at_risk(rk.Sum(pair), 0.98)  # 1.8
     """
 
     joint: Any

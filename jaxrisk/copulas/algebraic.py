@@ -17,6 +17,9 @@ class FGM(OneParameter, Symmetric):
     """The Farlie-Gumbel-Morgenstern copula, C = u v (1 + theta (1 - u) (1 - v)), theta in [-1, 1].
 
     Kendall's tau is 2 theta / 9, and there is no tail dependence.
+
+    Example:
+        copulas.FGM(0.9).kendall_tau()  # 0.2
     """
 
     _ranges = {"theta": SIGNED_UNIT}
@@ -67,6 +70,9 @@ class AMH(OneParameter, Ordered):
     """The Ali-Mikhail-Haq copula, C = u v / (1 - theta (1 - u) (1 - v)), for theta in [-1, 1].
 
     Kendall's tau runs from -0.1817 to 1/3. Only theta = 1 has tail dependence: 1/2, below.
+
+    Example:
+        copulas.AMH(1).cdf([0.5, 0.5])  # 0.333333
     """
 
     _ranges = {"theta": SIGNED_UNIT}
@@ -119,6 +125,9 @@ class Plackett(OneParameter, Symmetric):
     """The copula whose quadrants have the odds ratio theta > 0 at every point.
 
     theta = 1 is independence, and there is no tail dependence.
+
+    Example:
+        copulas.Plackett(9).cdf([0.5, 0.5])  # 0.375
     """
 
     _ranges = {"theta": POSITIVE}

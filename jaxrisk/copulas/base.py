@@ -59,6 +59,9 @@ class Copula(Model):
 
     Points have shape `(..., dim)`; one outside the unit cube gives NaN. Every method is
     differentiable in the points and in the parameters.
+
+    Example:
+        copulas.Clayton.from_tau(0.5).theta  # 2.0
     """
 
     if TYPE_CHECKING:

@@ -70,6 +70,9 @@ class Clayton(Ordered, Archimedean):
 
     theta runs from -1 (countermonotone; pairs only) through 0 (independence) to infinity.
     Kendall's tau is theta / (theta + 2), and the lower tail dependence 2^(-1 / theta).
+
+    Example:
+        copulas.Clayton(1).cdf([0.5, 0.5])  # 0.333333
     """
 
     _ranges = {"theta": Range(-1.0, closed_low=True)}

@@ -55,6 +55,9 @@ def nearest_correlation(matrix: ArrayLike) -> Array:
 
     Its eigenvalues are at least 1e-8 (1e-4 in float32), so that `Gaussian` and `StudentT` accept
     it. The method is Higham's alternating projections. It runs in NumPy, outside of `jit`.
+
+    Example:
+        copulas.nearest_correlation([[1, 1.2], [1.2, 1]])[0, 1]  # 1.0000
     """
     if is_traced(matrix):
         raise TypeError("nearest_correlation needs a known matrix; call it outside jit and grad")

@@ -32,6 +32,9 @@ class Custom(Copula):
     numbers. Everything else comes from autodiff. Since `cdf` sees u and not 1 - u, probabilities
     close to one are resolved to about 1e-15 in absolute terms only. `cdf` is a method of every
     copula, so the field is `function`.
+
+    Example:
+        copulas.Custom(lambda u, params: u[0] * u[1], ()).cdf([0.5, 0.2])  # 0.1
     """
 
     function: Cdf = eqx.field(static=True)

@@ -72,6 +72,9 @@ class Galambos(OneParameter, ExtremeValue):
     """The Galambos copula, C = u v exp((x^-theta + y^-theta)^(-1 / theta)), for theta > 0.
 
     Here x = -log u and y = -log v. The upper tail dependence is 2^(-1 / theta).
+
+    Example:
+        copulas.Galambos(1).tail_dependence()  # [0.0, 0.5]
     """
 
     _ranges = {"theta": POSITIVE}
@@ -110,6 +113,9 @@ class HuslerReiss(OneParameter, ExtremeValue):
 
     Here x = -log u, y = -log v and z(r) = 1 / theta + theta log(r) / 2. The upper tail dependence
     is 2 - 2 Phi(1 / theta).
+
+    Example:
+        copulas.HuslerReiss(1).tail_dependence()  # [0.0, 0.317311]
     """
 
     _ranges = {"theta": POSITIVE}

@@ -42,6 +42,9 @@ class Frank(Symmetric, Archimedean):
 
     Here g(u) = exp(-theta u) - 1. theta is any number for pairs and not negative beyond; 0 is
     independence. There is no tail dependence.
+
+    Example:
+        copulas.Frank(0).cdf([0.5, 0.2])  # 0.1
     """
 
     _ranges = {"theta": REAL}

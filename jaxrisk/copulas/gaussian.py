@@ -19,6 +19,9 @@ class Gaussian(Elliptical):
 
     `rho` is a correlation matrix, or the one correlation of all pairs among `dim` coordinates
     (two by default). Kendall's tau is 2 arcsin(rho) / pi, and there is no tail dependence.
+
+    Example:
+        copulas.Gaussian(0.5).cdf([0.5, 0.5])  # 0.333333
     """
 
     dim: int = eqx.field(static=True)

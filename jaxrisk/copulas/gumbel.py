@@ -53,6 +53,9 @@ class Gumbel(ExtremeValue, Archimedean):
     """The Gumbel copula, C(u) = exp(-(sum of (-log u_i)^theta)^(1 / theta)), for theta >= 1.
 
     Kendall's tau is 1 - 1 / theta, and the upper tail dependence 2 - 2^(1 / theta).
+
+    Example:
+        copulas.Gumbel(4).kendall_tau()  # 0.75
     """
 
     _ranges = {"theta": FROM_ONE}

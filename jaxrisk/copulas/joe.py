@@ -42,6 +42,9 @@ class Joe(Ordered, Archimedean):
     """The Joe copula, C(u) = 1 - (1 - prod of (1 - (1 - u_i)^theta))^(1 / theta), for theta >= 1.
 
     The upper tail dependence is 2 - 2^(1 / theta).
+
+    Example:
+        copulas.Joe(2).tail_dependence()  # [0.0, 0.585786]
     """
 
     _ranges = {"theta": FROM_ONE}

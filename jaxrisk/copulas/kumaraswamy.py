@@ -66,6 +66,9 @@ class KumaraswamyI(_Perturbed):
 
     It is a copula for 0 < a <= 1, b > 0 and -1 / max(1, m^2) <= alpha <= 1 / m, where
     m = ((1 - a) / (1 + a b))^(1 / a - 1) / b; for a > 1 only alpha = 0 is.
+
+    Example:
+        copulas.KumaraswamyI(1, 1, 1).cdf([0.5, 0.5])  # 0.3125
     """
 
     alpha: Array
@@ -124,6 +127,9 @@ class KumaraswamyII(_Perturbed):
     """C = u v + delta g(u) g(v) with g(u) = u^2 log(2 - u), for delta in [-1, 3.602364304].
 
     Kendall's tau is 0.03989 delta, and there is no tail dependence.
+
+    Example:
+        copulas.KumaraswamyII(1).cdf([0.5, 0.5])  # 0.260275
     """
 
     delta: Array

@@ -52,7 +52,11 @@ def _spread(x: Prob, like: Prob) -> Prob:
 
 
 class Independence(Symmetric):
-    """Independent coordinates: C(u) is the product of the u_i."""
+    """Independent coordinates: C(u) is the product of the u_i.
+
+    Example:
+        copulas.Independence(dim=3).cdf([0.5, 0.5, 0.2])  # 0.05
+    """
 
     dim: int = eqx.field(static=True)
     _symmetric_up_to = math.inf
@@ -124,7 +128,11 @@ class _OnLines(Symmetric):
 
 
 class Comonotone(_OnLines):
-    """Perfect positive dependence: all coordinates are equal, and C(u) is the least u_i."""
+    """Perfect positive dependence: all coordinates are equal, and C(u) is the least u_i.
+
+    Example:
+        copulas.Comonotone().cdf([0.3, 0.6])  # 0.3
+    """
 
     dim: int = eqx.field(static=True)
 
@@ -187,7 +195,11 @@ class Comonotone(_OnLines):
 
 
 class Countermonotone(_OnLines):
-    """Perfect negative dependence: V = 1 - U, and C(u, v) = max(u + v - 1, 0)."""
+    """Perfect negative dependence: V = 1 - U, and C(u, v) = max(u + v - 1, 0).
+
+    Example:
+        copulas.Countermonotone().cdf([0.7, 0.6])  # 0.3
+    """
 
     def _inverse_given(self, known: Prob, level: Prob) -> Prob:
         return _spread(known.flip(), level)
@@ -213,6 +225,9 @@ class WorstCase(_OnLines):
 
     This is C_beta of Heilpern (2011). As beta rises to a level, the VaR of a sum at that level
     tends to the greatest that any copula gives. Kendall's tau is 1 - 2 (1 - beta)^2.
+
+    Example:
+        copulas.WorstCase(0.5).cdf([0.7, 0.7])  # 0.5
     """
 
     beta: Array

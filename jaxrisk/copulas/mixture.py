@@ -22,7 +22,12 @@ from jaxrisk.numerics.special.normal import normal_tails
 
 
 class Mixture(Copula):
-    """One of `components`, chosen with the probabilities `weights`, which add up to one."""
+    """One of `components`, chosen with the probabilities `weights`, which add up to one.
+
+    Example:
+        parts = [copulas.Comonotone(), copulas.Independence()]
+        copulas.Mixture(parts, [0.2, 0.8]).cdf([0.5, 0.5])  # 0.3
+    """
 
     components: tuple[Copula, ...]
     weights: Array

@@ -34,6 +34,9 @@ class Rotated(Copula):
     """The law of (1 - U, V) for 90 `degrees`, of (1 - U, 1 - V) for 180, of (U, 1 - V) for 270.
 
     180 degrees gives the survival copula, in any dimension. 90 and 270 change the sign of tau.
+
+    Example:
+        copulas.Rotated(copulas.Clayton(1), 180).tail_dependence()  # [0.0, 0.5]
     """
 
     copula: Copula

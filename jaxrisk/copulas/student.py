@@ -35,6 +35,9 @@ class StudentT(Elliptical):
 
     `rho` is a correlation matrix, or the one correlation of all pairs among `dim` coordinates
     (two by default). Kendall's tau is 2 arcsin(rho) / pi, and both tails are dependent.
+
+    Example:
+        copulas.StudentT(0.5, df=4).kendall_tau()  # 0.333333
     """
 
     df: Array

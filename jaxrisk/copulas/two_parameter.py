@@ -32,6 +32,9 @@ class BB1(Ordered):
 
     theta > 0 and delta >= 1; delta = 1 is Clayton. Kendall's tau is 1 - 2 / (delta (theta + 2)),
     and the tail dependence is 2^(-1 / (theta delta)) below and 2 - 2^(1 / delta) above.
+
+    Example:
+        copulas.BB1(2, 2).kendall_tau()  # 0.75
     """
 
     theta: Array
@@ -98,6 +101,9 @@ class BB7(Ordered):
 
     theta >= 1 and delta > 0; theta = 1 is Clayton. The tail dependence is 2^(-1 / delta) below and
     2 - 2^(1 / theta) above.
+
+    Example:
+        copulas.BB7(2, 1).tail_dependence()  # [0.5, 0.585786]
     """
 
     theta: Array

@@ -48,6 +48,9 @@ class Vine(Copula):
     `matrix` has pyvinecopulib's layout. `pairs[t][e]` joins the variables matrix[-1 - e][e] and
     matrix[t][e], in that order, given matrix[0][e] to matrix[t - 1][e]. Missing trees are
     independent. `rosenblatt` conditions along the antidiagonal, from the top right.
+
+    Example:
+        copulas.Vine([[2, 2], [1, 0]], [[copulas.Clayton(1)]]).pdf([0.5, 0.5])  # 1.185185
     """
 
     _rows: Matrix = eqx.field(static=True)

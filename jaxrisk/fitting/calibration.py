@@ -109,6 +109,9 @@ def calibrate(
     By default scipy's `least_squares` takes at most 200 `steps`, each with the exact Jacobian.
     An optax `optimizer` takes up to 2,000, on parameters in units of their start. A target
     is met if a relative change of `tolerance` (1e-6) in the parameters would close its gap.
+
+    Example:
+        rk.calibrate(lambda risk: risk.mean() - 4, margins.Exponential(1)).params.rate  # 0.25
     """
     if not callable(residuals):
         raise TypeError(f"calibrate: residuals must be a function of params, got {residuals!r}")

@@ -63,6 +63,10 @@ def fit_joint(
 
     `censored` and `truncation` have the shape of the data, or map columns to what `fit_margin`
     takes. `fixed` has names like "copula.df" and "DAX.loc". The rest is as in the other two fits.
+
+    Example:
+        rows = [[1, 2], [2, 1], [3, 3], [4, 5], [5, 4]]
+        rk.fit_joint(rows, copulas.Gaussian, margins.Normal).model.margins[0].mu  # 3.0
     """
     values, names = as_matrix(_OWNER, data, names)
     check_rows(_OWNER, len(values), 3, "a joint model")

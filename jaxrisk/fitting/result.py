@@ -90,6 +90,10 @@ class Fit:
 
     Under `jit`, `vmap` and `grad` there are only `model`, `loglik`, `aic`, `bic` and `converged`,
     and the model is NaN unless the fit converged.
+
+    Example:
+        table = rk.fit_margin(margins.Normal, [1, 1, 3, 3]).to_pandas()
+        table.loc["mu"]  # [2.0, 0.5]
     """
 
     model: Any

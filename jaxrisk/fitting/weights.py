@@ -71,6 +71,10 @@ def optimal_weights(
 
     At parity the risks have equal shares of TVaR. `bounds` is (low, high), each one number, one for
     each risk, or None. `mean_loss` is a ceiling on the portfolio's mean loss.
+
+    Example:
+        hedged = rk.Scenarios([[1, -3], [-1, 3]])
+        rk.optimal_weights(hedged, 0.5).weights  # [0.75, 0.25]
     """
     joint = joint.model if isinstance(joint, Fit) else joint
     if not isinstance(joint, JointLaw):

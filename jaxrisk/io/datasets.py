@@ -13,6 +13,9 @@ def eustockmarkets() -> Table:
     The rows are oldest first and have no dates. The source is `EuStockMarkets` in R's `datasets`
     package; credit goes to Erste Bank AG, Vienna, and the R Core Team. The data are under the GPL,
     version 2 or later, and not under the MIT licence of jaxrisk.
+
+    Example:
+        rk.datasets.eustockmarkets().shape  # [1860, 4]
     """
     return read_table(_eustockmarkets_path())
 

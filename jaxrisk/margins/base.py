@@ -30,6 +30,9 @@ class Risk(Model):
 
     Methods are elementwise, as in scipy, and differentiable in their argument and in every
     parameter. `a * risk + b` is again a risk.
+
+    Example:
+        (2 * margins.Exponential(0.5) + 1).mean()  # 5.0
     """
 
     __array_ufunc__ = None  # so that `numpy_number * risk` reaches __rmul__

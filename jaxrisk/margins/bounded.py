@@ -24,7 +24,11 @@ from jaxrisk.numerics.special.log_gamma import log_scaled_beta
 
 
 class Uniform(TwoSided):
-    """Constant density between `low` and `high`."""
+    """Constant density between `low` and `high`.
+
+    Example:
+        margins.Uniform(2, 6).ppf(0.25)  # 3.0
+    """
 
     low: Array
     high: Array
@@ -86,7 +90,11 @@ class _Slope(NamedTuple):
 
 
 class Triangular(TwoSided):
-    """A density that rises linearly from `low` to `mode` and falls linearly to `high`."""
+    """A density that rises linearly from `low` to `mode` and falls linearly to `high`.
+
+    Example:
+        margins.Triangular(0, 1, 5).cdf(1)  # 0.2
+    """
 
     low: Array
     mode: Array
@@ -211,7 +219,11 @@ def _beta_shortfall(a: Array, b: Array, x: Prob) -> Array:
 
 
 class Beta(_UnitRisk):
-    """Density proportional to x^(a - 1) (1 - x)^(b - 1) on (0, 1); both parameters positive."""
+    """Density proportional to x^(a - 1) (1 - x)^(b - 1) on (0, 1); both parameters positive.
+
+    Example:
+        margins.Beta(2, 3).mean()  # 0.4
+    """
 
     @classmethod
     def from_moments(cls, mean: ArrayLike, cv: ArrayLike) -> Self:
@@ -251,7 +263,11 @@ class Beta(_UnitRisk):
 
 
 class Kumaraswamy(_UnitRisk):
-    """P(X > x) = (1 - x^a)^b on (0, 1); both parameters positive."""
+    """P(X > x) = (1 - x^a)^b on (0, 1); both parameters positive.
+
+    Example:
+        margins.Kumaraswamy(2, 2).sf(0.5)  # 0.5625
+    """
 
     @classmethod
     def _starting_values(cls, sample: Sample) -> dict[str, Any]:

@@ -34,6 +34,9 @@ class Compound(TwoSided):
 
     The frequency is a count, or a `Discrete` or `Empirical` on whole numbers. The severity is any
     risk that is never negative. There is no grid to choose.
+
+    Example:
+        margins.Compound(margins.Poisson(10), margins.Gamma(2, 3)).mean()  # 60.0
     """
 
     frequency: Risk

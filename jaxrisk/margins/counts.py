@@ -127,7 +127,11 @@ class _Panjer(Count):
 
 
 class Poisson(_Panjer):
-    """P(N = k) = exp(-rate) rate^k / k!, with the mean `rate` > 0."""
+    """P(N = k) = exp(-rate) rate^k / k!, with the mean `rate` > 0.
+
+    Example:
+        margins.Poisson(1).pdf(0)  # 0.367879
+    """
 
     rate: Array
 
@@ -158,7 +162,11 @@ class Poisson(_Panjer):
 
 
 class NegativeBinomial(_Panjer):
-    """Poisson with a gamma rate: the mean is `mu` and the variance mu + mu^2 / size."""
+    """Poisson with a gamma rate: the mean is `mu` and the variance mu + mu^2 / size.
+
+    Example:
+        margins.NegativeBinomial(size=2, mu=4).variance()  # 12.0
+    """
 
     size: Array
     mu: Array
@@ -196,7 +204,11 @@ class NegativeBinomial(_Panjer):
 
 
 class Binomial(_Panjer):
-    """The number of claims among `n` policies, each with the chance `p`."""
+    """The number of claims among `n` policies, each with the chance `p`.
+
+    Example:
+        margins.Binomial(3, 0.5).pdf(1)  # 0.375
+    """
 
     n: Array
     p: Array
@@ -259,7 +271,11 @@ class Binomial(_Panjer):
 
 
 class ZeroModified(Count):
-    """`count` with P(N = 0) set to `zero` in [0, 1), and the rest in proportion. 0 truncates."""
+    """`count` with P(N = 0) set to `zero` in [0, 1), and the rest in proportion. 0 truncates.
+
+    Example:
+        margins.ZeroModified(margins.Binomial(2, 0.5), zero=0.4).pdf(2)  # 0.2
+    """
 
     count: Count
     zero: Array

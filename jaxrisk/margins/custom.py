@@ -23,6 +23,9 @@ class Custom(Risk):
     `cdf` is a pure JAX function of one number x and of `params`, any pytree of numbers. It must be
     continuous and strictly increasing from 0 to 1 on the support. The density comes from autodiff.
     `cdf` and `support` are methods of every risk, so the fields are `function`, `low` and `high`.
+
+    Example:
+        margins.Custom(lambda x, power: x**power, 2.0, (0, 1)).cdf(0.5)  # 0.25
     """
 
     function: Cdf = eqx.field(static=True)

@@ -93,7 +93,11 @@ class _Atoms(Risk):
 
 
 class Discrete(_Atoms):
-    """Each of `values` with its entry of `probs`; any order, repeats and zero probabilities."""
+    """Each of `values` with its entry of `probs`; any order, repeats and zero probabilities.
+
+    Example:
+        margins.Discrete([0, 10], [0.9, 0.1]).ppf(0.95)  # 10.0
+    """
 
     values: Array
     probs: Array
@@ -140,7 +144,11 @@ class Discrete(_Atoms):
 
 
 class Empirical(_Atoms):
-    """Probability 1 / n on each of the n observations in `data`, which is stored sorted."""
+    """Probability 1 / n on each of the n observations in `data`, which is stored sorted.
+
+    Example:
+        margins.Empirical([3, 1, 2, 2]).cdf(2)  # 0.75
+    """
 
     data: Array
     _ranges = {"data": REAL}

@@ -98,7 +98,11 @@ class _PowerLaw(Risk):
 
 
 class Pareto(_PowerLaw):
-    """Type I: P(X > x) = (scale / x)^alpha for x >= scale. The mean is infinite for alpha <= 1."""
+    """Type I: P(X > x) = (scale / x)^alpha for x >= scale. The mean is infinite for alpha <= 1.
+
+    Example:
+        margins.Pareto(2, 5).sf(10)  # 0.25
+    """
 
     _roles = {"alpha": Role.LIMITING, "scale": Role.LOWER_END}
     _data_range = POSITIVE
@@ -112,7 +116,11 @@ class Pareto(_PowerLaw):
 
 
 class Lomax(_PowerLaw):
-    """P(X > x) = (1 + x / scale)^-alpha for x >= 0. The mean is infinite for alpha <= 1."""
+    """P(X > x) = (1 + x / scale)^-alpha for x >= 0. The mean is infinite for alpha <= 1.
+
+    Example:
+        margins.Lomax(3, 2).isf(0.001)  # 18.0
+    """
 
     _roles = {"alpha": Role.LIMITING}
     _data_range = FROM_ZERO
@@ -136,6 +144,9 @@ class GeneralizedPareto(Risk):
     """P(X > x) = (1 + xi x / scale)^(-1 / xi) for x >= 0, and exp(-x / scale) at xi = 0.
 
     For xi < 0 the support ends at -scale / xi. The mean is infinite for xi >= 1.
+
+    Example:
+        margins.GeneralizedPareto(0.5).sf(2)  # 0.25
     """
 
     xi: Array
@@ -221,7 +232,11 @@ class GeneralizedPareto(Risk):
 
 
 class Burr(PositiveRisk):
-    """Type XII: P(X > x) = (1 + (x / scale)^c)^-k for x >= 0. The mean is infinite for c k <= 1."""
+    """Type XII: P(X > x) = (1 + (x / scale)^c)^-k for x >= 0. The mean is infinite for c k <= 1.
+
+    Example:
+        margins.Burr(2, 3).sf(1)  # 0.125
+    """
 
     c: Array
     k: Array

@@ -21,6 +21,9 @@ class Layer(Transformed):
     """The law of min((risk - attachment)+, limit), with atoms at 0 and at the limit.
 
     The limit is positive and may be `inf`. The mean of a layer is its net premium.
+
+    Example:
+        margins.Layer(margins.Uniform(0, 10), attachment=6, limit=2).mean()  # 0.6
     """
 
     attachment: Array
@@ -99,6 +102,9 @@ class Retained(Transformed):
     """The law of the risk less its `Layer`: what the buyer of that cover keeps.
 
     It has an atom at the attachment. The limit is positive and may be `inf`.
+
+    Example:
+        margins.Retained(margins.Uniform(0, 10), attachment=6, limit=2).mean()  # 4.4
     """
 
     attachment: Array

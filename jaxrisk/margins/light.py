@@ -38,7 +38,11 @@ class PositiveRisk(Risk):
 
 
 class Exponential(PositiveRisk):
-    """P(X > x) = exp(-rate x) for x >= 0, with rate > 0."""
+    """P(X > x) = exp(-rate x) for x >= 0, with rate > 0.
+
+    Example:
+        margins.Exponential(2).sf(0.5)  # 0.367879
+    """
 
     rate: Array
     _ranges = {"rate": POSITIVE}
@@ -80,7 +84,11 @@ class Exponential(PositiveRisk):
 
 
 class Gamma(PositiveRisk):
-    """Density proportional to x^(shape - 1) exp(-x / scale) for x > 0; both parameters positive."""
+    """Density proportional to x^(shape - 1) exp(-x / scale) for x > 0; both parameters positive.
+
+    Example:
+        margins.Gamma.from_moments(mean=6, cv=0.5).shape  # 4.0
+    """
 
     shape: Array
     scale: Array
@@ -141,7 +149,11 @@ class Gamma(PositiveRisk):
 
 
 class Weibull(PositiveRisk):
-    """P(X > x) = exp(-(x / scale)^shape) for x >= 0; both parameters positive."""
+    """P(X > x) = exp(-(x / scale)^shape) for x >= 0; both parameters positive.
+
+    Example:
+        margins.Weibull(2, 3).sf(3)  # 0.367879
+    """
 
     shape: Array
     scale: Array

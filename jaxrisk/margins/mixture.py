@@ -25,6 +25,9 @@ class Mixture(Composite):
     """One of `components`, chosen with the probabilities `weights`, which add up to one.
 
     The components may overlap, leave gaps or have atoms. One of weight zero has no effect.
+
+    Example:
+        margins.Mixture([[0], margins.Exponential(0.1)], [0.9, 0.1]).mean()  # 1.0
     """
 
     components: tuple[Risk, ...]

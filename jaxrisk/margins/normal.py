@@ -24,7 +24,11 @@ from jaxrisk.numerics.special.normal import (
 
 
 class Normal(TwoSided):
-    """The normal law with mean `mu` and standard deviation `sigma` > 0."""
+    """The normal law with mean `mu` and standard deviation `sigma` > 0.
+
+    Example:
+        margins.Normal(1, 2).cdf(3)  # 0.841345
+    """
 
     mu: Array
     sigma: Array
@@ -79,7 +83,11 @@ class Normal(TwoSided):
 
 
 class LogNormal(PositiveRisk):
-    """The law of exp(Y), for Y normal with mean `mu` and standard deviation `sigma` > 0."""
+    """The law of exp(Y), for Y normal with mean `mu` and standard deviation `sigma` > 0.
+
+    Example:
+        margins.LogNormal(0, 1).mean()  # 1.648721
+    """
 
     mu: Array
     sigma: Array

@@ -25,6 +25,9 @@ class Spliced(Composite):
     A `tail` that starts at 0, such as `GeneralizedPareto`, is the law of the excess. One that
     starts at the threshold, such as `Pareto(alpha, threshold)`, is the law of the loss itself.
     Any other start could mean either, and is refused.
+
+    Example:
+        margins.Spliced(margins.Uniform(0, 10), margins.Pareto(2, 9), 9).sf(18)  # 0.025
     """
 
     body: Risk

@@ -70,7 +70,11 @@ class _PowerTails(TwoSided):
 
 
 class StudentT(_PowerTails):
-    """The law of loc + scale T, for T Student's t with any real df > 0; no mean for df <= 1."""
+    """The law of loc + scale T, for T Student's t with any real df > 0; no mean for df <= 1.
+
+    Example:
+        margins.StudentT(1).cdf(1)  # 0.75
+    """
 
     loc: Array
     scale: Array
@@ -112,6 +116,9 @@ class SkewT(_PowerTails):
 
     The density is t(z / (1 + skew sign z)) / scale at z = (x - loc) / scale, for skew in (-1, 1)
     and t Student's density with `df` > 0. This is Hansen's skewed t before standardising.
+
+    Example:
+        margins.SkewT(4, skew=0.2).sf(0)  # 0.6
     """
 
     skew: Array

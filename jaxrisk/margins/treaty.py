@@ -45,6 +45,9 @@ def treaty_premium(
     The year's recoveries start above the aggregate `deductible`, and stop after one limit more
     than there are `reinstatements`. Those list the price of each as a share of the premium, which
     is paid in proportion to the amount reinstated.
+
+    Example:
+        rk.treaty_premium(margins.Binomial(1, 0.1), [10, 30], 20, 50).premium  # 0.5
     """
     owner = "treaty_premium"
     deductible = checked(owner, "deductible", deductible, FROM_ZERO)

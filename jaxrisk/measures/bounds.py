@@ -38,6 +38,9 @@ def cdf_bounds(margins: Sequence[Risk], x: ArrayLike) -> tuple[Array, Array]:
     """(lowest, highest) P(X_1 + ... + X_n <= x) over all copulas: Makarov's bounds.
 
     They are sharp for two risks, and valid but not sharp for more.
+
+    Example:
+        rk.cdf_bounds([margins.Uniform()] * 2, 1.5)  # [0.5, 1.0]
     """
     return _cdf_bounds(MarginStack.of(as_margins("cdf_bounds", margins)), x)
 
@@ -50,6 +53,9 @@ def var_bounds(
     "standard" gives Makarov's bounds, which are differentiable, and sharp for two risks.
     "rearrangement" gives sharp bounds to about 0.1%, and cannot be traced. "sharp" is the first
     for two risks and the second for more.
+
+    Example:
+        rk.var_bounds([margins.Uniform()] * 2, 0.9)  # [0.9, 1.9]
     """
     if method not in _METHODS:
         raise ValueError(f"var_bounds: method must be one of {_METHODS}, got {method!r}")
@@ -68,6 +74,9 @@ def tvar_bounds(margins: Sequence[Risk], level: ArrayLike) -> tuple[Array, Array
 
     The worst is the comonotone one. The best is the countermonotone one for two risks; for more it
     comes from rearrangement, to about 0.1%, and cannot be traced.
+
+    Example:
+        rk.tvar_bounds([margins.Uniform()] * 2, 0.9)  # [1.0, 1.9]
     """
     margins_checked, u = as_margins("tvar_bounds", margins), as_level("tvar_bounds", level)
     stack = MarginStack.of(margins_checked)

@@ -23,17 +23,32 @@ from jaxrisk.numerics.probability import Prob
 
 
 def covar(joint: Joint, s: ArrayLike, t: ArrayLike) -> Array:
-    """CoVaR: the VaR of X at level s, given that Y exceeds its VaR at level t."""
+    """CoVaR: the VaR of X at level s, given that Y exceeds its VaR at level t.
+
+    Example:
+        pair = rk.Joint(copulas.Independence(), [margins.Uniform(), margins.Uniform()])
+        rk.covar(pair, 0.9, 0.5)  # 0.9
+    """
     return _covar(as_pair("covar", joint), as_level("covar", s, "s"), as_level("covar", t, "t"))
 
 
 def ccte(joint: Joint, s: ArrayLike, t: ArrayLike) -> Array:
-    """The copula conditional tail expectation E[X | X > VaR_s(X), Y > VaR_t(Y)]."""
+    """The copula conditional tail expectation E[X | X > VaR_s(X), Y > VaR_t(Y)].
+
+    Example:
+        pair = rk.Joint(copulas.Independence(), [margins.Uniform(), margins.Uniform()])
+        rk.ccte(pair, 0.9, 0.5)  # 0.95
+    """
     return _ccte(as_pair("ccte", joint), as_level("ccte", s, "s"), as_level("ccte", t, "t"))
 
 
 def north_south_var(joint: Joint, p1: ArrayLike, p2: ArrayLike) -> tuple[Array, Array]:
-    """The point (x, y) with P(X <= x, Y <= y) = p1 and P(X > x, Y <= y) = p2."""
+    """The point (x, y) with P(X <= x, Y <= y) = p1 and P(X > x, Y <= y) = p2.
+
+    Example:
+        pair = rk.Joint(copulas.Independence(), [margins.Uniform(), margins.Uniform()])
+        rk.north_south_var(pair, 0.1, 0.4)  # [0.2, 0.5]
+    """
     return _north_south_var(*_north_south_arguments("north_south_var", joint, p1, p2))
 
 
@@ -41,6 +56,10 @@ def north_south_cvar(joint: Joint, p1: ArrayLike, p2: ArrayLike) -> tuple[Array,
     """The mean excesses E[X - x | X > x, Y > y] and E[Y - y | X > x, Y > y] at that point.
 
     They are excesses: VaR is not added back.
+
+    Example:
+        pair = rk.Joint(copulas.Independence(), [margins.Uniform(), margins.Uniform()])
+        rk.north_south_cvar(pair, 0.1, 0.4)  # [0.4, 0.25]
     """
     return _north_south_cvar(*_north_south_arguments("north_south_cvar", joint, p1, p2))
 

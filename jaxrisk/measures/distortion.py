@@ -32,7 +32,11 @@ class _Distortion(Model):
 
 
 class Wang(_Distortion):
-    """Wang's transform g(s) = Phi(Phi^-1(s) + shift). It adds shift * sigma to a normal mean."""
+    """Wang's transform g(s) = Phi(Phi^-1(s) + shift). It adds shift * sigma to a normal mean.
+
+    Example:
+        rk.Wang(1.0)(0.5)  # 0.841345
+    """
 
     shift: Array
     _ranges = {"shift": REAL}
@@ -45,7 +49,11 @@ class Wang(_Distortion):
 
 
 class ProportionalHazards(_Distortion):
-    """g(s) = s^power. A power below one loads the upper tail."""
+    """g(s) = s^power. A power below one loads the upper tail.
+
+    Example:
+        rk.ProportionalHazards(0.5)(0.04)  # 0.2
+    """
 
     power: Array
     _ranges = {"power": POSITIVE}
@@ -80,6 +88,9 @@ def distortion_measure(risk: Risk, g: Callable[[Array], ArrayLike]) -> Array:
 
     `g` is `Wang(shift)`, `ProportionalHazards(power)`, or any continuous JAX function that rises
     from g(0) = 0 to g(1) = 1.
+
+    Example:
+        rk.distortion_measure(margins.Normal(1, 2), rk.Wang(0.5))  # 2.0
     """
     risk = as_risk("distortion_measure", risk)
     if isinstance(g, _Distortion):

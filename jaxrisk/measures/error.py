@@ -41,6 +41,9 @@ def estimate(measure: Measure, risk: Risk, level: ArrayLike, *, scrambles: int =
 
     Under `QMC` the error is a standard error from that many further `scrambles`: value +- 1.96
     error is a 95% interval. Otherwise it is the change under a finer rule, plus its tolerance.
+
+    Example:
+        rk.estimate(rk.tvar, margins.Uniform(), 0.9).value  # 0.95
     """
     check_measure("estimate", measure, level)
     scrambles = checked_count("estimate", "scrambles", scrambles, least=2)

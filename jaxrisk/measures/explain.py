@@ -34,6 +34,10 @@ def allocate(total: Sum, level: ArrayLike, measure: str = "tvar", leaves: bool =
     A share of TVaR is the mean of w_i X_i over the worst 1 - level of outcomes, and a share of VaR
     is E[w_i X_i | S = VaR]. With `leaves`, a risk that is itself a `Sum` is replaced by its own
     risks, depth first.
+
+    Example:
+        years = rk.Scenarios([[0, 0], [1, 3], [8, 2], [4, 16]])
+        rk.allocate(rk.Sum(years), 0.5)  # [6.0, 9.0]
     """
     if not isinstance(total, Sum):
         raise TypeError(f"allocate needs a Sum, got {type(total).__name__}")
@@ -104,6 +108,9 @@ def sensitivities(measure: Measure, risk: Risk, level: ArrayLike) -> Sensitiviti
 
     Names look like "copula.theta", "copula.rho[DAX,SMI]", "DAX.sigma" and "DAX.weight". An array of
     levels adds leading axes. A figure that is infinite has NaN derivatives.
+
+    Example:
+        rk.sensitivities(rk.value_at_risk, margins.Normal(), 0.975)["sigma"]  # 1.959964
     """
     check_measure("sensitivities", measure, level)
     risk = as_margin("sensitivities", "what is measured", risk)

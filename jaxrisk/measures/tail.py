@@ -16,12 +16,21 @@ from jaxrisk.numerics.special.elementary import log
 
 
 def value_at_risk(risk: Risk, level: ArrayLike) -> Array:
-    """VaR: the least x with P(X <= x) >= level. Across a gap that is its left end."""
+    """VaR: the least x with P(X <= x) >= level. Across a gap that is its left end.
+
+    Example:
+        rk.value_at_risk(margins.Normal(), 0.975)  # 1.959964
+    """
     return _value_at_risk(as_risk("value_at_risk", risk), as_level("value_at_risk", level))
 
 
 def tvar(risk: Risk, level: ArrayLike) -> Array:
-    """TVaR, or expected shortfall: VaR + E[(X - VaR)+] / (1 - level); `inf` without a mean."""
+    """TVaR, or expected shortfall: VaR + E[(X - VaR)+] / (1 - level); `inf` without a mean.
+
+    Example:
+        rk.tvar(np.arange(5.0), 0.75)  # 3.8
+        rk.tvar(scipy.stats.uniform(0, 10), 0.9)  # 9.5
+    """
     return _tvar(as_risk("tvar", risk), as_level("tvar", level))
 
 
@@ -34,19 +43,31 @@ def var_and_tvar(risk: Risk, level: ArrayLike) -> tuple[Array, Array]:
 
 
 def cte(risk: Risk, level: ArrayLike) -> Array:
-    """E[X | X > VaR], which is TVaR unless VaR is an atom. It is VaR if no loss exceeds VaR."""
+    """E[X | X > VaR], which is TVaR unless VaR is an atom. It is VaR if no loss exceeds VaR.
+
+    Example:
+        rk.cte(np.arange(5.0), 0.75)  # 4.0
+    """
     risk, u = as_risk("cte", risk), as_level("cte", level)
     return _cte(risk, u) if risk._has_atoms else _tvar(risk, u)
 
 
 def median_of_tail(risk: Risk, level: ArrayLike) -> Array:
-    """VaR at (1 + level) / 2: the median of the worst 1 - level of outcomes."""
+    """VaR at (1 + level) / 2: the median of the worst 1 - level of outcomes.
+
+    Example:
+        rk.median_of_tail(margins.Uniform(), 0.9)  # 0.95
+    """
     u = as_level("median_of_tail", level)
     return _value_at_risk(as_risk("median_of_tail", risk), Prob(u.p + u.q / 2, u.q / 2))
 
 
 def expectile(risk: Risk, level: ArrayLike) -> Array:
-    """The e with level * E[(X - e)+] = (1 - level) * E[(e - X)+]; infinite if the mean is."""
+    """The e with level * E[(X - e)+] = (1 - level) * E[(e - X)+]; infinite if the mean is.
+
+    Example:
+        rk.expectile(margins.Uniform(), 0.9)  # 0.75
+    """
     return _expectile(as_risk("expectile", risk), as_level("expectile", level))
 
 

@@ -98,6 +98,9 @@ class GARCH(Volatility):
     """The next variance is omega + alpha (loss - mu)^2 + beta variance, with alpha + beta <= 1.
 
     `innovations`, normal by default, are standardised. `start` is "backcast" or "sample".
+
+    Example:
+        volatility.GARCH(0, 1, 0.5, 0).sigma([0, 4])[-1]  # 3.0
     """
 
     mu: Array
@@ -139,6 +142,9 @@ class GJR(Volatility):
     """`GARCH`, with alpha + gamma in place of alpha after a loss above `mu`.
 
     It needs alpha + gamma >= 0 and alpha + gamma / 2 + beta <= 1.
+
+    Example:
+        volatility.GJR(0, 1, 0, 0.5, 0).sigma([4, -4])[1:]  # [3.0, 1.0]
     """
 
     mu: Array
@@ -192,7 +198,11 @@ class GJR(Volatility):
 
 
 class EWMA(Volatility):
-    """The next variance is decay variance + (1 - decay) loss^2, and the mean loss is 0."""
+    """The next variance is decay variance + (1 - decay) loss^2, and the mean loss is 0.
+
+    Example:
+        volatility.EWMA(0.5).sigma([2, -2])  # [2.0, 2.0, 2.0]
+    """
 
     decay: Array
     innovations: Risk

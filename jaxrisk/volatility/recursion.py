@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxrisk.numerics.clamps import at_least
 from jaxrisk.numerics.precision import tiny
+from jaxrisk.numerics.special.elementary import computed_once
 
 _BACKCAST_ROWS, _BACKCAST_DECAY = 75, 0.94
 
@@ -43,11 +44,13 @@ class Terms(NamedTuple):
 
 
 def decayed_sums(sources: Array, decay: Array, reverse: bool = False) -> Array:
-    def step(total: Array, source: Array) -> tuple[Array, Array]:
-        total = source + decay * total
-        return total, total
-
-    return lax.scan(step, jnp.zeros_like(sources[0]), sources, reverse=reverse)[1]
+    """Each source plus `decay` times the sum before it. Every pass doubles the rows reached."""
+    totals, others = sources, [(0, 0, 0)] * (sources.ndim - 1)
+    for doublings in range((len(sources) - 1).bit_length()):
+        shift = -(2**doublings) if reverse else 2**doublings
+        totals += decay * lax.pad(totals, np.zeros((), totals.dtype), [(shift, -shift, 0), *others])
+        totals, decay = computed_once(totals), decay * decay
+    return totals
 
 
 def backcast(losses: Any) -> Any:

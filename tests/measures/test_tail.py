@@ -118,7 +118,7 @@ NORMAL = margins.Normal(0, 1)
         (lambda: rk.value_at_risk(NORMAL, [0.5, np.nan]), "got nan"),
         (lambda: rk.value_at_risk(NORMAL, "high"), "level must be numeric, got 'high'"),
         (lambda: rk.value_at_risk(PAIR, 0.9), r"pass Sum\(joint\)"),
-        (lambda: rk.tvar(np.ones(3), 0.9), "Empirical"),
+        (lambda: rk.tvar(np.ones((3, 2)), 0.9), "Scenarios"),
         (lambda: rk.tvar(jax.tree.map(lambda x: x - 2, NORMAL), 0.9), "Normal: sigma .* got -1.0"),
         (lambda: rk.allocate(rk.Max(PAIR), 0.9), "needs a Sum, got Max"),
         (lambda: rk.allocate(rk.Sum(PAIR), 0.9, "cte"), "got 'cte'"),

@@ -221,7 +221,7 @@ class SampledEngine(Engine, TwoSided):
 
     def _lacks_mean(self, plan: _Plan) -> Array:
         """For each risk, whether its weighted upper tail has an infinite mean."""
-        means = plan.sampler.margins.map(_mean_beyond, plan.caps, plan.sampler.directions)
+        means = _means_beyond(plan.sampler.margins, plan.caps, plan.sampler.directions)
         return jnp.isinf(means) & (self._weights != 0)
 
     def _sampler(self, sign: Any) -> Sampler:
@@ -285,9 +285,9 @@ class SampledEngine(Engine, TwoSided):
         """
         sampler = plan.sampler
         if plan.caps is None:  # an extreme of risks that all lack a mean may or may not have one
-            means = sampler.margins.map(_mean_beyond, plan.geometry.medians, sampler.directions)
+            means = _means_beyond(sampler.margins, plan.geometry.medians, sampler.directions)
             return jnp.where(jnp.isinf(means).all(), failure(Failure.INFINITE_MEANS), 0.0)
-        means = sampler.margins.map(_mean_beyond, plan.caps, sampler.directions)
+        means = _means_beyond(sampler.margins, plan.caps, sampler.directions)
         finite = jnp.abs(self._weights) @ (jnp.where(jnp.isinf(means), 0.0, means) - sampled)
         lacks_mean, infinite = self._lacks_mean(plan), jnp.array(jnp.inf)
         if self.total._kind == "sum":
@@ -302,7 +302,7 @@ class SampledEngine(Engine, TwoSided):
         far = jnp.where(
             sampler.directions > 0, jnp.stack([highest, lowest]), jnp.stack([lowest, highest])
         )
-        gains = sampler.margins.map(_mean_beyond, plan.caps, -sampler.directions)
+        gains = _means_beyond(sampler.margins, plan.caps, -sampler.directions)
         lacking = jnp.stack([self._lacks_mean(plan), jnp.isinf(gains) & (sizes > 0)])
         tails = Tails(*lax.stop_gradient(jnp.where(lacking, far, 0.0)))
         keeps_up = tails.can_keep_up() | sampler.copula._is_independent
@@ -367,8 +367,12 @@ def _nearer_tail(u: Prob) -> tuple[Array, Array]:
     return jnp.where(u.p < 0.5, -1.0, 1.0), jnp.where(u.p < 0.5, u.p, u.q)
 
 
-def _mean_beyond(margin: Risk, x: Array, direction: Array) -> Array:
-    return jnp.where(direction > 0, margin._excess(x), margin._shortfall(x))
+@jax.jit
+def _means_beyond(margins: MarginStack, x: Array, directions: Array) -> Array:
+    def one(margin: Risk, x: Array, direction: Array) -> Array:
+        return jnp.where(direction > 0, margin._excess(x), margin._shortfall(x))
+
+    return margins.map(one, x, directions)
 
 
 def _in_steps(length: Array, unit: Array, least: float) -> Array:

@@ -119,6 +119,10 @@ def fit_copula(
 
     The class `Vine` has its structure selected, up to `truncation` trees, and its pairs from
     `families`, with a `progress` bar on a terminal. A `Vine` model keeps both.
+
+    Example:
+        rows = [[1, 2], [2, 1], [3, 3], [4, 5], [5, 4]]
+        rk.fit_copula(copulas.Gumbel, rows, method="tau").model.theta  # 2.5
     """
     values, names = as_matrix(_OWNER, data)
     check_choice(_OWNER, "method", method, ("likelihood", "tau"))

@@ -54,6 +54,9 @@ def pseudo_observations(data: Any, weights: Any = None) -> Array:
     """Each column's ranks divided by n + 1, tied values getting their average rank.
 
     A weight counts as that many copies of its row. The result has the shape of `data`.
+
+    Example:
+        rk.pseudo_observations([[3, 1], [1, 2], [2, 2]])[:, 1]  # [0.25, 0.625, 0.625]
     """
     owner = "pseudo_observations"
     shape = as_numbers(owner, "data", data).shape

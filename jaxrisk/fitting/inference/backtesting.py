@@ -88,6 +88,9 @@ def backtest(losses: Any, forecasts: Any, level: float, tvar: Any = None) -> Bac
     An exceedance is a loss strictly above its forecast. The zone turns yellow where the binomial
     probability of at most that many reaches 95%, and red where it reaches 99.99%. Forecasts of
     `tvar` add a one-sided test of whether the losses beyond VaR were understated.
+
+    Example:
+        rk.backtest(np.arange(100.0), 96.5, 0.99).exceedances  # 3
     """
     if is_traced(losses, forecasts, level, tvar):
         raise TypeError("backtest counts exceedances, so it runs outside jit, vmap and grad")

@@ -82,6 +82,11 @@ def goodness_of_fit(
     A margin gets the Anderson-Darling test. A copula gets the Cramér-von Mises test on the ranks,
     beyond pairs after the Rosenblatt transform. The family is fitted to `data` and to each of
     `resamples` samples from that fit, so the p-value allows for the estimation.
+
+    Example:
+        x = np.arange(1.0, 41.0)
+        fit = rk.fit_margin(margins.Exponential, x)
+        print(rk.goodness_of_fit(fit, x, jax.random.key(0), resamples=19))
     """
     if not isinstance(fit, Fit):
         raise TypeError(f"{_OWNER}: fit must be the result of a fit_ function, got {fit!r}")

@@ -68,6 +68,9 @@ def fit_margin(
     the deductible below which a loss would have gone unrecorded; x is the loss from the ground up.
 
     `zero_mass=True` adds an atom at 0, and `threshold` a generalised Pareto tail above it.
+
+    Example:
+        rk.fit_margin(margins.Exponential, [1, 2, 3, 6, 8]).model.rate  # 0.25
     """
     values, name = as_vector(_OWNER, "x", x)
     losses = checked_losses(_OWNER, name, values, weights, censored, truncation)

@@ -36,6 +36,11 @@ def fit_volatility(
     `innovations` is a family with a location and a scale, like `Normal`, `StudentT` or `SkewT`.
     The variance starts from the first rows' "backcast", or from the whole "sample". The fit has
     `robust_stderr` too, which holds even if the innovations are of another family.
+
+    Example:
+        closes = rk.datasets.eustockmarkets().values[:301, :2]
+        losses = 1 - closes[1:] / closes[:-1]
+        print(rk.fit_volatility(volatility.EWMA, losses[:, 0], margins.Normal))
     """
     owner = "fit_volatility"
     search = search_for(owner, family, innovations, start)

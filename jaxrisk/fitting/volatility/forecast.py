@@ -157,6 +157,12 @@ def forecast(
     The coming innovations are the rows of past `residuals` ("historical"), or have each model's own
     law, joined by a "copula" from the families in `copula`. Beyond one period the loss is the sum
     along simulated paths, which `key` scrambles.
+
+    Example:
+        closes = rk.datasets.eustockmarkets().values[:301, :2]
+        losses = 1 - closes[1:] / closes[:-1]
+        tomorrow = rk.forecast(losses, volatility.EWMA(0.94)).model
+        rk.tvar(rk.Sum(tomorrow, [0.5, 0.5]), 0.975)
     """
     owner = "forecast"
     is_fitted = isinstance(volatility, type)

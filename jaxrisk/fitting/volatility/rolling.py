@@ -70,6 +70,10 @@ def rolling_forecast(
     Models are fitted every `refit` rows, and their variances follow each row in between. A refit
     that fails keeps the last good parameters. `volatility` and the other keywords are those of
     `forecast`; `volatility=None` gives plain historical simulation.
+
+    Example:
+        losses = np.arange(50.0)[:, None]
+        rk.rolling_forecast(losses, [1], 0.9, window=40, volatility=None).var[0]  # 35.0
     """
     window, refit = (
         checked_count(_OWNER, "window", window, FEWEST_ROWS),

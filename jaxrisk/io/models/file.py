@@ -36,6 +36,10 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
 
     Every number is written exactly, and an existing file is replaced whole or not at all.
     Families that hold code are refused.
+
+    Example:
+        rk.save(margins.Gamma(2, 3), "model.toml")
+        rk.load("model.toml").scale  # 3.0
     """
     write_model_file(ModelFile(as_margin("save", "model", model)), path)
 
@@ -46,6 +50,10 @@ def load(path: str | os.PathLike[str]) -> Any:
     Raises:
         DataError: a ValueError that names the place in the file and what is allowed there.
         OSError: the file cannot be opened.
+
+    Example:
+        Path("own.toml").write_text('format = 1\\n[margin]\\nfamily = "Poisson"\\nrate = 2')
+        rk.load("own.toml").rate  # 2.0
     """
     return read_model_file(path).model
 

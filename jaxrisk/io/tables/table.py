@@ -23,6 +23,9 @@ class Table:
     column. `dates` is a datetime64 array or None. `rows_read` counts the file's data rows, of which
     `rows_dropped` had a missing value. `notes` say what was skipped, dropped or reordered, and
     `warnings` what may be wrong.
+
+    Example:
+        rk.datasets.eustockmarkets()["DAX"][0]  # 1628.75
     """
 
     names: tuple[str, ...]
@@ -129,6 +132,10 @@ def read_table(
     Raises:
         DataError: a ValueError that names the cause, and a bad cell by row and column.
         OSError: the file cannot be opened.
+
+    Example:
+        Path("claims.csv").write_text("fire;motor\\n1,5;2\\n3,25;4\\n")
+        rk.read_table("claims.csv")["fire"]  # [1.5, 3.25]
     """
     parsing = (sheet, decimal, separator, encoding, header_row, date_column, date_order)
     return Table._read(path, _steps(path, Options(columns, *parsing, newest_first, missing)))

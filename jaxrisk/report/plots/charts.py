@@ -46,7 +46,9 @@ def charts_of(analysis: Analysis) -> dict[str, Any]:
         charts["allocation"] = _svg(drawing.allocation, _height(len(shares)), shares, unit)
     if moving := text.influential(level):
         labels = text.ranked_name(level), "a standard error" if data else "10%"
-        charts["tornado"] = _svg(drawing.tornado, _height(len(moving)) + 0.3, moving, *labels, unit)
+        charts["tornado"] = _svg(
+            drawing.tornado, _height(len(moving), 0.38) + 0.3, moving, *labels, unit
+        )
     if (dependence := analysis.dependence) is not None:
         charts["scenarios"] = _svg(drawing.scenarios, 2.8, dependence.scenarios, unit)
         charts["tau"] = _svg(drawing.var_against_tau, 2.8, dependence.curve, unit)
@@ -85,8 +87,8 @@ def _of_the_fit(analysis: Analysis, data: Data, draws: Draws) -> dict[str, Any]:
     return {"qq": qq, "ranks": ranks}
 
 
-def _height(bars: int) -> float:
-    return 0.75 + 0.27 * min(bars, drawing.MOST_BARS + 1)
+def _height(bars: int, each: float = 0.32) -> float:
+    return 0.75 + each * min(bars, drawing.MOST_BARS + 1)
 
 
 def _svg(draw: Callable[..., Any], height: float, *arguments: Any) -> Markup:

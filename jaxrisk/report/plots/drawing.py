@@ -1,5 +1,6 @@
 """Each picture, from plain numbers onto matplotlib axes."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -143,6 +144,11 @@ def short(name: str) -> str:
     return name if len(name) <= _LONGEST_LABEL else f"{name[: half - 1]}…{name[-half:]}"
 
 
+def _in_two_lines(name: str) -> str:
+    first, *rest = textwrap.wrap(wording.printable(name), _LONGEST_LABEL) or [""]
+    return f"{first}\n{short(' '.join(rest))}" if rest else first
+
+
 def _bars(ax: Axes, bars: Sequence[tuple[str, float]], colour: Any, **options: Any) -> None:
     places = range(len(bars))
     lengths = [value if np.isfinite(value) else 0.0 for _, value in bars]
@@ -150,7 +156,7 @@ def _bars(ax: Axes, bars: Sequence[tuple[str, float]], colour: Any, **options: A
     for place, (_, value) in enumerate(bars):
         if not np.isfinite(value):
             ax.text(0, place, f" {wording.number(value)}", va="center")
-    ax.set_yticks(places, [short(name) for name, _ in bars], parse_math=False)
+    ax.set_yticks(places, [_in_two_lines(name) for name, _ in bars], parse_math=False)
     ax.tick_params(axis="y", length=0)
     ax.yaxis.set_inverted(True)
     ax.axvline(0, color=MUTED, linewidth=0.8)

@@ -209,7 +209,7 @@ def test_what_cannot_be_saved_leaves_the_old_file(path):
     with pytest.raises(TypeError, match="Custom is defined by Python code"):
         rk.save(2 * margins.Custom(lambda x, params: jax.nn.sigmoid(x)), path)
     with pytest.raises(TypeError, match="needs a margin, a copula"):
-        rk.save([1, 2], path)
+        rk.save({"a": 1}, path)
     with pytest.raises(ValueError, match="must lie in"):
         rk.save(jax.tree.map(lambda leaf: -leaf, margins.Gamma(2)), path)
     assert path.read_text() == "old"

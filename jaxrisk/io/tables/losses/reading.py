@@ -60,6 +60,10 @@ def read_losses(
     Set `percent` for returns written as 1.5 for 1.5%. With `years`, the rows are events,
     which are added up by `year_column` into that many years, those without an event included. The
     other options are `read_table`'s.
+
+    Example:
+        Path("closes.csv").write_text("DAX\\n100\\n98\\n102.9\\n")
+        rk.read_losses("closes.csv", "prices")["DAX"]  # [0.02, -0.05]
     """
     if kind not in KINDS:
         raise refusal(
