@@ -23,7 +23,7 @@ from jaxrisk.numerics.quadrature import DEFAULT_NODES
 _FEWEST_POINTS, _MOST_POINTS = 2**10, 2**26
 _MOST_PAIRS = 2**22
 _FEWEST_NODES, _MOST_NODES = 33, 4097
-_MOST_VALUES_RERUN, _FEWEST_POINTS_RERUN, _MOST_THINNING = 2**17, 2**11, 16
+_MOST_VALUES_RERUN, _FEWEST_POINTS_RERUN, _MOST_THINNING = 2**15, 2**11, 16
 
 
 def _count(owner: str, name: str, value: Any, least: int, most: int) -> int:
