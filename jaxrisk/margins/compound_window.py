@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Polynomial
-from scipy.special import erfc
 
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.compound_atoms import CompoundAtoms, atoms_of, some_claim
@@ -122,7 +121,9 @@ def _factors(cells: int, decay: float) -> _Factors:
     angles = np.pi * np.arange(2 * cells + 1) / (2 * cells)
     s, shift = decay / cells + 1j * angles, _ORDER // 2 - 1
     to_transform = s * np.exp(s * shift) / (np.sinh(s / 2) / (s / 2)) ** _ORDER
-    fine, coarse = (erfc(6 * (angles / cutoff - 1)) / 2 for cutoff in (np.pi / 2, 1.2))
+    fine, coarse = (
+        np.vectorize(math.erfc)(6 * (angles / cutoff - 1)) / 2 for cutoff in (np.pi / 2, 1.2)
+    )
     to_rows = np.stack([fine / s, (fine - coarse) / s, fine / s**2])
     damping = np.exp(-decay / cells * np.arange(cells + _ORDER))
     return _Factors(damping, to_transform, to_rows, angles > 0.3)

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from scipy import special
 
 from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.base import Risk
@@ -226,6 +225,8 @@ class Binomial(_Panjer):
         mean = sample.moments()[0]
         if (n := sample.fixed.get("n")) is not None:
             return cls(n, sample.xp.minimum(mean / n, 0.999)), 0
+        from scipy import special  # slow to import, and only fits need it
+
         x, groups = np.unique(sample.x, return_inverse=True)
         ends, shares = (x[-1], 1e4 * x[-1]), np.bincount(groups, sample.shares)
         for _ in range(5):

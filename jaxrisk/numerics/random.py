@@ -32,6 +32,7 @@ def _uniform(key: Array, shape: tuple[int, ...]) -> Array:
     if not (is_usual and math.prod(shape) in _MANY):
         return jax.random.uniform(key, shape, float_type())
     counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-    high, low = threefry(*jax.random.key_data(key), np.uint32(0), counters)
+    first, second = jax.random.key_data(key)
+    high, low = threefry(first, second, np.uint32(0), counters)
     bits = high.astype(jnp.uint64) << 20 | low >> 12 | np.float64(1).view(np.uint64)
     return computed_once(jax.lax.bitcast_convert_type(bits, jnp.float64) - 1)

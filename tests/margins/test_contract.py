@@ -145,7 +145,7 @@ def test_far_points_and_levels_give_the_limits(name):
 
 
 @functools.cache
-def differentiator(name):
+def differentiator(name, keys=KEYS):
     """For one-hot `picks`: the gradient and a Hessian product, by reverse mode over reverse mode.
 
     Entries that are not picked are discarded by `where`, as the engines discard them.
@@ -158,12 +158,12 @@ def differentiator(name):
 
     @Program
     def derivatives(variables, direction, u, picks):
-        twice = TWICE.get(name, KEYS)
+        twice = [key for key in keys if key in TWICE.get(name, KEYS)]
         gradient, pull_back = jax.vjp(lambda at: jax.grad(picked)(at, u, picks, twice), variables)
-        others = jax.grad(picked)(variables, u, picks, [key for key in KEYS if key not in twice])
+        others = jax.grad(picked)(variables, u, picks, [key for key in keys if key not in twice])
         return jax.tree.map(jnp.add, gradient, others), pull_back(direction)[0]
 
-    return functools.partial(derivatives, repeats=20)
+    return functools.partial(derivatives, repeats=20 if keys == KEYS else 1)
 
 
 def picks_of(chosen, where):
@@ -221,7 +221,9 @@ def test_first_and_second_derivatives_match_mpmath(name):
             if not mp.isfinite(value):
                 continue
             variables = (row, x, np.zeros(8))
-            got = differentiator(name)(variables, direction, LEVELS, picks_of([key], here))
+            # Each value of a Custom law is an integral, so it computes only what is asked.
+            program = differentiator(name, (key,)) if name == "Custom" else differentiator(name)
+            got = program(variables, direction, LEVELS, picks_of([key], here))
             first, second = (sum(map(np.dot, part, direction)) for part in got)
             slack = 1e-9 * float(abs(value) + (key == "logpdf")) + 1e-25
             expected = (after - before) / (2 * step), (after - 2 * value + before) / step**2
@@ -237,7 +239,12 @@ def test_derivatives_stay_finite_on_edges_and_far_out(name):
         for x in (np.where(FAR_POINTS == 1e-100, 1e-30, FAR_POINTS), edges):
             direction = (np.where(np.isinf(row), 0, row), x, np.zeros(8))
             picks = picks_of(["cdf", "quantile"], np.ones(8, bool))
-            got = differentiator(name)((row, x, np.zeros(8)), direction, FAR_LEVELS, picks)
+            program = (
+                differentiator(name, ("cdf", "quantile"))
+                if name == "Custom"
+                else differentiator(name)
+            )
+            got = program((row, x, np.zeros(8)), direction, FAR_LEVELS, picks)
             assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(got)), (row, x, got)
 
 

@@ -25,15 +25,14 @@ _FIRST = int(np.float64(_OFFSET).view(np.int64)) >> _SHIFT
 
 
 @functools.cache
-def _grid() -> tuple[Prob, np.ndarray, np.ndarray]:
-    """The upper levels at the nodes, and the maps to Chebyshev terms and from those to powers."""
+def _grid() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The tails at the nodes, and the maps to Chebyshev terms and from those to powers."""
     edges = ((_FIRST + np.arange(_PIECES + 1)) << _SHIFT).view(np.float64) - _OFFSET
     nodes = chebyshev.chebpts1(_TERMS)
     depths = edges[:-1, None] + np.diff(edges)[:, None] * (1 + nodes) / 2
-    tails: Any = np.exp(-depths) / 2
     to_powers = [np.pad(chebyshev.cheb2poly(t), (0, _TERMS))[:_TERMS] for t in np.eye(_TERMS)]
     to_terms = np.linalg.inv(chebyshev.chebvander(nodes, _TERMS - 1)).T
-    return Prob(1 - tails, tails), to_terms, np.array(to_powers)
+    return np.exp(-depths) / 2, to_terms, np.array(to_powers)
 
 
 def _depth(u: Prob) -> Array:
@@ -49,8 +48,10 @@ def with_table(solve: Any, is_odd: bool) -> Any:
 
     @jax.jit
     def many(shapes: tuple[Array, ...], u: Prob) -> Array:
-        upper = Prob(*map(np.ravel, _grid()[0]))
-        nodes = upper if is_odd else Prob(np.append(*upper), np.append(*upper.flip()))
+        upper = _grid()[0].ravel()
+        tails = upper if is_odd else np.append(upper, upper)
+        is_lower = np.arange(tails.size) >= upper.size
+        nodes = Prob.of(tails).flip_if(~is_lower)
         flat, size = Prob(u.p.ravel(), u.q.ravel()), nodes.p.size
 
         def by_table(x: Array, exact: Array, start: Array) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """The standard normal distribution, in both tails."""
 
 import math
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.numerics.clamps import at_most, clamp
+from jaxrisk.numerics.clamps import clamp
 from jaxrisk.numerics.execution.elemental import Elemental
 from jaxrisk.numerics.precision import by_precision
 from jaxrisk.numerics.probability import Prob
@@ -67,23 +68,17 @@ def normal_density(z: Array) -> Array:
     return jnp.exp(-z * z / 2) * math.exp(-LOG_SQRT_2PI)
 
 
-def _tail_by_ratio(z: Array) -> Array:
-    size = jnp.where(jnp.abs(z) < 1e-15, 0.0, at_most(jnp.abs(z), 40.0))
-    return jnp.exp(-size * size / 2) * horner(_MILLS_TOP, size) / horner(_MILLS_BOTTOM, size)
-
-
-def _tail_by_library(z: Any) -> Any:
-    from scipy.special import ndtr
-
-    tail = ndtr(-abs(z))
-    return tail * (tail >= np.finfo(z.dtype).tiny)  # it reports no underflow
+def _tail(xp: Any, z: Any) -> Any:
+    size = xp.minimum(abs(z), 40.0)
+    size = xp.where(size < 1e-15, 0.0, size)[()]
+    return xp.exp(-size * size / 2) * horner(_MILLS_TOP, size) / horner(_MILLS_BOTTOM, size)
 
 
 def _step_of_tail(_: Array, z: Array, step: Array) -> Array:
     return jnp.where(z > 0, -1.0, 1.0) * normal_density(z) * step
 
 
-_lesser_tail = Elemental(_tail_by_ratio, _tail_by_library, _step_of_tail, 50, 14)
+_lesser_tail = Elemental(partial(_tail, jnp), partial(_tail, np), _step_of_tail, 50, 25)
 
 
 @jax.jit
@@ -92,25 +87,17 @@ def normal_tails(z: Array) -> Prob:
     return Prob.of(_lesser_tail(z)).flip_if(z > 0)
 
 
-def _quantile_by_ratios(p: Array, q: Array) -> Array:
-    tail, centred = jnp.minimum(p, q), (p - q) / 2
-    inner, depth = 0.180625 - centred * centred, jnp.sqrt(-log(tail))
+def _score(xp: Any, log: Any, p: Any, q: Any) -> Any:
+    tail, centred = xp.minimum(p, q), (p - q) / 2
+    inner, depth = 0.180625 - centred * centred, xp.sqrt(-log(tail))
 
-    def piecewise(centre: Array, near: tuple[float, ...], far: tuple[float, ...]) -> Array:
-        outer = jnp.where(depth <= 5, horner(near, depth - 1.6), horner(far, depth - 5))
-        return jnp.where(inner >= 0, centre, outer)
+    def piecewise(centre: Any, near: tuple[float, ...], far: tuple[float, ...]) -> Any:
+        outer = xp.where(depth <= 5, horner(near, depth - 1.6), horner(far, depth - 5))
+        return xp.where(inner >= 0, centre, outer)
 
-    top = piecewise(jnp.abs(centred) * horner(_CENTRE_TOP, inner), _NEAR_TOP, _FAR_TOP)
+    top = piecewise(abs(centred) * horner(_CENTRE_TOP, inner), _NEAR_TOP, _FAR_TOP)
     bottom = piecewise(horner(_CENTRE_BOTTOM, inner), _NEAR_BOTTOM, _FAR_BOTTOM)
-    return (
-        jnp.sign(centred) * jnp.where(tail == 0, jnp.inf, top) / jnp.where(tail == 0, 1.0, bottom)
-    )
-
-
-def _quantile_by_library(p: Any, q: Any) -> Any:
-    from scipy.special import ndtri
-
-    return np.copysign(ndtri(np.minimum(p, q)), p - q)
+    return xp.sign(centred) * xp.where(tail == 0, np.inf, top) / xp.where(tail == 0, 1.0, bottom)
 
 
 def _step_of_quantile(z: Array, p: Array, q: Array, rise: Array, fall: Array) -> Array:
@@ -118,7 +105,9 @@ def _step_of_quantile(z: Array, p: Array, q: Array, rise: Array, fall: Array) ->
     return jnp.where(z < 0, rise, -fall) * jnp.exp(bounded * bounded / 2 + LOG_SQRT_2PI)
 
 
-_quantile = Elemental(_quantile_by_ratios, _quantile_by_library, _step_of_quantile, 160, 16)
+_quantile = Elemental(
+    partial(_score, jnp, log), partial(_score, np, np.log), _step_of_quantile, 160, 70
+)
 
 
 def normal_quantile(u: Prob) -> Array:

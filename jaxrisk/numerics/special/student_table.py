@@ -11,7 +11,6 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy import special
 
 DF_RANGE = (0.5, 1000.0)
 
@@ -27,6 +26,8 @@ def _chebyshev_nodes(count: int) -> np.ndarray:
 @functools.cache
 def _coefficients() -> np.ndarray:
     """By power of the position in a piece, piece of the score, and Chebyshev term in log df."""
+    from scipy import special  # slow to import, and only fits need it
+
     across, along = _chebyshev_nodes(_SCORE_TERMS), _chebyshev_nodes(_DF_TERMS)
     scores = (_WIDTH * (np.arange(_PIECES) + (1 + across[:, None]) / 2))[..., None]
     df = np.exp(_LOG_LOW + (_LOG_HIGH - _LOG_LOW) * (1 + along) / 2)
