@@ -94,6 +94,24 @@ def _scan(
     return scan if all(isinstance(y.dtype, np.dtype) for y in stacked) else None
 
 
+def _scan_with_hints(
+    block: Any,
+    types: Any,
+    *,
+    reverse: bool,
+    length: int,
+    jaxpr: Any,
+    num_consts: int,
+    num_carry: int,
+    unroll: int,
+    linear: Any,
+    _split_transpose: bool,
+) -> Function | None:
+    """JAX 0.9 has two more parameters, which concern derivatives only."""
+    counts = {"num_consts": num_consts, "num_carry": num_carry, "unroll": unroll}
+    return _scan(block, types, reverse=reverse, length=length, jaxpr=jaxpr, **counts)
+
+
 def _scan_of_trees(
     block: Any,
     types: Any,
@@ -124,7 +142,7 @@ def _cond_by_platform(
 
 CONTROL_FLOW: dict[str, tuple[Rule, ...]] = {
     "while": (_while,),
-    "scan": (_scan, _scan_of_trees),
+    "scan": (_scan, _scan_with_hints, _scan_of_trees),
     "cond": (_cond, _cond_by_platform),
     "pointwise": (pointwise.interpreted,),
 }

@@ -7,7 +7,7 @@ import math
 import weakref
 from typing import Any, NamedTuple
 
-from jax.extend.core import JaxprEqn, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from jaxrisk.numerics.execution import pointwise
 
@@ -23,6 +23,11 @@ class Size(NamedTuple):
     equations: int  # counting those of a function once for each call, as XLA compiles them
     calls: float  # the seconds that NumPy spends on starting operations,
     elements: float  # and on their elements
+
+
+def jaxprs_in(equation: JaxprEqn) -> list[Any]:
+    values = (x for v in equation.params.values() for x in (v if type(v) is tuple else [v]))
+    return [value for value in values if isinstance(value, (Jaxpr, ClosedJaxpr))]
 
 
 def is_part(equation: JaxprEqn) -> bool:
@@ -68,7 +73,7 @@ def _inside(equation: JaxprEqn) -> tuple[list[Size], float]:
     if name == "pointwise":
         closed, blocks = pointwise.as_blocks([v.aval for v in equation.invars], **parameters)
         return [size_of(closed)], blocks
-    jaxprs = [*jaxprs_in_params(parameters)] if parameters else ()
+    jaxprs = jaxprs_in(equation)
     if not jaxprs or name.startswith("scatter"):
         return [Size(1, *of_operation(equation))], 1
     return [*map(size_of, jaxprs)], _trips(equation, len(jaxprs))

@@ -10,10 +10,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
-from jax.extend.core import jaxprs_in_params
 
 from jaxrisk.numerics.execution import rules
 from jaxrisk.numerics.execution.control_flow import CONTROL_FLOW, Meter
+from jaxrisk.numerics.execution.cost import jaxprs_in
 from jaxrisk.numerics.execution.interpreter import interpret
 from jaxrisk.numerics.execution.keys import KEYS
 from jaxrisk.numerics.special.elementary import log
@@ -65,7 +65,7 @@ def test_every_rule_has_a_case():
     def visit(jaxpr):
         for equation in jaxpr.eqns:
             seen.add(equation.primitive.name)
-            for inner in jaxprs_in_params(equation.params):
+            for inner in jaxprs_in(equation):
                 visit(inner)
 
     @settings(max_examples=4)
@@ -76,7 +76,8 @@ def test_every_rule_has_a_case():
             visit(jax.jit(function).trace(*arguments).lojax.jaxpr.jaxpr)
 
     trace()
-    assert {*rules.RULES, *KEYS, *CONTROL_FLOW} - seen == {"pointwise"}
+    absent = {"stack", "unstack"} if jax.__version_info__ < (0, 10, 1) else set()
+    assert {*rules.RULES, *KEYS, *CONTROL_FLOW} - seen == {"pointwise"} | absent
 
 
 @pytest.mark.parametrize("rows", [(), (1,), (3,), (2, 5)])
