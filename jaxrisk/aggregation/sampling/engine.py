@@ -250,7 +250,9 @@ class SampledEngine(Engine, TwoSided):
         driven_by_one = far_tails is not None and self.total._kind != driven_by_all
         caps = None
         if driven_by_one:
-            reach = _in_steps(2 * (pilot.threshold - pilot.centre), unit, least=1.0)
+            # A sum's caps lie where one risk alone reaches the threshold, which suits heavy tails.
+            distance = (1 if self.total._kind == "sum" else 2) * (pilot.threshold - pilot.centre)
+            reach = _in_steps(distance, unit, least=1.0)
             reach = lax.stop_gradient(reach / jnp.maximum(jnp.abs(self._weights), tiny() ** 0.25))
             base = geometry.medians if self.total._kind == "sum" else pilot.sign * pilot.centre
             caps = base + sampler.directions * reach
@@ -337,7 +339,8 @@ class SampledEngine(Engine, TwoSided):
     def _chunk(self, plan: _Plan, index: Array) -> _Draws:
         sampler, points = plan.sampler, self.total.method.points
         *_, parts, losses, log_weights = self._drawn(plan, index)
-        weights = jnp.exp(log_weights) / (parts.sum(1) * points)
+        # XLA's sum along a short axis takes several times as long as this product.
+        weights = jnp.exp(log_weights) / (parts @ jnp.full(parts.shape[1], float(points)))
         beyond = jnp.zeros(())
         if plan.caps is not None:
             beyond = weights @ positive_part(sampler.directions * (losses - plan.caps))

@@ -84,10 +84,7 @@ class Term:
         program = program_of(self.formula, method)
         point = xp.concatenate([z[self.index], self.base], dtype=float_type())
         blocks = self.blocks if xp is np else [(self.weights, *(part.T for part in self.data))]
-        return [
-            program(*first, point, *block, repeats=passes * len(blocks) - done)
-            for done, block in enumerate(blocks)
-        ]
+        return program.each([(*first, point, *block) for block in blocks], passes * len(blocks))
 
     def by_observation(self, blocks: Sequence[Values]) -> tuple[Any, np.ndarray]:
         """Which observations the term has, and their rows of a result."""

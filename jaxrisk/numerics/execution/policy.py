@@ -115,6 +115,15 @@ class Program:
         results = self.unoptimised(*args, repeats=repeats)
         return self.jitted(*args) if results is None else results
 
+    def each(self, calls: Sequence[tuple], repeats: int) -> list[Any]:
+        """For several sets of arguments of the same shapes. What is compiled once stays so."""
+        results: list[Any] = []
+        for done, args in enumerate(calls):
+            if (found := self.unoptimised(*args, repeats=repeats - done)) is None:
+                return results + [self.jitted(*rest) for rest in calls[done:]]
+            results.append(found)
+        return results
+
     def unoptimised(self, *args: Any, repeats: int = 1) -> Any:
         """The results by NumPy or by a quick compilation, or None if it is a case for `jit`."""
         leaves, structure = jax.tree.flatten(args[self.static :])
