@@ -13,11 +13,13 @@ from jax.flatten_util import ravel_pytree
 
 from jaxrisk.copulas.base import checked_count
 from jaxrisk.measures.naming import as_scalars, named_values
-from jaxrisk.numerics.execution.policy import Program
+from jaxrisk.numerics.execution.policy import Program, is_staged
 from jaxrisk.numerics.naming import parameters_of
 from jaxrisk.numerics.parameters import POSITIVE, REAL, checked, is_traced
 from jaxrisk.numerics.precision import as_float, by_precision, eps
 from jaxrisk.numerics.text import data_frame, notebook_table
+
+_NOT_TRACED = "calibrate runs outside jit, vmap and grad"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,6 +86,8 @@ class _Problem:
 
     def at(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         slopes, (misses, _) = self.linearise(z)
+        if is_traced(misses):  # the residuals close over a traced value
+            raise TypeError(_NOT_TRACED)
         return np.asarray(misses, float), np.where(self.moves, np.asarray(slopes, float), 0.0)
 
     def unmet(self, z: np.ndarray, tolerance: float) -> np.ndarray:
@@ -115,8 +119,8 @@ def calibrate(
     """
     if not callable(residuals):
         raise TypeError(f"calibrate: residuals must be a function of params, got {residuals!r}")
-    if is_traced(params, bounds):
-        raise TypeError("calibrate runs outside jit, vmap and grad")
+    if is_staged() or is_traced(params, bounds):
+        raise TypeError(_NOT_TRACED)
     if optimizer is not None and not all(hasattr(optimizer, name) for name in ("init", "update")):
         raise TypeError(f"calibrate: optimizer must be like optax.adam(0.05), got {optimizer!r}")
     steps = (200 if optimizer is None else 2000) if steps is None else steps

@@ -83,3 +83,12 @@ def test_the_gradient_of_var_is_that_of_jaxopts_bisection():
     expected = jax.value_and_grad(lambda theta: solver.run(None, theta).params)(0.5)
     found = jax.value_and_grad(lambda theta: rk.value_at_risk(total(theta), 0.99))(0.5)
     np.testing.assert_allclose(found, expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("transformed", [jax.jit, jax.grad, jax.vmap])
+def test_a_traced_target_is_refused_by_name(transformed):
+    def solved(target):
+        return rk.calibrate(lambda x: x - target, 1.0).params
+
+    with pytest.raises(TypeError, match="calibrate runs outside jit"):
+        transformed(solved)(np.ones(2) if transformed is jax.vmap else 2.0)

@@ -72,8 +72,7 @@ def _about_agreement(data: Data, level: Level, unit: str) -> Iterator[str]:
     if in_tail < _THIN_TAIL - 1e-9:
         yield (
             f"The number of observations expected beyond VaR {at} is only {in_tail:.2g}, so the "
-            "model "
-            "extrapolates and the historical figures are unreliable."
+            "model extrapolates and the historical figures are unreliable."
         )
     if (count := level.exceedances) and count.p_value < _SIGNIFICANT:
         side = "low" if count.observed > count.expected else "high"

@@ -168,17 +168,23 @@ def step_meaning(analysis: Analysis) -> str:
     return "one standard error" if analysis.data else "10% of its value"
 
 
-def parameters_line(part: Part, most: int = 12) -> str:
-    """Like "skew = 0.19 (0.04), location = 0", with standard errors in brackets."""
+def parameters_table(part: Part) -> TextTable:
+    """With standard errors in brackets."""
     rows = [(label, *part.parameters[name]) for name, label in part.labels.items()]
     shown = [
-        f"{name} = {wording.number(value, error / 60, 4)} ({wording.number(error, digits=2)})"
+        [name, f"{wording.number(value, error / 60, 4)} ({wording.number(error, digits=2)})"]
         if error > 0
-        else f"{name} = {value:.6g}"
-        for name, value, error in rows[:most]
+        else [name, f"{value:.6g}"]
+        for name, value, error in rows
     ]
-    rest = len(rows) - most
-    return wording.printable(", ".join(shown) + (f" and {rest:,} more" if rest > 0 else ""))
+    return TextTable(["Parameter", "Value"], shown)
+
+
+def parameters_line(part: Part, most: int = 12) -> str:
+    """Like "skew = 0.19 (0.04), location = 0"."""
+    rows = parameters_table(part).rows
+    shown, rest = ", ".join(map(" = ".join, rows[:most])), len(rows) - most
+    return wording.printable(shown + (f" and {rest:,} more" if rest > 0 else ""))
 
 
 def dependence_table(analysis: Analysis) -> TextTable:
