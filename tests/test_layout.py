@@ -1,3 +1,4 @@
+import ast
 import re
 from pathlib import Path
 
@@ -7,14 +8,21 @@ PACKAGE = Path(rk.__file__).parent
 HOMES = [PACKAGE / "margins", PACKAGE / "copulas"]
 
 
+def code_of(path):
+    """Without the docstrings, whose examples may use any family."""
+    tree = ast.parse(path.read_text("utf-8"))
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):
+            node.value.value = ""
+    return ast.unparse(tree)
+
+
 def test_only_the_lists_of_candidates_and_the_kumaraswamy_models_name_a_family():
     names = [name for name in {*rk.margins.__all__, *rk.copulas.__all__} if name[0].isupper()]
     # As code does: by an import, as an attribute or in a call. Prose has these words too.
     named = re.compile(rf"(import .*|margins\.|copulas\.|isinstance.* )\b({'|'.join(names)})\b")
     others = (path for path in PACKAGE.rglob("*.py") if path.parent not in HOMES)
-    found = {
-        str(p.relative_to(PACKAGE).as_posix()) for p in others if named.search(p.read_text("utf-8"))
-    }
+    found = {p.relative_to(PACKAGE).as_posix() for p in others if named.search(code_of(p))}
     candidates = {f"fitting/{part}/candidates.py" for part in ("margins", "copulas")}
     assert found == {*candidates, "aggregation/kumaraswamy.py"}
 

@@ -205,7 +205,7 @@ def test_draws_from_normals_carry_the_law_and_its_derivative(name):
     """12 E[(U - 1/2) (V - 1/2)] is Spearman's rho, which the pair's CDF gives too."""
     build = DRAWN[name]
     size = 2**11 if name == "Custom" else 2**15
-    z = stats.norm.ppf(stats.qmc.Sobol(build(2.0)._latent_dim, rng=1).random(size))
+    z = stats.norm.ppf(stats.qmc.Sobol(build(2.0)._latent_dim, seed=1).random(size))
     nodes, weights = np.polynomial.legendre.leggauss(40)
     grid = np.stack(np.meshgrid(nodes, nodes), -1) / 2 + 0.5
 

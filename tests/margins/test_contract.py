@@ -41,7 +41,8 @@ def many_digits():
 
 
 def pointwise(risk, x, u, keys=KEYS):
-    values = dict(zip(("cdf", "sf"), risk._tails(x), strict=True)) if "cdf" in keys else {}
+    has_tails = "cdf" in keys or "sf" in keys
+    values = dict(zip(("cdf", "sf"), risk._tails(x), strict=True)) if has_tails else {}
     for key in keys:
         if key not in values:
             values[key] = getattr(risk, f"_{key}")(u if key == "quantile" else x)

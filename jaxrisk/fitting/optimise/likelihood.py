@@ -211,7 +211,7 @@ class Likelihood:
 
         def mean_slope(z: np.ndarray) -> np.ndarray:
             value, score, squares = found = self._slope(z)
-            if squares > 0:
+            if self.wanted > -np.inf and 0 < squares < np.inf:
                 self._give_up_below(value + 5 * score / squares * score)
             return found / count
 

@@ -31,7 +31,10 @@ def _coefficients() -> np.ndarray:
     across, along = _chebyshev_nodes(_SCORE_TERMS), _chebyshev_nodes(_DF_TERMS)
     scores = (_WIDTH * (np.arange(_PIECES) + (1 + across[:, None]) / 2))[..., None]
     df = np.exp(_LOG_LOW + (_LOG_HIGH - _LOG_LOW) * (1 + along) / 2)
-    values = np.log(-special.stdtrit(df, special.ndtr(-scores)) / scores)
+    # Through the beta law, since `stdtrit` is wrong in the far tail in SciPy 1.14.
+    tails = 2 * special.ndtr(-scores)
+    odds = special.betainccinv(0.5, df / 2, tails) / special.betaincinv(df / 2, 0.5, tails)
+    values = np.log(np.sqrt(df * odds) / scores)
     to_powers = np.linalg.inv(np.vander(across))
     to_terms = np.linalg.inv(np.polynomial.chebyshev.chebvander(along, _DF_TERMS - 1))
     return np.tensordot(to_powers, values @ to_terms.T, 1)

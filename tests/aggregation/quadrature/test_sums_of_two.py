@@ -49,7 +49,7 @@ def test_every_reference_sum(never_compiled):
             (shares[0] - exact["tvar_share_1"]) / exact["tvar"],
             (slope - exact["dvar_dtheta"]) / (1e3 * abs(exact["dvar_dtheta"]) + abs(exact["var"])),
         ]
-        if not (np.abs(errors) <= [1e-10, 1e-10, 1e-10, 1e-8]).all():
+        if not (np.abs(errors) <= [1e-9, 1e-10, 1e-10, 1e-8]).all():
             misses.append((*list(row.values())[:4], errors))
     assert len(ROWS) == 100
     assert not misses

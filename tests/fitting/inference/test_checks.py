@@ -20,7 +20,7 @@ def test_anderson_darling_has_the_known_null_law():
     levels = np.sort(stats.norm.cdf(stats.zscore(x)))
     statistic = -100 - np.mean((2 * np.arange(100) + 1) * np.log(levels * (1 - levels[::-1])))
     assert result.statistic == pytest.approx(statistic)
-    expected = stats.goodness_of_fit(stats.norm, x, statistic="ad", rng=0).pvalue
+    expected = stats.goodness_of_fit(stats.norm, x, statistic="ad", random_state=0).pvalue
     assert result.p_value == pytest.approx(expected, abs=0.05)
 
 
