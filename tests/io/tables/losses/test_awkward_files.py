@@ -102,7 +102,8 @@ def test_markets_in_two_time_zones_are_joined_by_local_day(saved, clocks):
 
 
 def test_stamps_that_hide_the_local_day_are_refused(saved):
-    rows = (f"{d - 1} 23:00Z,,{b}\n{d} 05:00Z,{a},\n" for d, a, b in zip(DAYS, A, B, strict=True))
+    day = np.timedelta64(1, "D")
+    rows = (f"{d - day} 23:00Z,,{b}\n{d} 05:00Z,{a},\n" for d, a, b in zip(DAYS, A, B, strict=True))
     with pytest.raises(DataError, match="stamped at different hours"):
         read_losses(saved("Date,A,B\n" + "".join(rows)), "prices")
 
