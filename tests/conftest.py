@@ -23,6 +23,7 @@ if not os.environ.get("JAXRISK_TEST_OPTIMISED") and "PYTEST_XDIST_WORKER" not in
     flags = ["--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"]
     os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *filter(xla_knows, flags)])
 
+os.environ["JAXRISK_CACHE"] = ""  # or a test of the command turns the user's cache on for the rest
 rk.enable_x64()
 # JAX keeps millions of objects, which the cycle collector would look through again and again.
 gc.set_threshold(100_000, 50, 1000)

@@ -10,6 +10,8 @@ import platformdirs
 
 _UNUSED_FOR = 30 * 24 * 3600  # seconds, after which compiled code is deleted
 _CACHED_FILES = ("*-cache", "*.program")  # JAX's, and those that earlier releases wrote
+# From Python 3.14 on JAX compresses with zstd, under the same keys, so the two cannot share files.
+_SUBFOLDER = "compiled" if sys.version_info < (3, 14) else "compiled-zstd"
 
 
 def cache_folder() -> Path | None:
@@ -48,8 +50,8 @@ def start_jax() -> None:
 
 def _wanted_folder() -> Path | None:
     if (given := os.environ.get("JAXRISK_CACHE")) is not None:
-        return Path(given) / "compiled" if given else None
-    return platformdirs.user_cache_path("jaxrisk", appauthor=False) / "compiled"
+        return Path(given) / _SUBFOLDER if given else None
+    return platformdirs.user_cache_path("jaxrisk", appauthor=False) / _SUBFOLDER
 
 
 def _prune(folder: Path) -> None:

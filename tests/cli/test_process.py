@@ -21,7 +21,7 @@ def test_the_command_runs_from_a_cache_that_was_damaged(tmp_path):
         return json.loads(out)["levels"][0]["tvar"]
 
     assert tvar() == pytest.approx(199)
-    stored = list(tmp_path.glob("compiled/*-cache"))
+    stored = list(tmp_path.glob("compiled*/*-cache"))
     assert stored
     for path in stored:
         path.write_bytes(path.read_bytes()[:-9])
@@ -33,7 +33,8 @@ def test_a_folder_that_cannot_be_made_or_is_open_to_others_is_not_used(tmp_path,
     monkeypatch.setenv("JAXRISK_CACHE", str(tmp_path / "file"))
     assert process.cache_folder() is None
     monkeypatch.setenv("JAXRISK_CACHE", str(tmp_path))
-    assert process.cache_folder() == tmp_path / "compiled"
+    folder = process.cache_folder()
+    assert folder.parent == tmp_path and folder.name.startswith("compiled")
     if os.name == "posix":
-        (tmp_path / "compiled").chmod(0o777)
+        folder.chmod(0o777)
         assert process.cache_folder() is None
