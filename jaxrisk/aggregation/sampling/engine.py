@@ -48,6 +48,7 @@ from jaxrisk.numerics.sobol import MOST_DIMENSIONS, scramble_seeds, sobol_chunk
 from jaxrisk.numerics.special.normal import normal_quantile
 
 _MOST_VALUES_KEPT = 2**20  # beyond this a second pass draws each chunk again
+_FEWEST_FOR_CLOSE_CAPS = 8  # risks
 _POINTS_AXIS = "points"
 # Tail probabilities that bound the bands of a distortion measure, and where each band is aimed.
 _BAND_EDGES = (1.0, 1e-1, 1e-3, 1e-5, 1e-8, 1e-11, 1e-14)
@@ -250,8 +251,10 @@ class SampledEngine(Engine, TwoSided):
         driven_by_one = far_tails is not None and self.total._kind != driven_by_all
         caps = None
         if driven_by_one:
-            # A sum's caps lie where one risk alone reaches the threshold, which suits heavy tails.
-            distance = (1 if self.total._kind == "sum" else 2) * (pilot.threshold - pilot.centre)
+            # Caps where one risk alone reaches the threshold halve the error of a heavy-tailed sum.
+            # Among few risks the sample is better there than the control variate.
+            is_close = self.total._kind == "sum" and self.total.joint.dim >= _FEWEST_FOR_CLOSE_CAPS
+            distance = (1 if is_close else 2) * (pilot.threshold - pilot.centre)
             reach = _in_steps(distance, unit, least=1.0)
             reach = lax.stop_gradient(reach / jnp.maximum(jnp.abs(self._weights), tiny() ** 0.25))
             base = geometry.medians if self.total._kind == "sum" else pilot.sign * pilot.centre
