@@ -85,14 +85,15 @@ def draw():
         (PARETO, "Figures 4-6: Pareto, shape 1", (2, 30), (25, 100)),
         (HEAVIER, "Figures 7-8: Pareto, shape 1/2", (2, 60), (500, 4000)),
     ]
+    levels = 1 / (1 + np.exp(np.linspace(6, -6, 200)))
     for (text, title, *spans), (near, far, peak) in zip(views, panels, strict=True):
+        _, worst = rk.var_bounds([margin(text)] * 2, levels)  # the inverse of the lowest CDF
         for axes, span in zip((near, far), spans, strict=True):
             s = np.linspace(*span, 41)
             for name, parameter in curves:
                 label = f"{name} {parameter or ''}"
                 axes.plot(s, total(text, copula(name, parameter)).cdf(s), label=label)
-            lowest, _ = rk.cdf_bounds([margin(text)] * 2, s)
-            axes.plot(s, lowest, "k--", label="lowest possible")
+            axes.plot(s, np.interp(s, worst, levels, left=0), "k--", label="lowest possible")
             axes.set(title=title, xlabel="s", ylabel="P(S <= s)")
         far.axhline(LEVEL, color="grey", linewidth=0.5)
         taus = np.linspace(-0.98, 0.99, 60)

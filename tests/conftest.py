@@ -8,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import jaxrisk as rk
+from jaxrisk.numerics.execution.cpython import with_room
 
 
 def xla_knows(flag):
@@ -20,9 +21,17 @@ def xla_knows(flag):
 
 # What the tests compile runs once, and these flags make compiling four times faster.
 if not os.environ.get("JAXRISK_TEST_OPTIMISED") and "PYTEST_XDIST_WORKER" not in os.environ:
-    flags = ["--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"]
+    flags = [
+        "--xla_backend_optimization_level=0",
+        "--xla_cpu_use_fusion_emitters=false",
+        "--xla_cpu_parallel_codegen_split_count=1",
+    ]
     os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *filter(xla_knows, flags)])
 
+# For the workers: each has one core, and glibc is to keep the memory of NumPy's temporaries.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**28))
 os.environ["JAXRISK_CACHE"] = ""  # or a test of the command turns the user's cache on for the rest
 rk.enable_x64()
 # JAX keeps millions of objects, which the cycle collector would look through again and again.
@@ -37,6 +46,12 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_pyfunc_call(pyfuncitem):
+    pyfuncitem.obj = with_room(pyfuncitem.obj)  # for what a test traces and lowers by itself
+    return (yield)
 
 
 def pytest_sessionfinish():

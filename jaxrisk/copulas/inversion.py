@@ -68,12 +68,16 @@ def parameter_at_tau(
 def _solve_for_tau(name: str, template: "Copula", tau: Array) -> Array:
     def residual(params: Any, value: Array) -> Array:
         copula = eqx.tree_at(lambda copula: getattr(copula, name), params[0], value)
-        return copula._kendall_tau() - params[1]
+        miss = copula._kendall_tau() - params[1]
+        return jnp.where(jnp.isnan(miss) & (value == low), -1.0, miss)
 
     allowed, largest = template._ranges[name], by_precision(1e12, 1e6)
     low = max(allowed.low if allowed.closed_low else allowed.low + largest**-2, -largest)
     high = min(allowed.high, largest)
-    root = find_root(residual, (template, tau), low, high, min(1.5, (low + high) / 2))
+    # From a closed end, a tau at or below its own takes one step where halving would take fifty.
+    start = low if allowed.closed_low else min(1.5, (low + high) / 2)
+    slope = 1.0 if allowed.closed_low else jnp.nan
+    root = find_root(residual, (template, tau), low, high, start, slope=slope)
     miss = residual(*lax.stop_gradient(((template, tau), root)))
     # A tau out of reach leaves the search at an end of the range.
     return nan_unless((jnp.abs(miss) < by_precision(1e-10, 1e-5)) & (jnp.abs(tau) < 1), root)

@@ -3,9 +3,7 @@
 import contextlib
 import io
 import json
-import os
 from typing import NamedTuple
-from unittest import mock
 
 from jaxrisk.cli import main
 
@@ -18,11 +16,7 @@ class Outcome(NamedTuple):
 
 def command(*arguments):
     out, err = io.StringIO(), io.StringIO()
-    with (
-        mock.patch.dict(os.environ, JAXRISK_CACHE=""),
-        contextlib.redirect_stdout(out),
-        contextlib.redirect_stderr(err),
-    ):
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
         status = main([str(argument) for argument in arguments])
     return Outcome(status, out.getvalue(), err.getvalue())
 

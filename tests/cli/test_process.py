@@ -34,7 +34,7 @@ def test_a_folder_that_cannot_be_made_or_is_open_to_others_is_not_used(tmp_path,
     assert process.cache_folder() is None
     monkeypatch.setenv("JAXRISK_CACHE", str(tmp_path))
     folder = process.cache_folder()
-    assert folder.parent == tmp_path and folder.name.startswith("compiled")
+    assert folder == tmp_path / ("compiled" if sys.version_info < (3, 14) else "compiled-zstd")
     if os.name == "posix":
         folder.chmod(0o777)
         assert process.cache_folder() is None

@@ -12,11 +12,11 @@ from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun, take_current_trace
 
 from jaxrisk.numerics.execution import cost, rules
-from jaxrisk.numerics.execution.collector import collector_paused
 from jaxrisk.numerics.execution.control_flow import Meter, OverBudget
+from jaxrisk.numerics.execution.cpython import unhindered
 from jaxrisk.numerics.execution.interpreter import interpret
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -38,8 +38,15 @@ def setting() -> str:
     return choice
 
 
+with jax.core.eval_context(), take_current_trace() as _NO_TRANSFORMATION:
+    pass
+
+
 def is_staged() -> bool:
     """Whether this call is being traced for `jit` or a loop, so that nothing has a value."""
+    with take_current_trace() as trace:
+        if trace is _NO_TRANSFORMATION:
+            return False
     return isinstance(jax.device_put(np.False_), jax.core.Tracer)
 
 
@@ -115,15 +122,6 @@ class Program:
         results = self.unoptimised(*args, repeats=repeats)
         return self.jitted(*args) if results is None else results
 
-    def each(self, calls: Sequence[tuple], repeats: int) -> list[Any]:
-        """For several sets of arguments of the same shapes. What is compiled once stays so."""
-        results: list[Any] = []
-        for done, args in enumerate(calls):
-            if (found := self.unoptimised(*args, repeats=repeats - done)) is None:
-                return results + [self.jitted(*rest) for rest in calls[done:]]
-            results.append(found)
-        return results
-
     def unoptimised(self, *args: Any, repeats: int = 1) -> Any:
         """The results by NumPy or by a quick compilation, or None if it is a case for `jit`."""
         leaves, structure = jax.tree.flatten(args[self.static :])
@@ -134,17 +132,19 @@ class Program:
             return None
         if not may_interpret(leaves):
             return None
-        if account.tier == _NUMPY or never:
-            with collector_paused:
-                traced = self.jitted.trace(*args)
-                if not is_closed(traced, len(leaves)):
-                    return None
-                results = account.interpreted(traced.jaxpr, leaves, repeats)
-            if results is not None:
-                return jax.tree.unflatten(
-                    traced.out_tree, map(rules.for_jax, results, traced.jaxpr.out_avals)
-                )
+        is_due = account.tier == _NUMPY or never
+        if is_due and (results := self._interpreted(account, args, leaves, repeats)) is not None:
+            return results
         return self.quick(*args) if account.stays_quick(repeats) else None
+
+    @unhindered
+    def _interpreted(self, account: _Account, args: tuple, leaves: list, repeats: int) -> Any:
+        traced = self.jitted.trace(*args)
+        if not is_closed(traced, len(leaves)):
+            return None
+        if (results := account.interpreted(traced.jaxpr, leaves, repeats)) is None:
+            return None
+        return traced.out_tree.unflatten(map(rules.for_jax, results, traced.jaxpr.out_avals))
 
     @functools.cached_property
     def quick(self) -> Callable[..., Any]:

@@ -12,7 +12,7 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 from jaxrisk.numerics.autodiff import jacobian_of, pushed
-from jaxrisk.numerics.execution.collector import collector_paused
+from jaxrisk.numerics.execution.cpython import unhindered
 from jaxrisk.numerics.execution.policy import Program, is_closed, may_interpret
 
 _MOST_PASSES = 16  # rows or columns of a Jacobian
@@ -32,7 +32,7 @@ def call_under_transformations(program: Program, *args: Any) -> Any:
     # Values that belong to two derivatives would need a mixed second one.
     traces = {id(getattr(leaves[i], "_trace", leaves[i])) for i in moving}
     if len(traces) == 1 and may_interpret(known):
-        with jax.core.eval_context(), collector_paused:
+        with jax.core.eval_context():
             results = _linearised(call, moving, known)
         if results is not None:
             jacobian, (figures, rest) = jax.device_put(results)
@@ -61,6 +61,7 @@ def _all_lanes(leaf: Any) -> Any:
     return leaf
 
 
+@unhindered
 def _in_lanes(call: _Call, leaves: list) -> Any:
     each_lane = custom_vmap(lambda *leaves: call(*leaves))
 
@@ -70,10 +71,7 @@ def _in_lanes(call: _Call, leaves: list) -> Any:
         results = call_under_transformations(_mapped, call, axes, *leaves)
         return results, jax.tree.map(lambda _: True, results)
 
-    with collector_paused:
-        if is_closed(call.traced(leaves), len(leaves)):
-            return each_lane(*leaves)
-    return call(*leaves)
+    return (each_lane if is_closed(call.traced(leaves), len(leaves)) else call)(*leaves)
 
 
 @functools.partial(Program, static=2)
@@ -81,6 +79,7 @@ def _mapped(call: _Call, axes: tuple, *leaves: Any) -> Any:
     return jax.vmap(call.__call__, axes)(*leaves)
 
 
+@unhindered
 def _linearised(call: _Call, moving: tuple, known: list) -> Any:
     traced = call.traced(known)
     rows = sum(figure.size for figure in jax.tree.leaves(traced.out_info[0]))
