@@ -16,13 +16,16 @@ from jax import lax
 
 from jaxrisk.fitting.data import Values, namespace
 from jaxrisk.fitting.optimise import newton
-from jaxrisk.fitting.optimise.rows import BLOCK, RowLikelihood, program_of
+from jaxrisk.fitting.optimise.rows import BLOCK, RowLikelihood, bundled, program_of
 from jaxrisk.fitting.parameters.parameterisation import Parameterisation
 from jaxrisk.numerics.parameters import is_traced
 from jaxrisk.numerics.precision import float_type
 
 FLAT = 1e-7  # information at which a billion rows would hardly tell a large step
 _SLACK = 0.5  # in log-likelihood
+# Blocks in one call, which itself costs as much as a block of a simple family. More coordinates
+# times columns would take too much memory.
+_BUNDLE, _WIDEST_BUNDLED = 8, 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,19 +75,31 @@ class Term:
         return dataclasses.replace(self, data=tuple(p[rows] for p in self.data), weights=weights)
 
     @functools.cached_property
-    def blocks(self) -> list[tuple[np.ndarray, ...]]:
-        """(weights, *data) as the rows take them, the last filled up with rows of no weight."""
+    def blocks(self) -> list[np.ndarray]:
+        """The weights and the data by block, the last filled up with rows of no weight."""
         size, count = self.formula.block, len(self.weights)
         arrays = [_in_blocks(part, size) for part in (self.weights, *self.data)]
         arrays[0][-1, (count - 1) % size + 1 :] = 0
-        return list(zip(*arrays, strict=True))
+        return arrays
 
     def run(self, method: str, z: Values, *first: Values, xp: Any = np, passes: int = 1) -> list:
         """The results of a method of the rows for each block, with `passes` such runs to come."""
-        program = program_of(self.formula, method)
-        point = xp.concatenate([z[self.index], self.base], dtype=float_type())
-        blocks = self.blocks if xp is np else [(self.weights, *(part.T for part in self.data))]
-        return program.each([(*first, point, *block) for block in blocks], passes * len(blocks))
+        program, results = program_of(self.formula, method), list[Any]()
+        first += (xp.concatenate([z[self.index], self.base], dtype=float_type()),)
+        if xp is not np:
+            return [program(*first, self.weights, *(part.T for part in self.data))]
+        is_narrow = len(self.index) * self.data[0][0].size <= _WIDEST_BUNDLED
+        bundles = is_narrow * len(self.blocks[0]) // _BUNDLE
+        singles = len(self.blocks[0]) - bundles * _BUNDLE
+        for i in range(bundles):
+            bundle = [part[i * _BUNDLE :][:_BUNDLE] for part in self.blocks]
+            found = bundled(self.formula, method)(first, bundle, repeats=passes * bundles - i)
+            is_one = not isinstance(found, tuple)
+            results += [*np.asarray(found)] if is_one else zip(*map(np.asarray, found), strict=True)
+        rest = zip(*(part[bundles * _BUNDLE :] for part in self.blocks), strict=True)
+        return results + [
+            program(*first, *block, repeats=passes * singles - i) for i, block in enumerate(rest)
+        ]
 
     def by_observation(self, blocks: Sequence[Values]) -> tuple[Any, np.ndarray]:
         """Which observations the term has, and their rows of a result."""

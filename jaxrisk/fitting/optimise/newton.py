@@ -99,7 +99,7 @@ def maximise_by_secants(
         found, rise, information = slope(np.array([trial])).tolist()
         run = trial - at
         if math.isfinite(found + rise) and found >= value - noise * (1 + abs(found)):
-            bend = abs((rise - gradient) / run) if run else information
+            bend = _bend(run, found - value, gradient, rise, unit) if run else information
             if abs(run) > 0.01 * unit:  # too steep a secant from afar would fake convergence
                 bend = min(bend, 10 * information)
             at, value, gradient = trial, found, rise
@@ -114,6 +114,13 @@ def maximise_by_secants(
             value += gradient * (z[0] - at) / 2
             return Maximum(z, value, not still_rising(z, gradient, bounds)[0])
     return Maximum(np.array([at]), value, False)
+
+
+def _bend(run: float, gain: float, before: float, after: float, unit: float) -> float:
+    """At the end of a step, from its two slopes and, where rounding allows, its gain as well."""
+    secant = abs((after - before) / run)
+    cubic = (6 * gain / run - 2 * before - 4 * after) / run
+    return cubic if abs(run) > eps() ** 0.25 * unit and secant / 2 < cubic < 2 * secant else secant
 
 
 def _tolerance() -> float:

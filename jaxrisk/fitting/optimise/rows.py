@@ -75,3 +75,10 @@ def _forwards(function: Callable[[Array], Any], z: Array) -> Any:
 @functools.lru_cache(maxsize=1024)
 def program_of(formula: RowLikelihood, method: str) -> Program:
     return Program(getattr(formula, method))
+
+
+@functools.lru_cache(maxsize=1024)
+def bundled(formula: RowLikelihood, method: str) -> Program:
+    """The same for a stack of blocks, which XLA shares out among the cores."""
+    one = program_of(formula, method).jitted
+    return Program(lambda first, blocks: jax.vmap(functools.partial(one, *first))(*blocks))
