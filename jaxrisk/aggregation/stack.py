@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.margins.base import Risk
+from jaxrisk.numerics.batching import stacked
 from jaxrisk.numerics.loops import map_over
 from jaxrisk.numerics.parameters import Model, is_traced, is_valid, models_in, with_hook
 
@@ -29,8 +30,11 @@ class MarginStack(Model):
             leaves, structure = jax.tree.flatten(margin)
             families.setdefault((structure, tuple(map(jnp.shape, leaves))), []).append(index)
         members = tuple(map(tuple, families.values()))
-        groups = (jax.tree.map(_stack, *(margins[i] for i in group)) for group in members)
+        groups = (stacked([margins[i] for i in group]) for group in members)
         return MarginStack(tuple(groups), members)
+
+    def _stacked(self) -> "MarginStack":
+        return self
 
     def _parts(self) -> list[Any]:
         return [] if is_traced(self) else list(self)
@@ -92,10 +96,6 @@ def unstacked(tree: Any, batch_axes: int = 0) -> Any:
         return unstacked(tuple(jax.tree.map(first, node)), batch_axes) if is_stack(node) else node
 
     return jax.tree.map(apart, tree, is_leaf=is_stack)
-
-
-def _stack(*leaves: Array) -> Array:
-    return jnp.stack(leaves) if is_traced(leaves) else jax.device_put(np.stack(leaves))
 
 
 def _take(tree: Any, indices: np.ndarray) -> Any:

@@ -3,8 +3,10 @@
 Aas, Czado, Frigessi and Bakken (2009), "Pair-copula constructions of multiple dependence".
 """
 
+import copy
 import math
 import re
+import weakref
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -20,15 +22,9 @@ from jaxrisk.copulas.curves import Curve
 from jaxrisk.copulas.limits import Independence
 from jaxrisk.copulas.rotated import transposed
 from jaxrisk.copulas.symmetric import Symmetric
-from jaxrisk.copulas.vine_passes import by_family, forward_step, inverse_step, run
-from jaxrisk.copulas.vine_structure import (
-    Edge,
-    Matrix,
-    checked_matrix,
-    edges_of,
-    order_of,
-    schedule_of,
-)
+from jaxrisk.copulas.vine_passes import run
+from jaxrisk.copulas.vine_stack import PairStack
+from jaxrisk.copulas.vine_structure import Edge, Matrix, checked_matrix, edges_of, order_of
 from jaxrisk.numerics.batching import elementwise
 from jaxrisk.numerics.loops import scan
 from jaxrisk.numerics.parameters import is_traced, is_valid
@@ -40,6 +36,7 @@ from jaxrisk.numerics.text import data_frame, format_table, notebook_table
 
 _ORTHANT_POINTS, _CONCORDANCE_POINTS = 2**12, 2**15
 _COLUMNS = ["edge", "tree", "family", "tau", "lower tail", "upper tail"]
+_TWINS: dict[int, "Vine"] = {}  # the stacked form of each living vine, by its id
 
 
 class Vine(Copula):
@@ -105,11 +102,9 @@ class Vine(Copula):
         return f"Vine(matrix={self.matrix.tolist()}, pairs={[*map(list, self.pairs)]})"
 
     def __str__(self) -> str:
-        return (
-            repr(self)
-            if is_traced(self)
-            else format_table(*self._edge_table(range(1, self.dim + 1)))
-        )
+        if is_traced(self):
+            return repr(self)
+        return format_table(*self._edge_table(range(1, self.dim + 1)))
 
     def to_pandas(self) -> Any:
         """A DataFrame with each edge's tree, family, Kendall's tau and tail dependence."""
@@ -158,16 +153,24 @@ class Vine(Copula):
 
     def _rules(self) -> Iterator[tuple[Any, str]]:
         if is_traced(self):
-            for stack in filter(jax.tree.leaves, by_family([pair for _, pair in self._edges()])[0]):
-                yield jax.vmap(is_valid)(stack), "every pair must have valid parameters"
+            for family in filter(jax.tree.leaves, PairStack.of(self.pairs).families):
+                yield jax.vmap(is_valid)(family), "every pair must have valid parameters"
+
+    def _stacked(self) -> "Vine":
+        if twin := _TWINS.get(id(self)):
+            return twin
+        if is_traced(self) or isinstance(self.pairs, PairStack):
+            return self
+        twin = copy.copy(self)  # the constructor would look at every edge again
+        object.__setattr__(twin, "pairs", PairStack.of(self.pairs))
+        is_fixed = all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(self))
+        if is_fixed and not is_traced(twin):
+            _TWINS[id(self)] = twin
+            weakref.finalize(self, _TWINS.pop, id(self), None)
+        return twin
 
     def _run(self, scores: Array, inverse: bool) -> tuple[Array, Array]:
-        active = tuple(
-            tuple(not p._unrotated()[0]._is_independent for p in tree) for tree in self.pairs
-        )
-        schedule = schedule_of(self._rows, active, inverse)
-        pairs = [self.pairs[t][e] for t, e in schedule.edges]
-        return run(pairs, schedule, inverse_step if inverse else forward_step, scores)
+        return run(PairStack.of(self.pairs), self._rows, inverse, scores)
 
     def _logpdf(self, u: Prob) -> Array:
         return self._run(normal_quantile(u), inverse=False)[0]
@@ -231,19 +234,15 @@ class Vine(Copula):
             logs = scan(restrict, jnp.zeros_like(w.p), order)[1].sum(0)
             return jnp.stack(Prob.from_log(logs)).mean(1)
 
-        return Prob(
-            *jnp.unstack(
-                elementwise(at, *jnp.unstack(normal_quantile(u), axis=-1), batch=1), axis=-1
-            )
-        )
+        sides = elementwise(at, *jnp.unstack(normal_quantile(u), axis=-1), batch=1)
+        return Prob(*jnp.unstack(sides, axis=-1))
 
     def _with_first_tree(self, measure: Any, others: Array) -> Array:
         """A matrix with the exact values of the pairs that an edge of the first tree joins."""
-        first = self._edges()[: self.dim - 1]
         if not self.pairs:
             return jnp.eye(self.dim) if self.dim > 2 else jnp.zeros(())
-        rows, columns = np.transpose([edge[:2] for edge, _ in first])
-        values = jnp.stack([measure(pair) for _, pair in first])
+        rows, columns = np.transpose([edge[:2] for edge in edges_of(self._rows, 1)[0]])
+        values = jnp.stack([measure(pair) for pair in self.pairs[0]])
         matrix = jnp.where(np.eye(self.dim) > 0, 1.0, others).at[rows, columns].set(values)
         return matrix.at[columns, rows].set(values) if self.dim > 2 else values[0]
 
@@ -268,10 +267,8 @@ class Vine(Copula):
     @property
     def _pair(self) -> tuple[Copula, bool]:
         """With whether the variables come in reverse."""
-        pair, is_reversed = (
-            self.pairs[0][0] if self.pairs else Independence(),
-            self._rows[1][0] == 2,
-        )
+        pair = self.pairs[0][0] if self.pairs else Independence()
+        is_reversed = self._rows[1][0] == 2
         if is_reversed and isinstance(pair._unrotated()[0], Symmetric):
             return transposed(pair), False
         return pair, is_reversed
@@ -282,11 +279,9 @@ class Vine(Copula):
 
     def _quadrant(self, u: Prob, v: Prob, u_above: Flag, v_above: Flag) -> Array:
         pair, is_reversed = self._pair
-        return (
-            pair._quadrant(v, u, v_above, u_above)
-            if is_reversed
-            else pair._quadrant(u, v, u_above, v_above)
-        )
+        if is_reversed:
+            return pair._quadrant(v, u, v_above, u_above)
+        return pair._quadrant(u, v, u_above, v_above)
 
     def _curves(self) -> tuple[Curve, ...]:
         pair, is_reversed = self._pair

@@ -42,6 +42,8 @@ def read(text: str | bytes) -> tuple[np.ndarray, list[list[Copula]]]:
         order, data = content["structure"]["order"], content["structure"]["array"]["data"] or []
         if not 2 <= (size := len(order)) <= MOST_VARIABLES:
             raise ValueError(f"it has {size} variables, and a vine has 2 to {MOST_VARIABLES}")
+        if any(isinstance(variable, str) for variable in order):
+            raise ValueError("its numbers are written as text; remove the quotes around them")
         if "d" in content.get("var_types", ()):
             raise ValueError("it has discrete variables")
         matrix, variables = np.zeros((size, size)), dict(enumerate(order, 1))

@@ -4,7 +4,6 @@ Conditional levels travel as normal scores, which neither round to 0 or 1 nor un
 """
 
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -14,7 +13,8 @@ from jax import Array, lax
 
 from jaxrisk.copulas.base import Copula
 from jaxrisk.copulas.rotated import FLIPS
-from jaxrisk.copulas.vine_structure import Schedule
+from jaxrisk.copulas.vine_stack import PairStack
+from jaxrisk.copulas.vine_structure import Matrix, schedule_of
 from jaxrisk.numerics.clamps import at_least
 from jaxrisk.numerics.loops import map_over
 from jaxrisk.numerics.precision import by_precision, float_type
@@ -55,30 +55,19 @@ def inverse_step(pair: Copula, scores: Array) -> tuple[Array, Array, Array]:
     return nothing[0], normal_quantile(_off_the_ends(both)), nothing[1]
 
 
-def by_family(pairs: Sequence[Copula]) -> tuple[list[Copula], np.ndarray]:
-    """Stacks of unrotated pairs, and for each pair its stack, its place there and two signs."""
-    families: dict[Any, list[Copula]] = {}
-    table = []
-    for pair in pairs:
-        inner, degrees = pair._unrotated()
-        leaves, structure = jax.tree.flatten(inner)
-        members = families.setdefault(key := (structure, tuple(map(jnp.shape, leaves))), [])
-        table.append([[*families].index(key), len(members), *np.where(FLIPS[degrees], -1, 1)])
-        members.append(inner)
-    stacks = [jax.tree.map(lambda *leaves: jnp.stack(leaves), *each) for each in families.values()]
-    return stacks, np.array(table)
-
-
-def run(
-    pairs: Sequence[Copula], schedule: Schedule, step: Any, scores: Array
-) -> tuple[Array, Array]:
+def run(pairs: PairStack, matrix: Matrix, inverse: bool, scores: Array) -> tuple[Array, Array]:
     """For scores of shape (..., dim): the log density, and the scores that the pass ends with."""
-    if not pairs:
+    if not pairs.families:
         return jnp.zeros_like(scores[..., 0]), scores
-    stacks, table = by_family(pairs)
-    points = scores.reshape(-1, scores.shape[-1])
+    active = tuple(tuple(slot is not None for slot in tree) for tree in pairs.slots)
+    schedule, step = schedule_of(matrix, active, inverse), inverse_step if inverse else forward_step
+    slots: list[Any] = [pairs.slots[t][e] for t, e in schedule.edges]
+    # For each step its family, its place there, and two signs.
+    table = np.array([(*slot[:2], *FLIPS[slot.degrees]) for slot in slots])
+    table[:, 2:] = 1 - 2 * table[:, 2:]
+    points, plan = scores.reshape(-1, scores.shape[-1]), (schedule.rows, schedule.is_read)
     one_pass = functools.partial(
-        _pass, step, schedule.size, stacks, table, schedule.rows, schedule.is_read, schedule.results
+        _pass, step, schedule.size, [*pairs.families], table, *plan, schedule.results
     )
     if (blocks := -(-len(points) // _POINTS_AT_ONCE)) <= 1:
         density, found = one_pass(points)
@@ -120,10 +109,8 @@ def _pass(
         density, found, is_lost = on_edge(stacks, entry, scores)
         for i in (0, 1):
             buffer = lax.dynamic_update_index_in_dim(buffer, found[i], row[2 + i], 0)
-        return (
-            jnp.where((is_lost & is_read[:, None]).any(0), jnp.nan, total + density),
-            buffer,
-        ), None
+        total = jnp.where((is_lost & is_read[:, None]).any(0), jnp.nan, total + density)
+        return (total, buffer), None
 
     start = jnp.zeros_like(points[:, 0]), jnp.pad(points.T, ((0, size - points.shape[1]), (0, 0)))
     total, buffer = lax.scan(advance, start, (table, rows, is_read))[0]

@@ -1,13 +1,24 @@
-"""Applying an expensive scalar function to an array in bounded memory."""
+"""Batches: of models that are alike, and of an expensive function's points in bounded memory."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrisk.numerics.loops import map_over
+from jaxrisk.numerics.parameters import is_traced
+
+
+def stacked(models: Sequence[Any]) -> Any:
+    """Pytrees of one structure as one, with a new first axis on each leaf."""
+
+    def stack(*leaves: Array) -> Array:
+        return jnp.stack(leaves) if is_traced(leaves) else jax.device_put(np.stack(leaves))
+
+    return jax.tree.map(stack, *models)
 
 
 def elementwise(function: Callable[..., Any], *arguments: Any, batch: int = 256) -> Any:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.numerics.execution.cpython import unhindered
 from jaxrisk.numerics.execution.policy import HASTY_OPTIONS, Program, xla_knows
 from jaxrisk.numerics.execution.transformations import call_under_transformations
 from jaxrisk.numerics.failure import failure_in, following
@@ -33,7 +34,8 @@ def compiled(*static: str, raises: bool = False, tables: bool = True) -> Callabl
 
     An invalid parameter gives NaN under a transformation and an error in a plain call. With
     `raises`, any other NaN in a plain call is an `AccuracyError`. With `tables`, a margin that is
-    itself the result of a long computation is tabulated first.
+    itself the result of a long computation is tabulated first, and a model of many parts stacks
+    them, so that the function does not see the caller's own leaves.
     """
 
     def decorate(function: F) -> F:
@@ -47,7 +49,7 @@ def compiled(*static: str, raises: bool = False, tables: bool = True) -> Callabl
             return nan_unless(valid, _explained_by_tables(result, dynamic)), valid
 
         body.__name__ = function.__name__
-        program = Program(body, static=1)
+        program = Program(unhindered(body), static=1)
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
@@ -56,8 +58,9 @@ def compiled(*static: str, raises: bool = False, tables: bool = True) -> Callabl
             constants = tuple((name, bound.arguments.pop(name)) for name in static)
             given = {name: _as_argument(value) for name, value in bound.arguments.items()}
             run = functools.partial(call_under_transformations, program, constants)
-            result, valid = _with_automatic_axes(run, with_hook(given, "_prepared_for_call"))
-            if not is_traced(result, valid, given):
+            prepared = with_hook(given, "_stacked") if tables else given
+            result, valid = _with_automatic_axes(run, with_hook(prepared, "_prepared_for_call"))
+            if not is_traced(result, valid, prepared):
                 if not valid:
                     raise_if_invalid(given)
                 if raises and (cause := failure_in(result)):

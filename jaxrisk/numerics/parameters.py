@@ -223,7 +223,8 @@ class Model(eqx.Module):
             return
         with jax.core.eval_context() if is_staged() else contextlib.nullcontext():
             # One operation at a time, JAX would compile each of them.
-            holds = all(map(eqx.is_array, jax.tree.leaves(self))) and _keeps_its_rules(self)
+            has_arrays = all(map(eqx.is_array, jax.tree.leaves(self)))
+            holds = has_arrays and _keeps_its_rules(with_hook(self, "_stacked"))
             if not is_traced(holds) and not holds:  # a family's function may close over a tracer
                 self._raise_if_a_rule_fails()
 

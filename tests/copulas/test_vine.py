@@ -14,6 +14,7 @@ from scipy import stats
 import jaxrisk as rk
 from jaxrisk import copulas, margins
 from jaxrisk.copulas import Clayton, Gaussian, Rotated, Vine
+from jaxrisk.numerics.execution.cost import size_of
 
 pytestmark = pytest.mark.usefixtures("never_compiled")
 REFERENCE = Path(__file__).parents[1] / "reference" / "vines"
@@ -96,6 +97,7 @@ def test_capital_shares_and_sensitivities_by_edge(tmp_path):
 
 
 PAIRS = [[Gaussian(0.1)] * 2, [Gaussian(0.1)]]
+QUOTED = json.dumps(json.loads(Vine(MATRIX, PAIRS).to_json(), parse_int=str))
 
 
 @pytest.mark.parametrize(
@@ -110,6 +112,7 @@ PAIRS = [[Gaussian(0.1)] * 2, [Gaussian(0.1)]]
         (lambda: Vine(MATRIX, PAIRS[1:]), "tree 1 needs 2 pairs"),
         (lambda: Vine(MATRIX, [[copulas.Comonotone()] * 2]), "with a density"),
         (lambda: Vine.from_json("{"), "not valid JSON"),
+        (lambda: Vine.from_json(QUOTED), "written as text"),
         (lambda: Vine.from_json("{}"), "'structure' is missing"),
         (
             lambda: Vine.from_json(Vine(MATRIX, PAIRS).to_json().replace("Gaussian", "Tawn")),
@@ -121,3 +124,30 @@ PAIRS = [[Gaussian(0.1)] * 2, [Gaussian(0.1)]]
 def test_bad_input_is_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def d_vine(size, pair_at):
+    matrix = np.zeros((size, size), int)
+    for e in range(size):
+        matrix[: size - e, e] = [*range(e + 2, size + 1), e + 1]
+    return Vine(matrix, [[pair_at(t, e) for e in range(size - 1 - t)] for t in range(size - 1)])
+
+
+def test_the_program_does_not_grow_with_the_edges():
+    def equations(size):
+        pairs = Clayton(0.3), Rotated(Clayton(0.2), 90), copulas.Independence(), Gaussian(0.1)
+        vine = d_vine(size, lambda t, e: pairs[(t + e) % 4])
+        return size_of(jax.make_jaxpr(lambda u: vine.logpdf(u))(np.full((3, size), 0.4))).equations
+
+    assert equations(30) == equations(6)
+
+
+def test_each_edge_keeps_its_own_parameter_and_a_bad_one_is_named():
+    """A Markov chain, whose density is the product of its neighbours'."""
+    rho, u = np.linspace(-0.8, 0.8, 11), np.linspace(0.1, 0.9, 12)
+    vine = d_vine(12, lambda t, e: copulas.Independence() if t else Gaussian(rho[e]))
+    x, y = stats.norm.ppf(u[:-1]), stats.norm.ppf(u[1:])
+    exact = (stats.norm.logpdf(y, rho * x, np.sqrt(1 - rho**2)) - stats.norm.logpdf(y)).sum()
+    assert_allclose([vine.logpdf(u), jax.jit(Vine.logpdf)(vine, u)], exact, rtol=1e-12)
+    with pytest.raises(ValueError, match="rho must lie"):
+        jax.tree.map(lambda leaf: 2 * leaf, vine).logpdf(u)
