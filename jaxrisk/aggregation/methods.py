@@ -62,6 +62,12 @@ class Quadrature(Method):
     def _check(self, joint: Any) -> None:
         if joint.dim != 2:
             raise ValueError(f"Sum: Quadrature adds two risks, got {joint.dim}; use QMC")
+        for name, margin in zip(joint.names, joint.margins, strict=True):
+            if margin._has_unlisted_atoms():
+                raise ValueError(
+                    f"Sum: {name} is a count with too many values for quadrature; pass "
+                    "method=QMC(), or --points to the command"
+                )
 
     def _prepared(self, total: Any) -> Any:
         return with_hook(total, "_for_quadrature")

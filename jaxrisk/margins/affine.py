@@ -51,6 +51,9 @@ class Affine(Transformed, TwoSided):
     def _tail_index(self) -> float:
         return self.risk._tail_index if float(self.scale) > 0 else super()._tail_index
 
+    def _has_unlisted_atoms(self) -> bool:
+        return self.risk._has_unlisted_atoms()
+
     def _tails_at(self, x: Array, before: Any) -> Prob:
         if self._has_atoms:
             x = guards.nudged(x, jnp.abs(x) + jnp.abs(self.shift), before)

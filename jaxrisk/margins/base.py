@@ -168,6 +168,10 @@ class Risk(Model):
         """Whether all its probability lies on its knots."""
         return False
 
+    def _has_unlisted_atoms(self) -> bool:
+        """Whether its parameters are known, and give it far more atoms than `_knots` lists."""
+        return False
+
     def _atoms(self) -> tuple[Array, Array]:
         """Ascending points that include every atom, and their masses. A repeat has none."""
         knots = self._knots()

@@ -18,7 +18,7 @@ from jaxrisk.margins.moments import Moments
 from jaxrisk.margins.parts import TwoSided, as_margin
 from jaxrisk.numerics.clamps import at_most, positive_part
 from jaxrisk.numerics.failure import following
-from jaxrisk.numerics.parameters import CLOSED_UNIT, COUNTS, POSITIVE, Range, Role
+from jaxrisk.numerics.parameters import CLOSED_UNIT, COUNTS, POSITIVE, Range, Role, is_traced
 from jaxrisk.numerics.precision import by_precision, eps, float_type
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.special.beta import beta_log_kernel, beta_tails
@@ -26,7 +26,7 @@ from jaxrisk.numerics.special.complex_parts import Complex
 from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.special.gamma import gamma_log_kernel, gamma_tails
 
-_KNOTS = 1024
+_KNOTS, _WIDEST_LISTED = 1024, 100  # the latter is a standard deviation
 
 
 class Count(TwoSided):
@@ -78,6 +78,12 @@ class Count(TwoSided):
         mean, deviation, _ = self._bulk()
         first = jnp.maximum(jnp.floor(mean - jnp.minimum(9 * deviation + 5, _KNOTS / 2)), 0)
         return first + jnp.arange(_KNOTS, dtype=float_type())
+
+    def _has_unlisted_atoms(self) -> bool:
+        if is_traced(self):
+            return False
+        with jax.core.eval_context():
+            return float(self.std()) > _WIDEST_LISTED
 
     def _quantile(self, u: Prob) -> Array:
         """A table brackets it, which settles it unless the law is wide."""

@@ -220,3 +220,13 @@ def test_gradient_in_the_point_where_a_curve_ends():
     np.testing.assert_allclose(
         jax.value_and_grad(ours)(0.9), [-np.log(gap / 4), 0.1 / gap], rtol=1e-9
     )
+
+
+@pytest.mark.parametrize("factor", [None, 2.0])
+def test_a_count_too_wide_for_quadrature_is_refused(factor):
+    count = margins.Poisson(1e6)
+    risks = [margins.Normal(), count if factor is None else factor * count]
+    joint = rk.Joint(copulas.Independence(), risks)
+    with pytest.raises(ValueError, match=r"X2 is a count with too many values.*QMC"):
+        rk.Sum(joint)
+    assert rk.Sum(joint, method=rk.QMC()).mean() == pytest.approx((factor or 1) * 1e6)
