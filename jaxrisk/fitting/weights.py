@@ -193,9 +193,8 @@ def _least(shares: Any, region: _Region) -> tuple[np.ndarray, str]:
         options=options,
     )
     weights = found.x.clip(*region.bounds.T)
-    return weights, "" if found.success and region.holds(
-        weights
-    ) else f"the search stopped: {found.message}"
+    is_found = found.success and region.holds(weights)
+    return weights, "" if is_found else f"the search stopped: {found.message}"
 
 
 def _parity(shares: Any, count: int, tolerance: float) -> tuple[np.ndarray, str]:

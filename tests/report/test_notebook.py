@@ -43,6 +43,7 @@ def test_names_stay_text(tmp_path):
         rk.optimal_weights(rk.Scenarios(FRAME), 0.9),
         rk.calibrate(lambda params: params[NAME] - 2, {NAME: 1.0}),
         rk.read_table(tmp_path / "t.csv"),
+        rk.forecast(FRAME, rk.volatility.EWMA(0.94)),
     ]
     for page in map(Page, results):
         assert page.tags <= {"div", "p", "table", "thead", "tbody", "tr", "th", "td"}

@@ -28,12 +28,13 @@ from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.parameters import is_traced
 from jaxrisk.numerics.sobol import MOST_DIMENSIONS, scramble_seeds, sobol_chunk
 from jaxrisk.numerics.special.normal import normal_quantile
-from jaxrisk.numerics.text import format_table
+from jaxrisk.numerics.text import data_frame, format_table, notebook_table
 from jaxrisk.volatility.models import GJR, Volatility
 from jaxrisk.volatility.recursion import Terms
 
 MOST_PERIODS = 260
 _MOST_PATHS, _MOST_VALUES = 2**18, 2**24
+_COLUMNS = ["series", "next sigma"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -49,9 +50,23 @@ class Forecast(Fit):
     def _known_source(self) -> Source:
         raise TypeError("a forecast has no standard errors; those of each series are in .margins")
 
+    def to_pandas(self) -> Any:
+        """A DataFrame with each series' next standard deviation."""
+        return data_frame(_COLUMNS, zip(self.names, self.sigma.tolist(), strict=True))
+
+    @property
+    def _heading(self) -> str:
+        return f"{self.family}, by {self.method}"
+
+    def _frames(self) -> list[Any]:
+        return [self.to_pandas()]
+
+    def _repr_html_(self) -> str:
+        return notebook_table(self)
+
     def __str__(self) -> str:
         rows = [[name, f"{sigma:.6g}"] for name, sigma in zip(self.names, self.sigma, strict=True)]
-        lines = [f"{self.family}, by {self.method}", format_table(["series", "next sigma"], rows)]
+        lines = [self._heading, format_table(_COLUMNS, rows)]
         return "\n".join([*lines, *(f"Note: {note}." for note in self.notes)])
 
 

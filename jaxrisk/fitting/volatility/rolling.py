@@ -14,6 +14,8 @@ from jaxrisk.copulas.base import checked_count
 from jaxrisk.fitting.copulas.fit import fit_copula
 from jaxrisk.fitting.data import as_numbers
 from jaxrisk.fitting.inference.resampling import stacked, with_progress
+from jaxrisk.fitting.result import Fit
+from jaxrisk.fitting.selection import attempt
 from jaxrisk.fitting.volatility.batch import maximise_each
 from jaxrisk.fitting.volatility.fit import FEWEST_ROWS, at_bounds, model_at
 from jaxrisk.fitting.volatility.forecast import Recipe, checked_series, terms_of, total_loss
@@ -75,16 +77,14 @@ def rolling_forecast(
         losses = np.arange(50.0)[:, None]
         rk.rolling_forecast(losses, [1], 0.9, window=40, volatility=None).var[0]  # 35.0
     """
-    window, refit = (
-        checked_count(_OWNER, "window", window, FEWEST_ROWS),
-        checked_count(_OWNER, "refit", refit, 1),
-    )
+    window = checked_count(_OWNER, "window", window, FEWEST_ROWS)
+    refit = checked_count(_OWNER, "refit", refit, 1)
     values, names = checked_series(_OWNER, losses, window + 1, f"a window of {window}")
     weights, levels = (
         _checked_weights(weights, len(names)),
         np.asarray(as_level(_OWNER, level).p, float),
     )
-    recipe = Recipe.of(_OWNER, len(names), volatility or GJR, **options)
+    recipe = Recipe.of(_OWNER, len(names), GJR if volatility is None else volatility, **options)
     horizon, totals, notes = recipe.horizon, values @ weights, list[str]()
     checked_series(
         _OWNER, values, window + horizon, f"a window of {window} and a horizon of {horizon}"
@@ -131,7 +131,7 @@ def _filtered(
     progress: bool | None,
 ) -> Iterator[np.ndarray]:
     """The portfolio's scenarios, a row for each day."""
-    starts, dependence = range(0, days, refit), None
+    starts, dependence, kept = range(0, days, refit), None, 0
     padded = np.pad(values, ((0, refit), (0, 0)))
     for first, (terms, laws) in zip(
         starts, _refits(recipe, values, window, starts, notes, progress), strict=True
@@ -147,19 +147,24 @@ def _filtered(
                 own = slice(day, min(day + _DAYS_AT_ONCE, count))
                 yield (exposures[own, None] @ windows[own])[:, 0] + terms.mu @ weights
             continue
-        if recipe.residuals == "copula" and len(weights) > 1:  # the first window chooses the family
-            again = dependence and dependence._known_source().refit(past[:window], np.ones(window))
-            dependence = (
-                again
-                if again and again.converged
-                else dependence or fit_copula(recipe.copula, past[:window])
-            )
+        if recipe.residuals == "copula" and len(weights) > 1:
+            last, dependence = dependence, _next_dependence(recipe, dependence, past[:window])
+            kept += dependence is last
         paths = recipe.paths(past[:window], laws(), dependence and dependence.model, _PATHS)
         for variance in coming:
             yield (np.asarray(total_loss(terms, variance, paths, repeats=days)) @ weights)[None]
+    notes += [f"{kept} of {len(starts)} fits of the copula failed, and kept the last"] * bool(kept)
 
 
 _variances = Program(Terms.variances)
+
+
+def _next_dependence(recipe: Recipe, last: Fit | None, residuals: np.ndarray) -> Fit:
+    """The first window chooses the family, and a refit that fails keeps the last good one."""
+    if last is None:
+        return fit_copula(recipe.copula, residuals)
+    again = attempt(last.family, last._known_source().refit, residuals, np.ones(len(residuals)))
+    return again if isinstance(again, Fit) else last
 
 
 def _refits(
@@ -173,10 +178,9 @@ def _refits(
     """For each window, the terms of all the series, and a function that gives their innovations."""
     if not recipe.is_fitted:
         terms = stacked([terms_of(model) for model in recipe.volatility])
-        return (
-            yield from [(terms, lambda: [model.innovations for model in recipe.volatility])]
-            * len(starts)
-        )
+        laws = [model.innovations for model in recipe.volatility]
+        yield from [(terms, lambda: laws)] * len(starts)
+        return
     search, count = recipe.volatility, values.shape[1]
     windows, size = (
         sliding_window_view(values, window, 0),

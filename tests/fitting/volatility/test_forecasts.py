@@ -102,6 +102,15 @@ def test_normal_innovations_under_a_normal_copula():
     )
 
 
+def test_a_copula_that_cannot_be_refitted_is_kept():
+    first, noise = np.random.default_rng(0).normal(size=(2, 121))
+    losses = np.c_[first, np.where(np.arange(121) < 60, first, -first) + noise / 2]
+    options = {"volatility": EWMA(0.94), "residuals": "copula", "copula": copulas.Gumbel}
+    run = rk.rolling_forecast(losses, [1, 1], 0.9, window=60, refit=60, **options)
+    assert np.isfinite(run.var).all()
+    assert run.notes == ("1 of 2 fits of the copula failed, and kept the last",)
+
+
 def test_a_backtest_says_what_its_sample_cannot_support():
     quiet = rk.backtest(np.zeros(250), 2.0, 0.99, tvar=3.0)
     assert quiet.kupiec == pytest.approx((5.025168, 0.024982), abs=1e-6)
