@@ -12,6 +12,7 @@ import jaxrisk as rk
 from jaxrisk import copulas, margins
 
 LEVEL = 0.95
+CURVE_POINTS = 50
 EXPONENTIAL = "Exponential(scale=1; shift=0)"
 PARETO = "Pa(shape=1; scale=1; shift=1)"
 HEAVIER = "Pa(shape=0.5; scale=1; shift=1)"
@@ -85,18 +86,18 @@ def draw():
         (PARETO, "Figures 4-6: Pareto, shape 1", (2, 30), (25, 100)),
         (HEAVIER, "Figures 7-8: Pareto, shape 1/2", (2, 60), (500, 4000)),
     ]
-    levels = 1 / (1 + np.exp(np.linspace(6, -6, 200)))
+    levels = 1 / (1 + np.exp(np.linspace(6, -6, 4 * CURVE_POINTS)))
     for (text, title, *spans), (near, far, peak) in zip(views, panels, strict=True):
         _, worst = rk.var_bounds([margin(text)] * 2, levels)  # the inverse of the lowest CDF
         for axes, span in zip((near, far), spans, strict=True):
-            s = np.linspace(*span, 41)
+            s = np.linspace(*span, CURVE_POINTS)
             for name, parameter in curves:
                 label = f"{name} {parameter or ''}"
                 axes.plot(s, total(text, copula(name, parameter)).cdf(s), label=label)
             axes.plot(s, np.interp(s, worst, levels, left=0), "k--", label="lowest possible")
             axes.set(title=title, xlabel="s", ylabel="P(S <= s)")
         far.axhline(LEVEL, color="grey", linewidth=0.5)
-        taus = np.linspace(-0.98, 0.99, 60)
+        taus = np.linspace(-0.98, 0.99, CURVE_POINTS)
         peak.plot(taus, jax.vmap(clayton_var, (0, None))(taus, margin(text)))
         peak.set(title="VaR 0.95 under Clayton", xlabel="Kendall's tau")
     panels[0, 0].legend()

@@ -198,7 +198,7 @@ def _sweep(term: Term, params: Any, settings: Any, *, pooled: bool) -> tuple[Any
             expected_size,
         )
 
-    zero = jnp.zeros((), int)
+    zero = 0 * pieces  # under vmap it is then batched from the start, which saves a trace of `look`
     shapes = jax.eval_shape(look, params, zero, zero, zero)
     totals, error, size = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
     start = _Sweep(zero, zero, zero, zero, totals, error, size, size)

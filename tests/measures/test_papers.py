@@ -18,7 +18,9 @@ PAPERS = [
 @pytest.mark.parametrize("paper", PAPERS)
 def test_paper_is_reproduced(paper, tmp_path, monkeypatch, capsys, never_compiled):
     monkeypatch.syspath_prepend(EXAMPLES)
-    rows = importlib.import_module(paper).main(tmp_path)
+    script = importlib.import_module(paper)
+    monkeypatch.setattr(script, "CURVE_POINTS", 3, raising=False)  # only the tables are compared
+    rows = script.main(tmp_path)
 
     def tolerance(row):
         return 1e-6 if "pseudo-likelihood" in row["quantity"] else 1e-8

@@ -97,6 +97,12 @@ def _power(exponent: int) -> Function:
     return power
 
 
+def _real_power(x: Any, y: Any) -> Any:
+    if np.count_nonzero(y == 0.5):  # NumPy may take a root, which differs at -inf and -0
+        x = np.where((y == 0.5) & (x == -np.inf), -x, np.where(y == 0.5, x + 0, x))
+    return np.power(x, y.astype(x.dtype))
+
+
 @functools.cache
 def _conversion(old: np.dtype, new: np.dtype) -> Function:
     def saturated(x: Any) -> Any:
@@ -157,7 +163,7 @@ _FUNCTIONS: dict[str, Function] = {
     "min": np.minimum,
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
     "atan2": np.atan2,
-    "pow": lambda x, y: np.power(x, y.astype(x.dtype)),
+    "pow": _real_power,
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "logistic": lambda x: 1 / (1 + np.exp(-x)),
     "is_finite": np.isfinite,

@@ -35,7 +35,11 @@ def _reverse(types: Any, *, dimensions: tuple) -> Function:
 
 
 def _stack(types: Any, *, axis: int) -> Function:
-    return (lambda *parts: np.stack(parts, axis)) if axis else (lambda *parts: np.array(parts))
+    """As `np.stack`, whose checks take longer than the copying."""
+    place = (*[slice(None)] * axis, None)
+    if axis:
+        return lambda *parts: np.concatenate([part[place] for part in parts], axis)
+    return lambda *parts: np.array(parts)
 
 
 def _unstack(types: Any, *, axis: int) -> Function:

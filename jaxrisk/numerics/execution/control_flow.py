@@ -45,10 +45,11 @@ def _while(
     def loop(meter: Meter, *operands: Any) -> Any:
         goes_on = test.given(meter, *operands[:cond_nconsts])
         body, state = step.given(meter, *operands[cond_nconsts:first]), operands[first:]
-        while (active := goes_on(*state)[0]).any():
+        while lanes := np.count_nonzero(active := goes_on(*state)[0]):
             following = body(*state)
             # Under vmap the condition is an array, and the lanes that are done keep their state.
-            state = following if active.all() else (*map(_keeper(active), following, state),)
+            in_all = lanes == active.size
+            state = following if in_all else (*map(_keeper(active), following, state),)
         return state
 
     def in_lanes(aval: Any) -> bool:

@@ -94,4 +94,4 @@ def flushed(value: Any) -> Any:
     if isinstance(value, jax.Array) or value.dtype.kind != "f":
         return value
     small = np.abs(value) < np.finfo(value.dtype).tiny
-    return np.where(small, np.copysign(0, value), value)[()] if small.any() else value
+    return np.where(small, np.copysign(0, value), value)[()] if np.count_nonzero(small) else value

@@ -35,7 +35,11 @@ def interpreted(function, *arguments):
 
 
 def assert_as_compiled(results, function, *arguments):
-    for ours, theirs in zip(results, jax.tree.leaves(jax.jit(function)(*arguments)), strict=True):
+    assert_alike(results, jax.jit(function)(*arguments))
+
+
+def assert_alike(results, compiled):
+    for ours, theirs in zip(results, jax.tree.leaves(compiled), strict=True):
         assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype)
         if ours.dtype.kind != "f":
             np.testing.assert_array_equal(ours, theirs)
@@ -48,15 +52,33 @@ def assert_as_compiled(results, function, *arguments):
 
 
 @pytest.mark.parametrize("name", CASES)
-@settings(max_examples=8)
-@given(data=st.data())
-def test_a_rule_gives_what_xla_gives(name, data):
-    function, *arguments = CASES[name](Draws(data))
-    results, by_xla = interpreted(function, *arguments)
-    assert not by_xla
-    if name in BY_C_LIBRARY:
-        arguments = [rules.flushed(np.asarray(x)) for x in arguments]
-    assert_as_compiled(results, function, *arguments)
+def test_a_rule_gives_what_xla_gives(name):
+    functions, operands, results = [], [], []
+
+    @settings(max_examples=8)
+    @given(st.data())
+    def interpret_one(data):
+        function, *arguments = CASES[name](Draws(data))
+        ours, by_xla = interpreted(function, *arguments)
+        assert not by_xla
+        if name in BY_C_LIBRARY:
+            arguments = [rules.flushed(np.asarray(x)) for x in arguments]
+        functions.append(function)
+        operands.append(arguments)
+        results.append(ours)
+
+    interpret_one()
+    # One compilation for all the draws.
+    compiled = jax.jit(lambda given: [f(*x) for f, x in zip(functions, given, strict=True)])
+    for ours, theirs in zip(results, compiled(operands), strict=True):
+        assert_alike(ours, theirs)
+
+
+@pytest.mark.parametrize("half", [np.array(0.5), np.full(4, 0.5)])
+def test_a_power_of_one_half_follows_the_c_standard(half):
+    (powers,), _ = interpreted(lax.pow, np.array([-np.inf, -0.0, -4.0, 4.0]), half)
+    np.testing.assert_array_equal(powers, [np.inf, 0, np.nan, 2])
+    assert not np.signbit(powers[1])
 
 
 def test_every_rule_has_a_case():
