@@ -26,15 +26,14 @@ def test_three_risks_lie_within_their_stated_numerical_error(tmp_path):
     assert sum(level["allocation"].values()) == approx(level["tvar"], rel=1e-9)
 
 
-def test_the_bounds_of_lomax_risks_are_the_known_ones(tmp_path):
-    count = 14
+@pytest.mark.parametrize(("count", "best"), [(8, 9.0), (56, 45.818)])
+def test_the_bounds_of_lomax_risks_are_the_known_ones(count, best, tmp_path):
     joint = rk.Joint(copulas.Independence(dim=count), [margins.Lomax(2, 1)] * count)
-    rk.save(rk.Sum(joint, method=rk.QMC(2**12)), tmp_path / "m.toml")
+    rk.save(rk.Sum(joint, method=rk.QMC(2**13)), tmp_path / "m.toml")
     result = result_of("analyze", tmp_path / "m.toml", "--report", tmp_path / "r.html")
     scenarios = result["dependence"]["scenarios"]
     worst = 2 * np.sqrt(count * (count - 1) / 0.01) - count
-    mean_below_var = 9 / 11
-    assert scenarios["Best possible"]["var"] == approx(count * mean_below_var, rel=1e-3)
+    assert scenarios["Best possible"]["var"] == approx(best, rel=1e-3)
     assert scenarios["Worst possible"]["var"] == approx(worst, rel=1e-3)
     assert [scenarios["Comonotone"][name] for name in ("var", "tvar")] == approx(
         [9 * count, 19 * count]

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from jax.scipy.stats import norm
 from scipy import optimize, stats
@@ -168,7 +168,6 @@ def test_float32_keeps_four_digits():
     assert value == pytest.approx(float(normal_shares(0.999).sum()), rel=1e-4)
 
 
-@settings(max_examples=20)
 @given(
     theta=st.floats(-1, 60),
     alpha=st.floats(1.2, 8),

@@ -90,8 +90,9 @@ def test_heavy_tails_in_a_stack_of_margins(alpha, level):
 def test_stated_error_covers_the_truth():
     exact, covered = lomax_tvar(3, 1.5, 0.99), 0
     for seed in range(30):
-        total = lomax(3, 1.5, rk.QMC(2**10, jax.random.key(seed)))
-        value, error = rk.estimate(rk.tvar, total, 0.99, scrambles=8)
+        value, error = rk.estimate(
+            rk.tvar, lomax(3, 1.5, rk.QMC(2**10, jax.random.key(seed))), 0.99
+        )
         assert error < 0.02 * exact
         covered += abs(value - exact) <= 1.96 * error
     assert covered >= 25

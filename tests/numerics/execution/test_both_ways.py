@@ -68,7 +68,7 @@ PAIR = [margins.Lomax(3.0, 2.0), margins.Weibull(1.5, 2.0)]
 THREE = rk.Joint(copulas.Gaussian(0.4, dim=3), [margins.LogNormal(0.0, s) for s in (0.3, 0.6, 1)])
 ENGINES = {
     "quadrature": lambda: rk.Sum(rk.Joint(copulas.Gumbel(2.0), PAIR), [1.0, -0.3]),
-    "extremes": lambda: rk.Max(rk.Joint(copulas.FGM(0.5), PAIR)),
+    "extremes": lambda: rk.Max(rk.Joint(copulas.Frank(3.0), PAIR)),
     "sampling": lambda: rk.Sum(THREE, method=rk.QMC(2048)),
 }
 
