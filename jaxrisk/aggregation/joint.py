@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.aggregation.stack import MarginStack
+from jaxrisk.margins.stack import MarginStack
 from jaxrisk.copulas.base import Copula
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.parts import checked_risk

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxrisk.aggregation.joint import JointLaw
 from jaxrisk.aggregation.outcomes import OutcomeEngine
-from jaxrisk.aggregation.stack import MarginStack
+from jaxrisk.margins.stack import MarginStack
 from jaxrisk.margins import guards
 from jaxrisk.margins.discrete import SortedAtoms, law_of
 from jaxrisk.numerics.batching import elementwise

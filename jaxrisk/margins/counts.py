@@ -120,6 +120,13 @@ class _Panjer(Count):
     @abc.abstractmethod
     def _mean(self) -> Array: ...
 
+    @abc.abstractmethod
+    def _log_generating(self, t: Complex) -> Complex:
+        """log E[(1 - t)^N], which keeps its digits however many claims there are."""
+
+    def _generating(self, t: Complex) -> tuple[Array, Complex]:
+        return self._log_generating(t).exp_and_complement()
+
     def _moments(self) -> Moments:
         mean, ratio = self._mean(), self._dispersion()
         return Moments(mean, mean * ratio, mean * ratio * (2 * ratio - 1))
@@ -162,8 +169,8 @@ class Poisson(_Panjer):
     def _log_mass(self, k: Array) -> Array:
         return gamma_log_kernel(k + 1, self.rate) - log(self.rate)
 
-    def _generating(self, t: Complex) -> tuple[Array, Complex]:
-        return t.scaled(-self.rate).exp_and_complement()
+    def _log_generating(self, t: Complex) -> Complex:
+        return t.scaled(-self.rate)
 
 
 class NegativeBinomial(_Panjer):
@@ -204,8 +211,8 @@ class NegativeBinomial(_Panjer):
         chance = self._chance()
         return beta_log_kernel(self.size, k + 1, chance) - log(chance.q * (self.size + k))
 
-    def _generating(self, t: Complex) -> tuple[Array, Complex]:
-        return t.scaled(self.mu / self.size).log1p().scaled(-self.size).exp_and_complement()
+    def _log_generating(self, t: Complex) -> Complex:
+        return t.scaled(self.mu / self.size).log1p().scaled(-self.size)
 
 
 class Binomial(_Panjer):
@@ -273,8 +280,8 @@ class Binomial(_Panjer):
         value = jnp.where(k > n, -jnp.inf, value - log(chance.p * chance.q * (n + 1)))
         return jnp.where(is_certain, jnp.where(k == n * self.p, 0.0, -jnp.inf), value)
 
-    def _generating(self, t: Complex) -> tuple[Array, Complex]:
-        return t.scaled(-self.p).log1p().scaled(self._trials).exp_and_complement()
+    def _log_generating(self, t: Complex) -> Complex:
+        return t.scaled(-self.p).log1p().scaled(self._trials)
 
 
 class ZeroModified(Count):

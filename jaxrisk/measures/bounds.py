@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxrisk.aggregation.infinite_means import Tails
 from jaxrisk.aggregation.joint import Joint, as_margins
-from jaxrisk.aggregation.stack import MarginStack
+from jaxrisk.margins.stack import MarginStack
 from jaxrisk.aggregation.sum import Sum
 from jaxrisk.copulas.limits import frechet_bound
 from jaxrisk.margins.base import Risk

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrisk.aggregation.stack import unstacked
+from jaxrisk.margins.stack import unstacked
 from jaxrisk.numerics.naming import Named, parameters_of
 from jaxrisk.numerics.parameters import Role, is_traced
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.aggregation.stack import MarginStack
+from jaxrisk.margins.stack import MarginStack
 from jaxrisk.margins.base import Risk
 from jaxrisk.numerics.clamps import clamp
 from jaxrisk.numerics.compiled import compiled

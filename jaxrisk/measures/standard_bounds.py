@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.aggregation.stack import MarginStack
+from jaxrisk.margins.stack import MarginStack
 from jaxrisk.numerics.autodiff import slope_of
 from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.precision import by_precision

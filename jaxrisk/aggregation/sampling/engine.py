@@ -31,7 +31,7 @@ from jaxrisk.aggregation.sampling.twist import (
     twist_for,
 )
 from jaxrisk.aggregation.sampling.weighted_sample import WeightedSample
-from jaxrisk.aggregation.stack import MarginStack
+from jaxrisk.margins.stack import MarginStack
 from jaxrisk.copulas.base import Copula
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.moments import Moments

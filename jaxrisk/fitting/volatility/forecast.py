@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxrisk.aggregation.joint import Joint
 from jaxrisk.aggregation.scenarios import Scenarios
-from jaxrisk.aggregation.stack import MarginStack
+from jaxrisk.margins.stack import MarginStack
 from jaxrisk.copulas.base import checked_count
 from jaxrisk.fitting.copulas.fit import fit_copula
 from jaxrisk.fitting.data import as_columns, check_choice, check_rows, check_varies

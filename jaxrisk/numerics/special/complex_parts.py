@@ -18,6 +18,9 @@ class Complex(NamedTuple):
     def scaled(self, factor: ArrayLike) -> "Complex":
         return Complex(self.real * factor, self.imag * factor)
 
+    def plus(self, other: "Complex") -> "Complex":
+        return Complex(self.real + other.real, self.imag + other.imag)
+
     def times(self, real: ArrayLike, imag: ArrayLike) -> "Complex":
         return Complex(self.real * real - self.imag * imag, self.real * imag + self.imag * real)
 

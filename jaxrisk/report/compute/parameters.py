@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxrisk.aggregation.joint import Joint, JointLaw
-from jaxrisk.aggregation.stack import unstacked
+from jaxrisk.margins.stack import unstacked
 from jaxrisk.fitting.margins.candidates import with_atoms
 from jaxrisk.fitting.result import Fit
 from jaxrisk.margins.base import Risk

@@ -1,0 +1,1 @@
+"""Sums of independent claims, by the product of their Laplace transforms."""

@@ -1,0 +1,156 @@
+"""The atoms of a sum of independent terms that all have atoms."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.margins.convolution.terms import Term, each, fold, is_at, mapped
+from jaxrisk.margins.discrete import SortedAtoms
+from jaxrisk.numerics.precision import by_precision, eps, tiny
+from jaxrisk.numerics.special.complex_parts import Complex
+
+
+class ClaimAtoms(NamedTuple):
+    """The atoms of one claim that lie off its centre."""
+
+    law: SortedAtoms | None  # less the centre
+    continuous: Array  # the chance that a claim is on no atom
+    single: Array  # the chance of just one claim off the centre, over that of a claim being so
+
+    @staticmethod
+    def of(term: Term) -> "ClaimAtoms":
+        counts = term.factor != 0
+        if not term.claim._has_atoms:
+            return ClaimAtoms(None, counts * term.off_centre, jnp.zeros(()))
+        values, masses = term.claim._atoms()
+        masses = jnp.where(~is_at(values, term.centre) & (masses > 0) & counts, masses, 0.0)
+        continuous = term.off_centre - masses.sum()
+        continuous = jnp.where((continuous > 1e3 * eps() * term.off_centre) & counts, continuous, 0)
+        # Just off the end, where a count that is never zero has no logarithm.
+        chance = term.off_centre * (1 - eps())
+        single = jax.jvp(term.some_claim, (chance,), (jnp.ones_like(chance),))[1]
+        return ClaimAtoms(SortedAtoms(values - term.centre, masses), continuous, single)
+
+    def weighted(self, term: Term) -> tuple[Array, Array]:
+        """What each atom adds to the sum, and its mass."""
+        if self.law is None:
+            return jnp.zeros(0), jnp.zeros(0)
+        values, shares = self.law._atoms()
+        return term.factor * values, shares * self.law.total
+
+
+class SumAtoms(NamedTuple):
+    """The totals that only atoms off the centres make, less the sum of the centres.
+
+    All of them if they lie `on_lattice`, and otherwise those of one claim alone.
+    """
+
+    totals: SortedAtoms
+    on_lattice: Array
+    claims: tuple[ClaimAtoms, ...]  # stacked as the terms are
+    singles: tuple[Array, ...]  # for each term, the chance of one claim in all, as `single` is
+    deepest: Array  # the most by which an atom of a claim lowers the sum
+
+
+def atoms_of(terms: tuple[Term, ...], log_none: Array, size: int) -> SumAtoms:
+    """`log_none` is each term's log chance of lying on its centre; `size` that of the lattice."""
+    claims = tuple(mapped(ClaimAtoms.of, group) for group in terms)
+    pairs = [*zip(terms, claims, strict=True)]
+    others = jnp.pad(lax.cumsum(log_none), (1, 0))[:-1]
+    others += jnp.pad(lax.cumsum(log_none, reverse=True), (0, 1))[1:]
+    starts = [sum(len(own.single) for own in claims[:index]) for index in range(len(claims))]
+    singles = tuple(
+        own.single * jnp.exp(others[start : start + len(own.single)])
+        for own, start in zip(claims, starts, strict=True)
+    )
+    listed = [mapped(lambda pair: pair[1].weighted(pair[0]), pair) for pair in pairs]
+    values, masses = (jnp.concatenate([*map(jnp.ravel, side)]) for side in zip(*listed, strict=True))
+    alone = jnp.hstack([(k[:, None] * m).ravel() for k, (_, m) in zip(singles, listed, strict=True)])
+
+    span, is_lattice = _span(*lax.stop_gradient((jnp.abs(values), masses)), size)
+    totals, chances, fits = _on_lattice(pairs, jnp.exp(log_none.sum()), span, size)
+    on_lattice, length = is_lattice & fits, max(size, values.size)
+
+    def either(first: Array, second: Array, mode: str) -> Array:
+        first, second = (jnp.pad(x, (0, length - x.size), mode) for x in (first, second))
+        return jnp.where(on_lattice, first, second)
+
+    is_ascending = len(log_none) == 1 and terms[0].weight is None
+    order = slice(None) if is_ascending else jnp.argsort(lax.stop_gradient(values))
+    law = SortedAtoms(either(totals, values[order], "edge"), either(chances, alone[order], "constant"))
+    deepest = lax.stop_gradient(jnp.where(masses > 0, -values, 0.0).max())
+    return SumAtoms(law, on_lattice, claims, singles, deepest)
+
+
+def _span(values: Array, masses: Array, most: int) -> tuple[Array, Array]:
+    """The greatest common divisor by Euclid's algorithm, and whether there is one."""
+    values = jnp.where(masses > 0, values, 0.0)
+    top = jnp.where(values.max() > 0, values.max(), 1.0)
+
+    def residues(span: Array) -> Array:
+        return jnp.abs(values - span * jnp.round(values / span))
+
+    def finer(span: Array) -> Array:
+        left = residues(span)
+        return jnp.where(left > by_precision(1e-4, 1e-2) * span, left, span).min()
+
+    span = lax.while_loop(lambda span: (finer(span) < span) & (span * most > top), finer, top)
+    span = top / jnp.round(top / span)
+    return span, (span * most > 2 * top) & (
+        residues(span).max() <= by_precision(1e3, 8) * eps() * top
+    )
+
+
+def _on_lattice(pairs: list[Any], none: Array, span: Array, size: int) -> tuple[Array, ...]:
+    """The totals with their masses on a circle around the mean, and whether none went round it.
+
+    `none` is the mass of the sum of the centres, which is left out.
+    """
+
+    def times_term(state: tuple[Complex, Complex], pair: tuple[Term, ClaimAtoms]) -> Any:
+        (term, own), (product, drift) = pair, state
+        if own.law is None:
+            stays = 1 - term.some_claim(own.continuous)
+            return product.scaled(stays), drift.scaled(stays)
+        values, masses = own.weighted(term)
+        places = (jnp.round(lax.stop_gradient(values) / span) % size).astype(int)
+        # A claim that moves takes its totals along, which the lattice shows as a slope of zero.
+        moves = masses * (values - lax.stop_gradient(values))
+        spectra = jnp.fft.rfft(jnp.zeros((2, size)).at[:, places].add(jnp.stack([masses, moves])))
+        real, imag = spectra.real, spectra.imag
+        t = Complex(own.continuous + real[0, 0] - real[0], -imag[0])
+        along = Complex(jnp.ones_like(t.real), jnp.zeros_like(t.real))
+        complement, slope = jax.jvp(term.complement, (t,), (along,))
+        factor = 1 - complement.real, -complement.imag
+        parts = drift.times(*factor), product.times(*slope.times(real[1], imag[1]))
+        return product.times(*factor), Complex(*map(jnp.add, *parts))
+
+    zeros = jnp.zeros(size // 2 + 1)
+    product, drift = fold(times_term, (Complex(zeros + 1, zeros), Complex(zeros, zeros)), pairs)
+    real, imag = jnp.stack([product.real - none, drift.real]), jnp.stack([product.imag, drift.imag])
+    chances, drifts = jnp.fft.irfft(lax.complex(real, imag))
+
+    means, rises, falls = each(_mean_on_atoms, lax.stop_gradient(pairs))
+    moment = lax.stop_gradient(product.real[0]) * means.sum() / span
+    centre = moment / jnp.maximum(lax.stop_gradient(real[0, 0]), eps())
+    # The longer part of the circle lies on the side to which the claims push the sum.
+    first = jnp.floor(centre - size * jnp.where(falls.sum() > rises.sum(), 2 / 3, 1 / 3))
+    first = jnp.where(falls.sum() > 0, first, jnp.maximum(first, 0))
+    places = first + jnp.arange(size)
+    chances, drifts = (jnp.roll(x, -(first % size).astype(int)) for x in (chances, drifts))
+    allowed = by_precision(1e-10, 1e-4) * (size + jnp.abs(first))
+    fits = jnp.abs(lax.stop_gradient(chances) @ places - moment) <= allowed
+    matters = lax.stop_gradient(chances > eps() / 2 - 3 * chances.min())
+    totals = places * span + matters * drifts / lax.stop_gradient(jnp.where(matters, chances, 1.0))
+    return totals, jnp.where(matters, chances, 0.0), fits
+
+
+def _mean_on_atoms(pair: tuple[Term, ClaimAtoms]) -> tuple[Array, Array, Array]:
+    """The term's mean where all its claims are atoms; its parts from gains and from losses."""
+    term, own = pair
+    values, masses = own.weighted(term)
+    some, slope = jax.jvp(term.some_claim, (own.continuous,), (jnp.ones_like(own.continuous),))
+    parts = slope / (1 - some + tiny()) * masses * values
+    return parts.sum(), jnp.maximum(parts, 0).sum(), jnp.maximum(-parts, 0).sum()

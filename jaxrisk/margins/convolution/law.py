@@ -1,0 +1,261 @@
+"""The law of an independent sum: windows that follow what is asked, and the listed atoms."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.margins import guards, inversion
+from jaxrisk.margins.convolution.summands import Summands
+from jaxrisk.margins.convolution.window import Window, mean_beyond, off_lattice, window_of
+from jaxrisk.margins.parts import TwoSided
+from jaxrisk.numerics.clamps import clamp, positive_part
+from jaxrisk.numerics.failure import Failure, failing_unless, following
+from jaxrisk.numerics.loops import scan
+from jaxrisk.numerics.precision import by_precision, eps, float_type
+from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.roots import as_root
+
+_MOST_WINDOWS = 200
+_HEADROOM = 0.3  # of a window above a guess, as a share of the guess's distance from the origin
+_SEARCHED = 1 / 64  # the share of a window below which a search is left to the next one
+_ROUNDINGS_IN_A_TAIL = 1e5  # the absolute error up to which a tail probability is still given
+
+
+def _rounding() -> float:
+    """The absolute error of a tail probability, near the mean."""
+    return by_precision(3e-13, 1e-6)
+
+
+class _Point(NamedTuple):
+    """Of the part that is on no listed atom."""
+
+    tail: Array
+    error: Array
+    limited: Array  # E[min(total, y)], with the listed atoms
+    beyond: Array  # the mean of the total, or what the window leaves out of its shortfall
+
+
+class Convolved(TwoSided):
+    """A figure whose estimated relative error passes `tolerance` fails for the given `cause`.
+
+    Each window `serves` that upper share of its totals.
+    """
+
+    summands: Summands
+    tolerance: float = eqx.field(static=True)
+    cause: Failure = eqx.field(static=True)
+    has_holes: bool = eqx.field(static=True)
+    serves: float = eqx.field(static=True, default=0.5)
+
+    @property
+    def _has_atoms(self) -> bool:
+        return self.summands.has_atoms
+
+    @property
+    def _has_gaps(self) -> bool:
+        return self._has_atoms or self.has_holes
+
+    @property
+    def _quantile_jumps(self) -> bool:
+        return self.has_holes
+
+    def _support(self) -> tuple[Any, Any]:
+        return self.summands.ends[0], self.summands.ends[1]
+
+    def _knots(self) -> Array:
+        return self._atoms()[0]
+
+    def _atoms(self) -> tuple[Array, Array]:
+        """That at the centre comes first, wherever it lies."""
+        summands = self.summands
+        values, masses = summands.centre[None], summands.at_centre.p[None]
+        if summands.atoms is None:
+            return values, masses
+        totals, shares = summands.atoms.totals._atoms()
+        values = jnp.append(values, summands.centre + totals)
+        return values, jnp.append(masses, shares * summands.atoms.totals.total)
+
+    def _from_centre(self, x: Array, before: Any) -> Array:
+        y, centre = x - self.summands.centre, self.summands.centre
+        return guards.nudged(y, 4 * jnp.abs(centre), before) if self._has_atoms else y
+
+    def _on_atoms(self, y: Array, before: Any) -> Prob:
+        """The masses of the listed atoms below and above y."""
+        centre, atoms = self.summands.at_centre.p, self.summands.atoms
+        is_above = jnp.where(before, y <= 0, y < 0)
+        below, above = centre * ~is_above, centre * is_above
+        if atoms is None:
+            return Prob(below, above)
+        others = atoms.totals._tails_at(y, before)
+        return Prob(below + atoms.totals.total * others.p, above + atoms.totals.total * others.q)
+
+    def _at_low_end(self) -> Prob:
+        summands = self.summands
+        on_centre = summands.lowest == 0
+        others = self._on_atoms(jnp.nan_to_num(summands.lowest), False).p
+        return Prob.where(on_centre, summands.at_centre, Prob.of(others))
+
+    def _tails_at(self, x: Array, before: Any) -> Prob:
+        y = self._from_centre(x, before)
+        point, end = _points(self, y), self._at_low_end()
+        tail = clamp(point.tail + self._on_atoms(y, before).q, 0.0, end.q)
+        if self.tolerance < 1:
+            allowed = 10 * self.tolerance * jnp.minimum(tail, 1 - tail)
+            is_accurate = point.error <= allowed + _ROUNDINGS_IN_A_TAIL * _rounding()
+            tail = failing_unless(is_accurate | ~self._is_inside(y), self.cause, tail)
+        low, high = self._support()
+        tails = Prob.where(self._is_inside(y), Prob(end.p + (end.q - tail), tail), end)
+        return guards.confine(
+            tails, jnp.where(before, x <= low, x < low), jnp.where(before, x > high, x >= high)
+        )
+
+    def _is_inside(self, y: Array) -> Array:
+        return y > self.summands.lowest + 16 * eps() * jnp.abs(self.summands.centre)
+
+    def _tails(self, x: Array) -> Prob:
+        return self._tails_at(x, False)
+
+    def _tails_before(self, x: Array) -> Prob:
+        return self._tails_at(x, True)
+
+    def _beyond(self, x: Array, upward: Any) -> Array:
+        y, low = x - self.summands.centre, self.summands.ends[0]
+        point, past = _points(self, y, upward), x - jnp.where(jnp.isinf(low), 0.0, low)
+        at_end = y - past * jnp.where(past < 0, 0.0, self._at_low_end().p)
+        limited = jnp.where(self._is_inside(y), point.limited, at_end)
+        if upward:
+            return positive_part(point.beyond - limited)
+        return positive_part(y - limited) + jnp.where(self._is_inside(y), point.beyond, 0.0)
+
+    def _limited_atoms(self, y: Array, origin: Array) -> Array:
+        """E[min(total, y) - origin] on the listed atoms."""
+        summands, atoms = self.summands, self.summands.atoms
+        centre = summands.at_centre.p
+        value = centre * (jnp.where(y < 0, y, 0.0) - origin)
+        if atoms is None:
+            return value
+        # Without the rounding of a long sum.
+        whole = summands.at_centre.q - off_lattice(summands)
+        whole = jnp.where(atoms.on_lattice, whole, atoms.totals.total)
+        return value + whole * (y - origin) - atoms.totals.total * atoms.totals._shortfall(y)
+
+    def _reach(self, u: Prob) -> Array:
+        summands, low = lax.stop_gradient((self.summands, self.summands.ends[0]))
+        rough = summands.centre + summands.rough_quantile(u)
+        return jnp.where(u.minus(self._at_low_end()) > 0, rough, low)
+
+    def _quantile(self, u: Prob) -> Array:
+        u = Prob(*jnp.broadcast_arrays(*(jnp.asarray(part, float_type()) for part in u)))
+        summands = self.summands
+        y, at_end, blur, is_accurate = _search(*lax.stop_gradient((self, u)))
+        value, is_root = jnp.zeros_like(y), ~at_end & ~((jnp.abs(y) <= blur) & self._has_atoms)
+        if (atoms := summands.atoms) is not None:
+            totals = lax.stop_gradient(atoms.totals)
+            on_atom = totals._tails(y + blur).minus(totals._tails(y - blur)) > 0
+            place = jnp.searchsorted(totals.values, y - blur)
+            value, is_root = jnp.where(on_atom, atoms.totals.values[place], 0.0), is_root & ~on_atom
+        root = as_root((self, u), (y, is_root), residual=_residual)
+        low = jnp.where(jnp.isinf(summands.ends[0]), 0.0, summands.ends[0])
+        value = jnp.where(at_end, low, summands.centre + jnp.where(is_root, root, value))
+        return failing_unless(is_accurate | (self.tolerance >= 1), self.cause, following(y, value))
+
+
+def _residual(params: tuple[Convolved, Prob], y: Array) -> Array:
+    law, u = params
+    return u.q - _points(law, y).tail - law._on_atoms(y, False).q
+
+
+@functools.partial(jax.jit, static_argnames="upward")
+def _points(law: Convolved, y: Array, upward: bool | None = None) -> _Point:
+    """Window by window, from the largest point down. `upward` asks for an excess or a shortfall."""
+    summands, fixed = law.summands, lax.stop_gradient(law.summands)
+    wanted = law._is_inside(lax.stop_gradient(y))
+    y = fixed.usable(jnp.where(wanted, y, fixed.middle + fixed.spread))
+    places = lax.stop_gradient(y)
+
+    def serve(top: Array) -> _Point:
+        window = window_of(summands, fixed.frame(top), top)
+        inside = jnp.where(y <= top, y, top)
+        tail, error, area = window.at(inside)
+        if upward is None:
+            return _Point(tail, error, *jnp.zeros((2, *y.shape)))
+        # A rounding in the claims' means cancels in the mean less the limited mean.
+        beyond = mean_beyond(summands, window, upward) + upward * window.mean
+        limited = window.origin + area + law._limited_atoms(inside, window.origin)
+        return _Point(tail, error, limited, jnp.broadcast_to(beyond, y.shape))
+
+    if y.size == 1:
+        return serve(places.sum())
+
+    def step(state: tuple[_Point, Array], _: None) -> tuple[tuple[_Point, Array], None]:
+        found, left = state
+        top = jnp.where(left, places, -jnp.inf).max()
+        here = left & (fixed.serves(fixed.frame(top), top, places, law.serves) | (places == top))
+        served = lax.cond(left.any(), serve, lambda _: found, top)
+        return (jax.tree.map(functools.partial(jnp.where, here), served, found), left & ~here), None
+
+    start = _Point(*jnp.zeros((4, *y.shape))), wanted | bool(upward)
+    most = _MOST_WINDOWS if law.serves >= 0.5 else _MOST_WINDOWS // 4
+    found, left = scan(step, start, length=min(y.size, most))[0]
+    return failing_unless(~left, law.cause, found)
+
+
+@jax.jit
+def _search(law: Convolved, u: Prob) -> tuple[Array, Array, Array, Array]:
+    """Windows move until the quantile lies where one serves.
+
+    Returns it from the centre, whether it is the lower end, its rounding, and whether it is accurate.
+    """
+    summands = law.summands
+    u = inversion.just_below(u, by_precision(1e-11, 1e-5) * (summands.atoms is not None))
+    at_end = u.minus(law._at_low_end()) <= 0
+
+    def within(window: Window, top: Array) -> tuple[Array, Array]:
+        def tail(y: Array) -> Array:
+            return window.at(y)[0] + law._on_atoms(y, False).q
+
+        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = ends[0] / 2 + ends[1] / 2
+            reached = tail(middle) <= u.q
+            return jnp.where(reached, ends[0], middle), jnp.where(reached, middle, ends[1])
+
+        first = window.origin + _SEARCHED * (top - window.origin)
+        ends = jnp.full_like(u.q, first), jnp.full_like(u.q, top)
+        y = lax.fori_loop(0, by_precision(54, 25), halve, ends)[1]
+        # Right if the level is passed, by more than the error, within the tolerance on each side.
+        is_alone = summands.terms[0].weight is None
+        size = y if is_alone else jnp.abs(y - summands.middle) + summands.spread
+        reach = law.tolerance * size
+        (before, after), error = tail(jnp.stack([y - reach, y + reach])), window.at(y)[1]
+        share = jnp.abs(window.mean - window.origin) / (y - window.origin)
+        error += _rounding() * jnp.minimum(share, 1) * (after != before)
+        return y, (before - error >= u.q) & (after + error <= u.q) & (window.drift <= reach)
+
+    def advance(state: tuple) -> tuple:
+        count, y, left, blur, is_accurate = state
+        guess = summands.usable(jnp.where(left, y, -jnp.inf).max())
+        frame = summands.frame(guess)
+        distance = jnp.minimum(guess - frame.origin, frame.gain_limit)
+        top = guess + _HEADROOM * distance
+        window = window_of(summands, frame, top)
+        found, is_good = within(window, top)
+        is_served = (found < top) & summands.serves(frame, top, found, law.serves)
+        done = left & (is_served | jnp.isnan(window.rows[0, -1]))
+        is_resolved = found - frame.origin > 2 * _SEARCHED * (top - frame.origin)
+        is_near = y - frame.origin >= (top - frame.origin) / 2
+        found = following(window.rows[0, -1], jnp.where(found < top, found, top + 1.3 * distance))
+        y = jnp.where(done | (left & (is_near | is_resolved)), found, y)
+        blur = jnp.where(done, 64 * eps() * (jnp.abs(y) + jnp.abs(frame.origin)), blur)
+        return count + 1, y, left & ~done, blur, jnp.where(done, is_good, is_accurate)
+
+    def goes_on(state: tuple) -> Array:
+        return state[2].any() & (state[0] < _MOST_WINDOWS)
+
+    left, guess = ~at_end & ~jnp.isnan(u.p), summands.usable(summands.rough_quantile(u))
+    start = 0, guess, left, jnp.zeros_like(guess), ~left
+    _, y, _, blur, is_accurate = lax.while_loop(goes_on, advance, start)
+    return following(u.p, jnp.where(at_end, summands.middle, y)), at_end, blur, is_accurate

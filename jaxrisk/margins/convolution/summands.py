@@ -1,0 +1,116 @@
+"""What all windows of one independent sum share, and where a window for a given total lies."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.margins.convolution.atoms import SumAtoms, atoms_of
+from jaxrisk.margins.convolution.terms import DEVIATIONS, Bulk, Term, each
+from jaxrisk.numerics.precision import by_precision, eps
+from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.special.complex_parts import Complex
+
+# A heavy gain is cut off at this many times the total's distance from the middle. To matter, it
+# would have to meet a loss as large, so the error is a product of two far tails.
+_GAIN_LIMIT = 16
+_GAINS_IN_A_WINDOW = 3  # so that too many are needed for the sum to wrap round
+
+
+class Frame(NamedTuple):
+    """The place of a window. Totals are measured from the sum of the terms' centres."""
+
+    origin: Array
+    gain_limit: Array
+    margin: Array  # beyond the top, which claims must still reach
+
+
+class Summands(eqx.Module):
+    """Independent terms, stacked by family."""
+
+    terms: tuple[Term, ...]
+    centre: Array  # the sum of the terms' centres
+    ends: Array  # of the support
+    bulks: Bulk
+    log_none: Array  # the log chance that the sum is on `centre`
+    atoms: SumAtoms | None
+    has_atoms: bool = eqx.field(static=True)
+    cells: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(terms: tuple[Term, ...], cells: int, lattice: int) -> "Summands":
+        """`cells` is the length of a window, and `lattice` the most atoms that are listed."""
+
+        def measured(term: Term) -> tuple:
+            chance = term.off_centre * (term.factor != 0)
+            log_none = term.log_generating(Complex(chance, jnp.zeros_like(chance))).real
+            return term.factor * term.centre, term.ends(), term.bulk(), log_none
+
+        centres, ends, bulks, log_none = each(measured, terms)
+        has_atoms = all(term.count is not None or term.claim._has_atoms for term in terms)
+        atoms = None
+        if has_atoms and any(term.claim._has_atoms for term in terms):
+            atoms = atoms_of(terms, log_none, lattice)
+        log_none = log_none.sum() if has_atoms else jnp.array(-jnp.inf)
+        return Summands(terms, centres.sum(), ends.sum(0), bulks, log_none, atoms, has_atoms, cells)
+
+    @property
+    def at_centre(self) -> Prob:
+        """The chance that the sum is on `centre`."""
+        return Prob.from_log(self.log_none)
+
+    @property
+    def lowest(self) -> Array:
+        """The lower end of the support, from the centre. It has no derivative."""
+        low, centre = lax.stop_gradient((self.ends[0], self.centre))
+        return jnp.where(centre - low <= 16 * eps() * jnp.abs(centre), 0.0, low - centre)
+
+    @property
+    def middle(self) -> Array:
+        return self.bulks.middle.sum()
+
+    @property
+    def spread(self) -> Array:
+        return jnp.linalg.norm(self.bulks.spread)
+
+    def frame(self, y: Array) -> Frame:
+        """For totals near y. It starts at the lower end, or where no probability is left below."""
+        limit = _GAIN_LIMIT * (jnp.abs(y - self.middle) + self.spread)
+        limit = limit if self.atoms is None else jnp.maximum(limit, 1.1 * self.atoms.deepest)
+        depths = self.bulks.depth
+        together = jnp.linalg.norm(jnp.maximum(depths, DEVIATIONS * self.bulks.spread))
+        depth = jnp.minimum(jnp.minimum(depths.sum(), together), 2 * limit)
+        origin = jnp.minimum(self.middle - depth, y - depth / 2)
+        is_at_end = origin <= self.lowest
+        gains = jnp.minimum(depths - self.bulks.middle, limit).max().clip(0)
+        is_single = jnp.array([t.count is None for t in self.terms for _ in range(len(t.centre))])
+        own = jnp.where(is_single, jnp.minimum(depths, limit), 0.0).max()
+        margin = jnp.where(gains < limit, 1, _GAINS_IN_A_WINDOW) * gains
+        margin = jnp.where(is_at_end, margin, jnp.maximum(margin, own))
+        return Frame(jnp.where(is_at_end, self.lowest, origin), limit, margin)
+
+    def serves(self, frame: Frame, top: Array, y: Array, share: float) -> Array:
+        """Whether a window is accurate at y: within its upper part, with gains cut far enough."""
+        limit = _GAIN_LIMIT * (jnp.abs(y - self.middle) + self.spread)
+        is_cut = (self.bulks.depth - self.bulks.middle).max() > frame.gain_limit
+        is_inside = (y <= top) & (y - frame.origin >= share * (top - frame.origin))
+        is_fine = frame.margin <= 2 * (_GAINS_IN_A_WINDOW * limit + y - frame.origin)
+        is_fine |= frame.margin <= (0.0 if self.atoms is None else 4 * self.atoms.deepest)
+        return is_inside & is_fine & (~is_cut | (limit <= 2 * frame.gain_limit))
+
+    def rough_quantile(self, u: Prob) -> Array:
+        """From the centre: the body's spread, or one large claim."""
+        tail = jnp.minimum(u.p, u.q)
+        score = jnp.sqrt(-2 * jnp.log(jnp.minimum(2 * tail, 1)))
+        largest = each(lambda term: term.far_rise(u.q), lax.stop_gradient(self.terms)).max(0)
+        rise = jnp.maximum(score * self.spread, largest)
+        fall = jnp.minimum(score * self.spread, 0.9 * (self.middle - self.lowest))
+        return self.middle + jnp.where(u.p < 0.5, -fall, rise)
+
+    def usable(self, y: Array) -> Array:
+        """Moved inside the range in which a window can be placed."""
+        least, most = by_precision((1e-100, 1e100), (1e-15, 1e15))
+        low = self.lowest + least + 1e3 * eps() * jnp.abs(jnp.nan_to_num(self.lowest, neginf=0.0))
+        low = jnp.maximum(low, -most)
+        return jnp.where(y < low, low, jnp.where(y > most, most, y))

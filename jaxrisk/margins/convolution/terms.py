@@ -1,0 +1,219 @@
+"""The terms of an independent sum, and where their probability lies."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.margins import guards
+from jaxrisk.margins.base import Risk
+from jaxrisk.numerics.loops import map_over, scan
+from jaxrisk.numerics.precision import by_precision, eps, float_type, tiny
+from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.quadrature import gauss_legendre
+from jaxrisk.numerics.special.complex_parts import Complex
+
+# The levels at which a claim is measured. A third of a logit apart, three Gauss nodes between
+# them integrate a smooth tail to about ten digits.
+_LOGITS = np.arange(-36.0, 36.1, 1 / 3)
+_MEDIAN = len(_LOGITS) // 2
+DEVIATIONS = 9.0  # a normal tail is 1e-19 there
+_NEAR_END = 20  # interquartile ranges, within which the lower end is taken as a risk's centre
+
+
+class Bulk(NamedTuple):
+    """Roughly where a weighted term lies, with its far claims capped."""
+
+    middle: Array
+    spread: Array  # about a standard deviation
+    depth: Array  # the term is never more than this below `middle`, to rounding
+
+
+class Term(eqx.Module):
+    """`weight` times the sum of `count` many claims, or times one claim if there is no count.
+
+    A compound loss that stands alone has no weight. The transform is that of the claim less its
+    `centre`, which is zero under a count.
+    """
+
+    count: Any
+    claim: Risk
+    weight: Array | None
+    centre: Array
+    quantiles: Array  # at `_LOGITS`, less the centre; under a count, of a positive claim
+    off_centre: Array  # the chance that a claim differs from the centre
+
+    @staticmethod
+    def of(count: Any, claim: Risk, weight: Array | None = None) -> "Term":
+        fixed, levels = lax.stop_gradient(claim), Prob.from_logit(jnp.asarray(_LOGITS))
+        if count is not None:
+            centre = jnp.zeros(())
+            zero = claim._tails(centre)
+            levels = lax.stop_gradient(Prob(zero.p + zero.q * levels.p, zero.q * levels.q))
+            return Term(count, claim, weight, centre, fixed._reach(levels.interior()), zero.q)
+        quantiles = jnp.clip(fixed._reach(levels), *by_precision((-1e150, 1e150), (-1e18, 1e18)))
+        centre, off_centre = _centre(claim, quantiles)
+        return Term(None, claim, weight, centre, quantiles - lax.stop_gradient(centre), off_centre)
+
+    @property
+    def factor(self) -> Array:
+        return jnp.ones((), float_type()) if self.weight is None else self.weight
+
+    @property
+    def mean_count(self) -> Any:
+        return 1.0 if self.count is None else self.count._mean()
+
+    def log_generating(self, t: Complex) -> Complex:
+        """log E[(1 - t)^N]: the term's log transform, where a claim's transform is 1 - t."""
+        if self.count is None:
+            return t.scaled(-1).log1p()
+        if hasattr(self.count, "_log_generating"):
+            return self.count._log_generating(t)
+        return self.count._generating(t)[1].scaled(-1).log1p()
+
+    def some_claim(self, chance: Array) -> Array:
+        """The probability of at least one claim of a kind that has this chance."""
+        return self.complement(Complex(chance, jnp.zeros_like(chance))).real
+
+    def complement(self, t: Complex) -> Complex:
+        """1 - E[(1 - t)^N]."""
+        return t if self.count is None else self.count._generating(t)[1]
+
+    def ends(self) -> Array:
+        """Of the weighted term's support."""
+        ends = self.claim._ends() if self.count is None else compound_ends(self.count, self.claim)
+        if self.weight is None:
+            return ends
+        is_short = self.weight < 0
+        ends = jnp.where(is_short, -ends[::-1], ends)
+        return guards.rescale(ends, jnp.where(is_short, -self.weight, self.weight))
+
+    def bulk(self) -> Bulk:
+        """Less the weighted centre."""
+        term, weight = lax.stop_gradient((self, self.factor))
+        middle, spread, below, above = term._one_claim() if self.count is None else term._claims()
+        size = jnp.abs(weight)
+        return Bulk(weight * middle, size * spread, size * jnp.where(weight < 0, above, below))
+
+    def _one_claim(self) -> tuple[Array, ...]:
+        levels = Prob.from_logit(jnp.asarray(_LOGITS))
+        masses = levels.p * levels.q / 3
+        body = jnp.clip(self.quantiles, *self.quantiles[_MEDIAN + np.array([-15, 15])])
+        middle = masses @ body
+        spread = jnp.sqrt(masses @ (body - middle) ** 2)
+        return middle, spread, middle - self.quantiles[0], self.quantiles[-1] - middle
+
+    def _claims(self) -> tuple[Array, ...]:
+        """Claims are capped where one in a hundred years passes, so that the sum has a variance.
+
+        Below its mean, a sum of positive claims has a tail that is no heavier than a normal one.
+        """
+        mean, variance, _ = self.count._moments()
+        first, second = self._capped_moments(self.largest(0.01))
+        spread = jnp.sqrt(jnp.abs(mean * second + (variance - mean) * first**2))
+        fewest, most = self.count._ends()
+        if hasattr(self.count, "_log_generating"):
+            reach = DEVIATIONS * jnp.sqrt(variance)
+            fewest = jnp.maximum(mean - reach, 0)
+            most = mean + reach + 40 * jnp.maximum(variance / (mean + tiny()), 1)
+        most = jnp.where(jnp.isinf(most), 40 * (mean + variance / (mean + tiny()) + 1), most)
+        low = jnp.maximum(fewest * first - DEVIATIONS * jnp.sqrt(fewest * second), 0)
+        high = most * first + DEVIATIONS * jnp.sqrt(most * second) + self.quantiles[-1]
+        return mean * first, spread, mean * first - low, high - mean * first
+
+    def _capped_moments(self, cap: Array) -> tuple[Array, Array]:
+        """E[min(X, cap)] and E[min(X, cap)^2], to far less than the spread of many claims."""
+        ladder = cap * np.r_[0, np.geomspace(1e-6, 1, 64)]
+        edges = jnp.sort(jnp.clip(jnp.hstack([ladder, self.quantiles, self.claim._knots()]), 0, cap))
+        (nodes, rule), widths = gauss_legendre(2), jnp.diff(edges)[:, None]
+        x = edges[:-1, None] + widths * nodes
+        areas = self.claim._tails(x).q * widths * rule
+        return areas.sum(), 2 * (x * areas).sum()
+
+    def largest(self, chance: Any) -> Array:
+        """A claim, less the centre, that some claim passes with about this chance."""
+        claims = 1.0 if self.count is None else self.count._mean() * self.off_centre
+        depth = jnp.log(jnp.maximum(claims / chance - 1, 1e-3))
+        return jnp.interp(depth, jnp.asarray(_LOGITS), self.quantiles)
+
+    def far_rise(self, chance: Array) -> Array:
+        """How far one large claim lifts the weighted term, with about this chance."""
+        if self.weight is None:
+            return self.largest(chance)
+        lowest = jnp.interp(jnp.log(chance), jnp.asarray(_LOGITS), self.quantiles)
+        return self.weight * jnp.where(self.weight < 0, lowest, self.largest(chance))
+
+
+def _centre(claim: Risk, quantiles: Array) -> tuple[Array, Array]:
+    """The lower end, where a density may be infinite, unless it is far from the median."""
+    median, low = quantiles[_MEDIAN], claim._ends()[0]
+    is_near = median - low <= _NEAR_END * (quantiles[_MEDIAN + 3] - quantiles[_MEDIAN - 3])
+    centre = jnp.where(is_near, jnp.where(jnp.isinf(low), 0.0, low), median)
+    if not claim._has_atoms:
+        return centre, jnp.ones_like(centre)
+    values, masses = claim._atoms()
+    masses = masses * is_at(values, centre)
+    shares = lax.stop_gradient(masses / (masses.sum() + tiny()))
+    moving = lax.stop_gradient(centre) + shares @ (values - lax.stop_gradient(values))
+    return jnp.where(masses.sum() > 0, moving, centre), jnp.abs(1 - masses.sum())
+
+
+def is_at(values: Array, point: Array) -> Array:
+    """Equality, but for rounding."""
+    return jnp.abs(values - point) <= 8 * eps() * jnp.abs(point)
+
+
+def compound_ends(count: Risk, claim: Risk) -> Array:
+    """Of the support of a sum of `count` many claims."""
+    counts, sizes = lax.stop_gradient(count._ends()), claim._ends()
+    low, high = guards.rescale(sizes, jnp.where(jnp.isinf(counts), 1.0, counts))
+    return jnp.stack([low, jnp.where(jnp.isinf(counts[1]) & (high > 0), jnp.inf, high)])
+
+
+def is_smooth(claim: Risk) -> bool:
+    """Whether it is known to have no kink but at zero, whatever its parameters."""
+    ends = claim._support()
+    is_half_line = all(isinstance(end, float) for end in ends) and tuple(ends) == (0, math.inf)
+    return is_half_line and not claim._has_gaps and jax.eval_shape(type(claim)._knots, claim).size <= 1
+
+
+def each(function: Callable[..., Any], groups: Sequence[Any]) -> Any:
+    """`function` of every member of some stacked pytrees, as one stack."""
+    results = (
+        jax.tree.map(lambda x: jnp.asarray(x)[None], function(member(group)))
+        if _size(group) == 1
+        else map_over(function, group)
+        for group in groups
+    )
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *results)
+
+
+def fold(function: Callable[[Any, Any], Any], start: Any, groups: Sequence[Any]) -> Any:
+    """`function(state, member)` over every member of some stacked pytrees, in constant memory."""
+
+    def over(state: Any, group: Any) -> Any:
+        if _size(group) == 1:
+            return function(state, member(group))
+        return scan(lambda state, one: (function(state, one), None), state, group)[0]
+
+    return functools.reduce(over, groups, start)
+
+
+def mapped(function: Callable[..., Any], group: Any) -> Any:
+    """`function` of every member of one stacked pytree."""
+    return each(function, [group])
+
+
+def member(group: Any) -> Any:
+    """The first of a stacked pytree."""
+    return jax.tree.map(lambda leaf: leaf[0], group)
+
+
+def _size(group: Any) -> int:
+    return len(jax.tree.leaves(group)[0])
