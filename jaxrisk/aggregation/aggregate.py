@@ -8,11 +8,12 @@ import equinox as eqx
 from jax import Array
 
 from jaxrisk.aggregation.engine import Engine, Method
-from jaxrisk.aggregation.joint import JointLaw
+from jaxrisk.aggregation.law import JointLaw
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.moments import Moments
 from jaxrisk.margins.parts import Composite
 from jaxrisk.margins.tail_integral import Distortion
+from jaxrisk.numerics.batching import replaced
 from jaxrisk.numerics.parameters import with_hook
 from jaxrisk.numerics.probability import Prob
 
@@ -45,14 +46,31 @@ class Aggregate(Composite):
             raise ValueError(f"{type(self).__name__}: {name} are exact, and take no method")
         return method
 
+    def _with_tables(self) -> Any:
+        """With its risks in the form that its engine takes. A second time changes nothing."""
+        if self.method is None:
+            return replaced(self, joint=with_hook(self.joint, "_with_tables"))
+        return replaced(self, joint=self.method._with_cheap_margins(self.joint))
+
     def _engine(self) -> Engine:
-        return self.method._engine(self) if self.method else self.joint._total(self)
+        return self.method._engine(self._with_tables()) if self.method else self.joint._total(self)
 
     def _tabulated(self) -> Risk:
-        return with_hook(self, "_with_tables")._engine()._as_margin()
+        return self._engine()._as_margin()
+
+    def _coarse(self) -> Risk:
+        return self._engine()._coarse()
+
+    def _for_sampling(self) -> Risk:
+        return self._engine()._for_sampling()
+
+    def _is_rough(self) -> bool:
+        if not self.joint._needs_a_method:
+            return self._is_sampled or super()._is_rough()
+        return self.method._is_rough(self.joint) if self.method else super()._is_rough()
 
     def _moments(self) -> Moments:
-        return with_hook(self, "_with_tables")._engine()._moments()
+        return self._engine()._moments()
 
     @abc.abstractmethod
     def _combine(self, losses: Array) -> Array: ...
@@ -61,10 +79,14 @@ class Aggregate(Composite):
     def _has_gaps(self) -> bool:
         return self.joint._is_singular or super()._has_gaps
 
+    @property
+    def _has_atoms(self) -> bool:
+        return self.joint._has_atoms
+
     _is_discrete = False  # its knots need not be all its atoms
 
     def _inner_risks(self) -> Sequence[Risk]:
-        return self.joint._stack.groups
+        return () if (stack := self.joint._stack) is None else stack.groups
 
     def _tails_at(self, x: Array, before: Any) -> Prob:
         return self._engine()._tails_at(x, before)
@@ -86,6 +108,12 @@ class Aggregate(Composite):
 
     def _quantile_and_excess(self, u: Prob) -> tuple[Array, Array]:
         return self._engine()._quantile_and_excess(u)
+
+    def _quantile_and_area(self, u: Prob, starts: Array, stops: Array) -> Any:
+        return self._engine()._quantile_and_area(u, starts, stops)
+
+    def _quartiles(self) -> Array:
+        return self._engine()._quartiles()
 
     def _tail_mean(self, u: Prob) -> Array:
         return self._engine()._tail_mean(u)

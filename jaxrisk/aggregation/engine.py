@@ -4,13 +4,16 @@ import abc
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.moments import Moments
 from jaxrisk.margins.parts import Composite
-from jaxrisk.numerics.parameters import Model
+from jaxrisk.numerics.autodiff import split_moving
+from jaxrisk.numerics.parameters import Model, with_hook
 from jaxrisk.numerics.probability import Prob
 
 
@@ -30,12 +33,27 @@ class Engine(Composite):
         raise NotImplementedError
 
     def _as_margin(self) -> Risk:
-        """The same law, cheap enough to be a margin of another aggregate."""
+        """The same law, as accurate as may be, and cheap enough to be a margin under quadrature."""
         return self.total
 
-    def _sum_moments(self, own: Moments) -> Moments:
-        """Given those of each weighted risk."""
+    def _coarse(self) -> Risk:
+        return self._as_margin()
+
+    def _for_sampling(self) -> Risk:
+        return self._coarse()
+
+    def _quantile_and_area(
+        self, u: Prob, starts: Array, stops: Array
+    ) -> tuple[Array, Array] | None:
+        """VaR, and the integral of P(S > x) beyond it over these intervals, if that saves work."""
+        return None
+
+    def _sum_moments(self, own: Moments | None) -> Moments:
+        """Given those of each weighted risk, if they are known."""
         return self._moments()
+
+    def _moments(self) -> Moments:
+        return Risk._moments(self)
 
     def _tails(self, x: Array) -> Prob:
         return self._tails_at(x, False)
@@ -58,6 +76,8 @@ class Method(Model):
     """The settings of an engine: what a user chooses, and what a model file stores."""
 
     _is_random: ClassVar[bool] = False
+    # Whether the library chose it. It then chooses again for another joint law.
+    _is_automatic: eqx.AbstractVar[bool]
 
     @abc.abstractmethod
     def _engine(self, total: Any) -> Engine: ...
@@ -76,6 +96,14 @@ class Method(Model):
     def _check(self, joint: Any) -> None:
         """Refuse a joint law that the engine cannot add up."""
 
+    def _with_cheap_margins(self, joint: Any) -> Any:
+        """The joint law, with a table for each risk that is expensive for this engine."""
+        return joint._with_margins(lambda margin: with_hook(margin, "_tabulated"))
+
+    def _is_rough(self, joint: Any) -> bool:
+        """Whether a fine table of the aggregate would be slow to make, or fail."""
+        return True
+
     def _prepared(self, total: Any) -> Any:
         """The same law, in the form that is cheapest to trace for its known parameters."""
         return total
@@ -87,10 +115,29 @@ class Method(Model):
     def _varied(self, index: Any, if_random: bool) -> "Method":
         return self._variant(index) if self._is_random == if_random else self
 
-    def _thinning(self, risks: int) -> int:
-        """By how much it can be `_thinned` for a cheap rerun."""
-        return 1
-
-    def _thinned(self, factor: int) -> "Method":
-        """One whose variance is greater by this factor, at least."""
+    def _as_sampling(self, root: Any, joint: Any) -> "Method":
+        """For the sum of `joint`, as a node of a tree whose `root` method is sampling."""
         return self
+
+
+@eqx.filter_custom_jvp
+def smooth_tail_mean(arguments: tuple[Risk, Prob]) -> Array:
+    """TVaR of a risk whose VaR lies on no atom that moves."""
+    return Risk._tail_mean(*arguments)
+
+
+@smooth_tail_mean.def_jvp
+def _at_fixed_quantile(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """VaR minimises x + E[(S - x)+] / (1 - level), so its own move adds nothing to first order.
+
+    Rockafellar and Uryasev (2000), "Optimization of conditional value-at-risk".
+    """
+    risk, u = primals[0]
+    var = risk._quantile(u)
+
+    def at_var(moving: Any) -> Array:
+        risk, u = eqx.combine(moving, fixed)
+        return var + risk._excess(var) / u.q
+
+    moving, fixed = split_moving(primals[0], tangents[0])
+    return jax.jvp(at_var, (moving,), (tangents[0],))

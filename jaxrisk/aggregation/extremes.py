@@ -7,9 +7,10 @@ from jax import Array, lax
 
 from jaxrisk.aggregation.aggregate import Aggregate
 from jaxrisk.aggregation.engine import Engine
-from jaxrisk.aggregation.joint import JointLaw
-from jaxrisk.aggregation.methods import QMC
+from jaxrisk.aggregation.law import JointLaw
+from jaxrisk.aggregation.methods import QMC, automatic_sampling
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.gridding import gridded, histograms_in
 from jaxrisk.margins.inversion import Bracket
 from jaxrisk.numerics.precision import by_precision, eps
 from jaxrisk.numerics.probability import Prob
@@ -25,6 +26,9 @@ class _OrthantEngine(Engine):
 
     def _knots(self) -> Array:
         return self.total._knots()
+
+    def _for_sampling(self) -> Risk:
+        return gridded(self, bool(histograms_in(self)))
 
     def _bracket(self, u: Prob) -> Bracket:
         return self.total._bracket(u)
@@ -43,9 +47,16 @@ class _Extreme(Aggregate):
             raise TypeError(
                 f"{type(self).__name__}: method must be QMC(...) or None, got {method!r}"
             )
-        exact = not joint._needs_a_method or joint.dim == 2
-        exact = exact or self.joint.copula._has_exact_orthant(self._is_minimum)
-        self.method = QMC() if method is None and not exact else self._checked_method(method)
+        exact = not joint._needs_a_method or (
+            joint._has_copula
+            and (joint.dim == 2 or self.joint.copula._has_exact_orthant(self._is_minimum))
+        )
+        method = None if method is not None and method._is_automatic else method
+        self.method = (
+            automatic_sampling(joint)
+            if method is None and not exact
+            else self._checked_method(method)
+        )
 
     @property
     def _is_minimum(self) -> bool:
@@ -53,7 +64,7 @@ class _Extreme(Aggregate):
 
     def _engine(self) -> Engine:
         is_orthant = self.method is None and self.joint._needs_a_method
-        return _OrthantEngine(self) if is_orthant else super()._engine()
+        return _OrthantEngine(self._with_tables()) if is_orthant else super()._engine()
 
     def _combine(self, losses: Array) -> Array:
         chosen = jnp.argmax(-losses if self._is_minimum else losses, -1, keepdims=True)
@@ -63,11 +74,13 @@ class _Extreme(Aggregate):
         return by_precision(1e-12, 1e-5)
 
     def _support(self) -> tuple[Array, Array]:
-        low, high = self._combine(self.joint._stack.map(Risk._ends))
+        if (stack := self.joint._stack) is None:
+            return jnp.array(-jnp.inf), jnp.array(jnp.inf)
+        low, high = self._combine(stack.map(Risk._ends))
         return low, high
 
     def _knots(self) -> Array:
-        return self.joint._stack.knots()
+        return jnp.zeros(0) if (stack := self.joint._stack) is None else stack.knots()
 
     def _bracket(self, u: Prob) -> Bracket:
         """Between the comonotone case and the one where the risks never reach x together."""
@@ -80,6 +93,8 @@ class _Extreme(Aggregate):
         return Bracket(low - slack, high + slack, low / 2 + high / 2)
 
     def _reach(self, u: Prob) -> Array:
+        if self.joint._stack is None:
+            return self._quantile(u)
         low, high = self._bracket(u)[:2]
         return jnp.where(u.p < 0.5, low, high)
 

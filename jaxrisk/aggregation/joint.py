@@ -1,8 +1,7 @@
 """Margins joined by a copula."""
 
-import abc
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,15 +10,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.margins.stack import MarginStack
+from jaxrisk.aggregation.law import JointLaw
+from jaxrisk.aggregation.rows import rows_of
 from jaxrisk.copulas.base import Copula
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.parts import checked_risk
+from jaxrisk.margins.stack import MarginStack
 from jaxrisk.numerics.compiled import compiled, nan_unless
-from jaxrisk.numerics.parameters import REAL, Model, checked, is_traced, with_hook
+from jaxrisk.numerics.parameters import REAL, checked, is_traced
 from jaxrisk.numerics.precision import float_type
 from jaxrisk.numerics.probability import Prob, deepest_tail
 from jaxrisk.numerics.random import uniform_probs
+from jaxrisk.numerics.special.normal import normal_quantile
 
 _MOST_UNSTACKED = 16
 
@@ -48,64 +50,6 @@ def part_labels(names: Sequence[str]) -> tuple[str, ...]:
     return "copula", *(renamed if name == "copula" else name for name in names)
 
 
-class JointLaw(Model):
-    """What the aggregates and the measures of several risks take."""
-
-    names: eqx.AbstractVar[tuple[str, ...]]
-    if TYPE_CHECKING:
-
-        @property
-        def margins(self) -> tuple[Risk, ...] | MarginStack: ...
-
-    # One that adds up its own risks has `_total(aggregate)`, which gives the engine.
-    _needs_a_method: ClassVar[bool] = True
-
-    def _checked_names(self, names: Sequence[str] | None, count: int) -> tuple[str, ...]:
-        default = (f"X{i + 1}" for i in range(count))
-        labels = tuple(map(str, default if names is None else names))
-        if isinstance(names, str) or len(set(labels)) != count or len(labels) != count:
-            raise ValueError(
-                f"{type(self).__name__}: names must be {count} different names, got {names!r}"
-            )
-        return labels
-
-    @property
-    def dim(self) -> int:
-        """The number of risks."""
-        return len(self.names)
-
-    @property
-    def _is_singular(self) -> bool:
-        return False
-
-    @property
-    def _is_independent(self) -> bool:
-        return False
-
-    @abc.abstractmethod
-    def _sample(self, key: Array, n: int) -> Array: ...
-
-    def _points(self, x: ArrayLike) -> Array:
-        x = jnp.asarray(x)
-        if x.shape[-1:] != (self.dim,):
-            name = type(self).__name__
-            raise ValueError(f"{name}: points must have shape (..., {self.dim}), got {x.shape}")
-        return x
-
-    @property
-    def _stack(self) -> MarginStack:
-        return MarginStack.of(self.margins)
-
-    def _position(self, name: str | int) -> int:
-        if name in self.names:
-            return self.names.index(name)
-        if isinstance(name, int | np.integer) and 0 <= name < self.dim:
-            return int(name)
-        raise ValueError(
-            f"{type(self).__name__}: no risk {name!r}; use a position or one of {list(self.names)}"
-        )
-
-
 class Joint(JointLaw):
     """The joint law of several risks: P(X <= x) = copula.cdf(F_1(x_1), ..., F_d(x_d)).
 
@@ -119,6 +63,7 @@ class Joint(JointLaw):
     copula: Copula
     margins: tuple[Risk, ...] | MarginStack
     names: tuple[str, ...] = eqx.field(static=True)
+    _has_copula = True
 
     def __init__(
         self, copula: Copula, margins: Sequence[Risk], names: Sequence[str] | None = None
@@ -203,15 +148,40 @@ class Joint(JointLaw):
     def _is_independent(self) -> bool:
         return self.copula._is_independent
 
-    def _with_tables(self) -> "Joint":
+    @property
+    def _stack(self) -> MarginStack:
+        return MarginStack.of(self.margins)
+
+    def _with_margins(self, change: Any) -> "Joint":
         """Without names too, so that the nodes of a tree share their programs."""
-        margins: Any = self.margins
-        tables: Any = (
-            margins._with_tables()
-            if isinstance(margins, MarginStack)
-            else with_hook(margins, "_tabulated")
-        )
-        return Joint(self.copula, tables)
+        if isinstance(stack := self.margins, MarginStack):
+            return Joint(self.copula, stack.changed(change))  # type: ignore[arg-type]
+        return Joint(self.copula, [*map(change, stack)])
+
+    def _with_tables(self) -> "Joint":
+        return self._with_margins(lambda margin: margin._stand_in())
+
+    def _for_sampling(self) -> "Joint":
+        return Joint(_copula_for_sampling(self.copula), _margins_for_sampling(self._stack))
+
+    @property
+    def _latent_dim(self) -> int:
+        return self.copula._latent_dim
+
+    @property
+    def _common_dim(self) -> int:
+        return max(self._latent_dim - self.dim, 0)
+
+    def _rows(self, z: Array) -> tuple[Array, Array]:
+        return rows_of(self.copula, self._stack, z)
+
+    def _scores(self, z: Array) -> Array:
+        if self.copula._has_normal_scores:
+            return self.copula._normal_scores(z)
+        return normal_quantile(self.copula._from_normals(z)[0])
+
+    def _idle_noise(self) -> Array | None:
+        return self.copula._idle_noise()
 
     def _orthant(self, u: Prob, above: bool) -> Prob:
         """The copula's orthant probability, for levels that may be exactly 0 or 1."""
@@ -246,6 +216,10 @@ class Joint(JointLaw):
             u = self.copula._sample_given(key, n, indices, _open(top))
         draws = self._values(_open(u)).at[:, np.array(indices)].set(values)
         return nan_unless(possible.all(), draws)
+
+
+_copula_for_sampling = jax.jit(lambda copula: copula._for_sampling())
+_margins_for_sampling = jax.jit(MarginStack.for_sampling)
 
 
 def _open(u: Prob) -> Prob:

@@ -1,6 +1,5 @@
 """How an aggregate is computed."""
 
-import functools
 import math
 import operator
 from typing import Any
@@ -11,19 +10,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.aggregation.convolution import ConvolutionEngine
 from jaxrisk.aggregation.engine import Engine, Method
 from jaxrisk.aggregation.outcomes import OutcomeEngine, rectangles
 from jaxrisk.aggregation.quadrature.engine import QuadratureEngine
 from jaxrisk.aggregation.sampling.engine import SampledEngine
+from jaxrisk.margins.convolution.terms import for_convolution
+from jaxrisk.numerics.batching import replaced
 from jaxrisk.numerics.compiled import is_key
 from jaxrisk.numerics.parameters import with_hook
 from jaxrisk.numerics.precision import as_float
 from jaxrisk.numerics.quadrature import DEFAULT_NODES
+from jaxrisk.numerics.self_check import sources_in
 
 _FEWEST_POINTS, _MOST_POINTS = 2**10, 2**26
 _MOST_PAIRS = 2**22
 _FEWEST_NODES, _MOST_NODES = 33, 4097
-_MOST_VALUES_RERUN, _FEWEST_POINTS_RERUN, _MOST_THINNING = 2**15, 2**11, 16
+# Pairs of atoms that are added up by default under a copula, whose CDF each of them costs.
+_MOST_DEPENDENT_PAIRS = 2**18
+_MOST_CONVOLVED = 256  # risks; each costs a transform, and more are sampled sooner
+_MOST_RISKS_IN_FULL = 200  # beyond it the default takes a quarter of the points
+_MOST_VALUES = 2**29  # points times risks, up to which the default takes further runs
+_MOST_RUNS = 16
+_FIRST_RUN = 2**20  # folded into the key; `estimate` folds in the numbers below it
+
+
+class _Default(int):
+    """A number of points that the caller did not fix."""
+
+
+_DEFAULT_POINTS = _Default(2**18)
 
 
 def _count(owner: str, name: str, value: Any, least: int, most: int) -> int:
@@ -46,6 +62,7 @@ class Quadrature(Method):
     """
 
     nodes: int = eqx.field(static=True)
+    _is_automatic: bool = eqx.field(static=True, default=False)
 
     def __init__(self, nodes: int = DEFAULT_NODES) -> None:
         nodes = max(_count("Quadrature", "nodes", nodes, 1, _MOST_NODES), _FEWEST_NODES)
@@ -53,13 +70,13 @@ class Quadrature(Method):
 
     def _engine(self, total: Any) -> Engine:
         """Two risks with atoms and nothing else have their rectangles added up."""
-        if all(margin._is_discrete for margin in total.joint.margins):
-            pairs = math.prod(jax.eval_shape(type(m)._knots, m).size for m in total.joint.margins)
-            if pairs <= _MOST_PAIRS:
-                return OutcomeEngine(total, *rectangles(total.joint, total.weights))
+        if _pairs_of_atoms(total.joint) <= _MOST_PAIRS:
+            return OutcomeEngine(total, *rectangles(total.joint, total.weights))
         return QuadratureEngine(total)
 
     def _check(self, joint: Any) -> None:
+        if not joint._has_copula:
+            raise ValueError(f"Sum: Quadrature needs a Joint, got {type(joint).__name__}; use QMC")
         if joint.dim != 2:
             raise ValueError(f"Sum: Quadrature adds two risks, got {joint.dim}; use QMC")
         for name, margin in zip(joint.names, joint.margins, strict=True):
@@ -68,6 +85,13 @@ class Quadrature(Method):
                     f"Sum: {name} is a count with too many values for quadrature; pass "
                     "method=QMC(), or --points to the command"
                 )
+
+    def _is_rough(self, joint: Any) -> bool:
+        return any(margin._quantile_jumps or margin._is_rough() for margin in joint.margins)
+
+    def _as_sampling(self, root: Any, joint: Any) -> Method:
+        is_listed = _pairs_of_atoms(joint) <= _MOST_DEPENDENT_PAIRS
+        return root._for_node() if self._is_automatic and not is_listed else self
 
     def _prepared(self, total: Any) -> Any:
         return with_hook(total, "_for_quadrature")
@@ -79,13 +103,14 @@ class Quadrature(Method):
         return {"nodes": self.nodes}
 
     def _variant(self, index: Any) -> Method:
-        return Quadrature(min(2 * self.nodes, _MOST_NODES))
+        return replaced(self, nodes=Quadrature(min(2 * self.nodes, _MOST_NODES)).nodes)
 
 
 class QMC(Method):
     """Importance-sampled Sobol points for any number of risks.
 
     `points` is rounded up to a power of two. `key` picks the scramble; the default is key 0.
+    Unless `points` is given, a figure that is rough takes up to 16 times as many.
 
     Example:
         rk.QMC(50_000, jax.random.key(1)).points  # 65536
@@ -95,9 +120,13 @@ class QMC(Method):
     # The key in 16-bit pieces: `jax.grad` of a model needs every leaf to be a float.
     _key_parts: Array
     _smoothing: Array
+    _most_runs: int = eqx.field(static=True)
+    _is_automatic: bool = eqx.field(static=True, default=False)
+    _contrast: Array | None = None  # see `numerics.self_check`
     _is_random = True
 
-    def __init__(self, points: int = 2**18, key: Array | None = None) -> None:
+    def __init__(self, points: int = _DEFAULT_POINTS, key: Array | None = None) -> None:
+        self._most_runs = _MOST_RUNS if isinstance(points, _Default) else 1
         points = _count("QMC", "points", points, 1, _MOST_POINTS)
         self.points = max(1 << (points - 1).bit_length(), _FEWEST_POINTS)
         if key is None:
@@ -119,11 +148,44 @@ class QMC(Method):
     def _engine(self, total: Any) -> Engine:
         return SampledEngine(total)
 
+    def _with_cheap_margins(self, joint: Any) -> Any:
+        """A batch reads that batch of each sampled risk, and so has its error too."""
+        joint = with_hook(joint, "_sampled_under", self)
+        return with_hook(joint, "_with_contrast", None)._for_sampling()
+
+    def _for_node(self) -> "QMC":
+        """For a node below this one that has no points of its own."""
+        return self if self._is_automatic else replaced(self, points=int(_DEFAULT_POINTS))
+
+    def _thinned(self, points: int) -> "QMC":
+        """With no more points than these in a run, unless the user chose them."""
+        return replaced(self, points=min(self.points, points)) if self._is_automatic else self
+
+    def _with_contrast(self, contrast: Array | None) -> "QMC":
+        return replaced(self, _contrast=contrast) if self._is_random else self
+
+    def _for_run(self, index: Array) -> "QMC":
+        fresh = QMC(
+            self.points, jax.random.fold_in(self.key, _FIRST_RUN + index.astype(jnp.uint32))
+        )
+        return replaced(self, _key_parts=jnp.where(index == 0, self._key_parts, fresh._key_parts))
+
+    def _advice(self, runs: float, factor: float) -> str:
+        """What to do when the variance is too large by this factor."""
+        used = int(runs) * self.points
+        wanted = 1 << (math.ceil(used * min(factor, _MOST_POINTS)) - 1).bit_length()
+        if wanted > _MOST_POINTS:
+            return f"It took {used:,} points, and more will hardly do; try a less extreme level."
+        return f"It took {used:,} points; pass method=QMC({wanted}), or --points to the command."
+
     def _description(self) -> str:
-        return f"importance-sampled quasi-Monte Carlo with {self.points:,} points"
+        more = "" if self._most_runs == 1 else ", or more for a figure that needs them"
+        return f"importance-sampled quasi-Monte Carlo with {self.points:,} points{more}"
 
     def _settings(self) -> dict[str, Any]:
-        return {"points": self.points, "key": np.asarray(jax.random.key_data(self.key)).tolist()}
+        is_usual = self._most_runs > 1 and self.points == _DEFAULT_POINTS
+        points = {} if is_usual else {"points": self.points}
+        return points | {"key": np.asarray(jax.random.key_data(self.key)).tolist()}
 
     @classmethod
     def _from_settings(cls, settings: dict[str, Any]) -> Method:
@@ -137,14 +199,82 @@ class QMC(Method):
     def _variant(self, index: Any) -> Method:
         """A narrower kernel for index 0, and a fresh scramble for any other."""
         fresh = QMC(self.points, jax.random.fold_in(self.key, index))
-        narrower = eqx.tree_at(lambda method: method._smoothing, self, as_float(0.5))
-        return jax.tree.map(functools.partial(jnp.where, index == 0), narrower, fresh)
+        key = jnp.where(index == 0, self._key_parts, fresh._key_parts)
+        return replaced(
+            self, _key_parts=key, _smoothing=jnp.where(index == 0, 0.5, self._smoothing)
+        )
 
-    def _thinning(self, risks: int) -> int:
-        factor = min(max(self.points // _FEWEST_POINTS_RERUN, 1), _MOST_THINNING)
-        return factor if self.points * risks > _MOST_VALUES_RERUN else 1
 
-    def _thinned(self, factor: int) -> Method:
-        """Sobol points beat the square root, so an error scaled down by it is overstated."""
-        fewer = jax.tree.structure(QMC(self.points // factor))
-        return jax.tree.unflatten(fewer, jax.tree.leaves(self))
+class Convolution(QMC):
+    """Independent risks are added through their transforms.
+
+    It has points and a key, since it is sampled as a node of a sampled tree.
+    """
+
+    fineness: int = eqx.field(static=True, default=1, repr=False)
+    _is_random = False
+
+    def _engine(self, total: Any) -> Engine:
+        return ConvolutionEngine(total)
+
+    def _with_cheap_margins(self, joint: Any) -> Any:
+        return joint._with_margins(for_convolution)
+
+    def _as_sampling(self, root: Any, joint: Any) -> Method:
+        return root._for_node()
+
+    def _for_run(self, index: Array) -> "QMC":
+        return self
+
+    def _description(self) -> str:
+        return "the product of the risks' Fourier transforms, without simulation"
+
+    def _variant(self, index: Any) -> Method:
+        return replaced(self, fineness=2)
+
+
+def growing_from(points: int) -> QMC:
+    """That many points, and further runs while a figure is rough."""
+    return QMC(_Default(points))
+
+
+def automatic_sampling(joint: Any) -> QMC:
+    """The default for these risks."""
+    points = usual_points(joint)
+    runs = min(max(_MOST_VALUES // (points * joint.dim), 2), _MOST_RUNS)
+    return replaced(QMC(points), _most_runs=runs, _is_automatic=True)
+
+
+def automatic_method(joint: Any) -> Method:
+    """The most accurate one that is quick for the sum of these risks."""
+    if joint._has_copula:
+        margins = getattr(joint.margins, "groups", joint.margins)
+        most = _MOST_PAIRS if joint._is_independent else _MOST_DEPENDENT_PAIRS
+        is_smooth = not any(margin._is_rough() for margin in margins)
+        if joint.dim == 2 and (is_smooth or _pairs_of_atoms(joint) <= most):
+            return replaced(Quadrature(), _is_automatic=True)
+        if joint._is_independent and joint.dim <= _MOST_CONVOLVED and not _needs_sampling(margins):
+            return replaced(Convolution(), _is_automatic=True)
+    return automatic_sampling(joint)
+
+
+def usual_points(joint: Any) -> int:
+    return int(_DEFAULT_POINTS) // (1 if joint.dim <= _MOST_RISKS_IN_FULL else 4)
+
+
+def _needs_sampling(risks: Any) -> bool:
+    """Whether some node among them is sampled, or has no table that quadrature makes quickly."""
+
+    def is_pair(node: Any) -> bool:
+        return isinstance(getattr(node, "method", None), Quadrature)
+
+    pairs = filter(is_pair, jax.tree.leaves(risks, is_leaf=is_pair))
+    is_slow = (p._is_rough() and _pairs_of_atoms(p.joint) > _MOST_DEPENDENT_PAIRS for p in pairs)
+    return bool(sources_in(risks)) or any(is_slow)
+
+
+def _pairs_of_atoms(joint: Any) -> float:
+    """Infinite unless both risks are discrete."""
+    if not all(margin._is_discrete for margin in joint.margins):
+        return math.inf
+    return math.prod(jax.eval_shape(type(m)._knots, m).size for m in joint.margins)

@@ -67,6 +67,12 @@ class OutcomeEngine(Engine):
             return self.law
         return tabulated(self.law, self.law._mean(), at_once=True)
 
+    def _coarse(self) -> Risk:
+        return self.law
+
+    def _for_sampling(self) -> Risk:
+        return self.law._for_sampling()
+
     def _shares(self, u: Prob, of_tail: bool) -> Array:
         """Rows that tie at VaR share what the rows beyond leave of the tail."""
         masses, losses = self.masses[self.order] / self.law.total, self.losses[self.order]

@@ -10,17 +10,24 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.aggregation.joint import JointLaw
+from jaxrisk.aggregation.batches import BatchedEngine
+from jaxrisk.aggregation.law import JointLaw
 from jaxrisk.aggregation.outcomes import OutcomeEngine
-from jaxrisk.margins.stack import MarginStack
+from jaxrisk.copulas.base import checked_count
 from jaxrisk.margins import guards
 from jaxrisk.margins.discrete import SortedAtoms, law_of
-from jaxrisk.numerics.batching import elementwise
-from jaxrisk.numerics.compiled import compiled, nan_unless
+from jaxrisk.margins.stack import MarginStack
+from jaxrisk.numerics.autodiff import tangent_only
+from jaxrisk.numerics.batching import elementwise, replaced
+from jaxrisk.numerics.compiled import compiled, is_key, nan_unless
 from jaxrisk.numerics.parameters import CLOSED_UNIT, REAL, Role, checked, is_traced
 from jaxrisk.numerics.precision import float_type
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.random import uniform_probs
+from jaxrisk.numerics.self_check import BATCHES
+from jaxrisk.numerics.special.normal import normal_tails
+
+_MOST_SIMULATED = 2**27  # values, which take 1 GB
 
 
 class Scenarios(JointLaw):
@@ -114,6 +121,16 @@ class Scenarios(JointLaw):
         rows = jnp.searchsorted(reached, uniform_probs(key, (n,)).p * reached[-1])
         return nan_unless(reached[-1] > 0, self.table[rows])
 
+    @property
+    def _latent_dim(self) -> int:
+        return 1
+
+    def _rows(self, z: Array) -> tuple[Array, Array]:
+        masses = self._masses
+        reached = jax.lax.stop_gradient(jnp.cumsum(masses))
+        rows = jnp.searchsorted(reached[:-1], normal_tails(z[:, 0]).p * reached[-1])
+        return self.table[rows], tangent_only(jnp.log(masses[rows] / masses.sum()))
+
     def _total(self, aggregate: Any) -> OutcomeEngine:
         return OutcomeEngine(aggregate, self.table, self._masses, self.probs is None)
 
@@ -122,6 +139,74 @@ class Scenarios(JointLaw):
         other = self.table[:, 1 - side]
         is_above = other > law_of(other, self._masses, self.probs is None)._quantile(cut)
         return law_of(self.table[:, side], self._masses * (is_above == above), self.probs is None)
+
+
+class Paths(Scenarios):
+    """Rows that were simulated in `BATCHES` equal parts, one after the other.
+
+    Its figures are those of its rows, and know how far they may be from the simulated law's.
+    """
+
+    _contrast: Array | None = None
+    _is_random, _most_runs = True, 1
+
+    def _total(self, aggregate: Any) -> OutcomeEngine:
+        return BatchedEngine(aggregate, self.table, self._masses, True)
+
+    def _with_contrast(self, contrast: Array | None) -> "Paths":
+        return replaced(self, _contrast=contrast)
+
+    def _for_run(self, index: Array) -> "Paths":
+        return self
+
+    def _varied(self, index: Any, if_random: bool) -> "Paths":
+        """For any index but 0, with its batches drawn again from among themselves."""
+        drawn = jax.random.randint(jax.random.key(index), (BATCHES,), 0, BATCHES)
+        batches = self.table.reshape(BATCHES, -1)[jnp.where(index == 0, jnp.arange(BATCHES), drawn)]
+        return replaced(self, table=batches.reshape(self.table.shape))
+
+    def _advice(self, runs: float, factor: float) -> str:
+        return f"It rests on {len(self.table):,} simulated paths; try a less extreme level."
+
+    def _description(self) -> str:
+        return f"{len(self.table):,} simulated paths"
+
+
+def simulate(joint: Any, rows: int, key: Array) -> Scenarios:
+    """A table of independent draws from any joint law, with its names.
+
+    Args:
+        joint: A `Joint`, `Scenarios` or any other joint law, or a `Fit` of one.
+        rows: How many to draw.
+        key: From `jax.random.key`.
+
+    Returns:
+        `Scenarios`, whose measures are exact for those rows. It has `probs` only if the law weights
+        its rows.
+
+    Example:
+        pair = rk.Joint(copulas.Gaussian(0.5), [margins.Normal(), margins.Gamma(2)])
+        rk.simulate(pair, 1000, jax.random.key(0)).table.shape  # [1000, 2]
+    """
+    joint = getattr(joint, "model", joint)
+    if not isinstance(joint, JointLaw):
+        hint = "; pass its .joint" if hasattr(joint, "joint") else ""
+        raise TypeError(f"simulate needs a Joint or Scenarios, got {type(joint).__name__}{hint}")
+    rows = checked_count("simulate", "rows", rows, least=1)
+    if rows * joint.dim > _MOST_SIMULATED:
+        raise ValueError(
+            f"simulate: rows must be at most {_MOST_SIMULATED // joint.dim:,} for {joint.dim} "
+            f"risks, got {rows:,}"
+        )
+    if not (isinstance(key, Array) and is_key(key) and jax.random.key_data(key).ndim == 1):
+        raise TypeError(f"simulate: key must be one key from jax.random.key, got {key!r}")
+    return Scenarios(*_simulate(joint, rows, key), joint.names)
+
+
+@compiled("rows", raises=True, tables=False)
+def _simulate(joint: JointLaw, rows: int, key: Array) -> tuple[Array, Array | None]:
+    losses, log_weights = joint._for_sampling()._rows(joint._noise(key, rows))
+    return losses, jax.nn.softmax(log_weights) if joint._is_weighted else None
 
 
 @compiled()

@@ -9,12 +9,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.aggregation.aggregate import Aggregate
+from jaxrisk.aggregation.convolution import ConvolutionEngine
 from jaxrisk.aggregation.engine import Method
-from jaxrisk.aggregation.joint import JointLaw
-from jaxrisk.aggregation.methods import QMC, Quadrature
+from jaxrisk.aggregation.law import JointLaw
+from jaxrisk.aggregation.methods import QMC, Convolution, automatic_method
 from jaxrisk.aggregation.quadrature.integrals import level_noise
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.convolution.terms import Term
 from jaxrisk.margins.moments import Moments, unless_missing
+from jaxrisk.numerics.batching import alone, replaced
 from jaxrisk.numerics.failure import Failure, failing_unless
 from jaxrisk.numerics.parameters import REAL, Role, with_hook
 from jaxrisk.numerics.probability import Prob
@@ -23,8 +26,8 @@ from jaxrisk.numerics.probability import Prob
 class Sum(Aggregate):
     """S = sum_i weights[i] * X_i. Weights default to one and may be negative or zero.
 
-    `method` defaults to `Quadrature()` for two risks and to `QMC()` for more, with a quarter of
-    its points beyond 200 risks.
+    By default two smooth risks are added by `Quadrature()` and other independent ones through their
+    transforms. The rest are sampled by `QMC()`, with a quarter of its points beyond 200 risks.
 
     Example:
         pair = rk.Joint(copulas.Independence(), [margins.Uniform(), margins.Uniform()])
@@ -51,13 +54,34 @@ class Sum(Aggregate):
             raise ValueError(
                 f"Sum: {joint.dim} risks need {joint.dim} weights, got {self.weights.size}"
             )
-        if self._checked_method(method) is None and joint._needs_a_method:
-            method = Quadrature() if joint.dim == 2 else QMC(2**18 if joint.dim <= 200 else 2**16)
-        if method is not None:
-            if not isinstance(method, Method):
-                raise TypeError(f"Sum: method must be Quadrature(...) or QMC(...), got {method!r}")
+        if self._checked_method(method) is not None and not isinstance(method, Method):
+            raise TypeError(f"Sum: method must be Quadrature(...) or QMC(...), got {method!r}")
+        if method is not None and not method._is_automatic:
             method._check(joint)
+        elif joint._needs_a_method:
+            method = automatic_method(joint)
         self.method = method
+
+    def _sampled(self) -> "Sum":
+        """By the default sampling, whatever its own method."""
+        return replaced(self, method=QMC())
+
+    def _sampled_under(self, root: Method) -> "Sum":
+        """As a node of a tree whose root is sampled."""
+        method = self.method and self.method._as_sampling(root, self.joint)
+        return replaced(self, joint=with_hook(self.joint, "_sampled_under", root), method=method)
+
+    def _for_convolution(self) -> Risk:
+        return self._with_tables() if self._is_convolved else self._stand_in()
+
+    @property
+    def _is_convolved(self) -> bool:
+        return isinstance(self.method, Convolution)
+
+    def _terms(self, weight: Array) -> tuple[tuple[Term, ...], Array]:
+        if self._is_convolved:
+            return ConvolutionEngine(self)._terms(weight)
+        return (alone(Term.of(None, self, weight)),), jnp.zeros(())
 
     def _rules(self) -> Iterator[tuple[Any, str]]:
         yield (self.weights != 0).any(), "at least one weight must not be 0"
@@ -84,7 +108,9 @@ class Sum(Aggregate):
 
     def _support(self) -> tuple[Array, Array]:
         """From the margins alone, so some copulas fill only part of it."""
-        ends = self.joint._stack.map(Risk._ends)
+        if (stack := self.joint._stack) is None:
+            return jnp.array(-jnp.inf), jnp.array(jnp.inf)
+        ends = stack.map(Risk._ends)
         finite = jnp.isfinite(ends) | (self.weights == 0)
         scaled = jnp.where(jnp.isfinite(ends), ends, 0.0) * self.weights
         unbounded = jnp.where((ends > 0) == (self.weights > 0), 1, -1) * jnp.inf
@@ -92,16 +118,20 @@ class Sum(Aggregate):
         return ends.min(0).sum(), ends.max(0).sum()
 
     def _mean(self) -> Array:
-        means = self.joint._stack.map(lambda margin: margin._mean())
+        if (stack := self.joint._stack) is None or getattr(self.joint, "_is_random", False):
+            return self._engine()._sum_moments(None).mean
+        means = stack.map(lambda margin: margin._mean())
         return jnp.where((self.weights == 0) & ~jnp.isfinite(means), 0.0, means) @ self.weights
 
     def _moments(self) -> Moments:
         """Those of independent risks add up. One that a risk lacks, the sum lacks too."""
-        own = self.joint._stack.map(lambda margin: margin._moments()).scaled(self.weights)
+        if (stack := self.joint._stack) is None:
+            return self._engine()._sum_moments(None)
+        own = stack.map(lambda margin: margin._moments()).scaled(self.weights)
         added = Moments(*(each.sum() for each in own))
         if self.joint._is_independent:
             return added
-        found = with_hook(self, "_with_tables")._engine()._sum_moments(own)
+        found = self._engine()._sum_moments(own)
         if self.joint._is_singular:  # unless two such risks cancel
             alone = (jnp.count_nonzero(each) <= 1 for each in own.missing())
             added = Moments(

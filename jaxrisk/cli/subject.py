@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.aggregation.joint import JointLaw
-from jaxrisk.aggregation.methods import QMC
+from jaxrisk.aggregation.law import JointLaw
+from jaxrisk.aggregation.methods import QMC, growing_from
 from jaxrisk.aggregation.sum import Sum
 from jaxrisk.cli.request import DEFAULT_LEVELS, Request
 from jaxrisk.copulas.base import Copula
@@ -17,7 +17,6 @@ from jaxrisk.io.messages import counted, find_name, listed
 from jaxrisk.io.models.families import find_family
 from jaxrisk.io.models.file import read_model_file
 from jaxrisk.io.tables.losses.reading import Losses
-from jaxrisk.measures.error import is_sampled
 from jaxrisk.numerics.parameters import COUNTS
 from jaxrisk.report.compute.subject import Portfolio, Subject
 from jaxrisk.report.compute.totals import aggregate_of, model_of, total_of, weights_of
@@ -56,8 +55,8 @@ def from_data(request: Request, table: Losses, progress: Callable[[str], None]) 
         raise ValueError(f"the fit of {fit.family} failed: {'; '.join(fit.notes)}")
     amounts = portfolio.weights
     total = total_of(fit.model, amounts, aggregate, _method(request))
-    if is_sampled(total) and not request.points:
-        total = total_of(fit.model, amounts, aggregate, QMC(_POINTS_FOR_A_FIT))
+    if total._is_sampled and not request.points:
+        total = total_of(fit.model, amounts, aggregate, growing_from(_POINTS_FOR_A_FIT))
     return Subject(total, names, portfolio.levels, portfolio.unit, portfolio.convention, table, fit)
 
 

@@ -300,6 +300,10 @@ class Copula(Model):
         """Each coordinate's CDF at u, for the latent normals `z` that the factors alone make."""
         raise NotImplementedError
 
+    def _idle_noise(self) -> Array | None:
+        """The projection on latent normals that hardly move a draw, but its derivatives a lot."""
+        return None
+
     def _for_sampling(self) -> "Copula":
         """The same copula to seven digits or more, in the form that draws many points fastest."""
         return self

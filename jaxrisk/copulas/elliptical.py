@@ -40,6 +40,8 @@ from jaxrisk.numerics.special.bivariate import upper_quadrant
 from jaxrisk.numerics.special.elementary import log, log1p
 from jaxrisk.numerics.special.normal import normal_tails
 
+_NEARLY_SINGULAR = 2e-4  # an eigenvalue, at which the noise of derivatives has grown 35-fold
+
 
 class Elliptical(Symmetric):
     """`rho` is the correlation that all pairs share, or a correlation matrix."""
@@ -137,6 +139,18 @@ class Elliptical(Symmetric):
         spare = jnp.vstack([jnp.diag(jnp.sqrt(own / values)), -axes * jnp.sqrt(1 - own / values)])
         basis = jnp.hstack([self._whiten(loadings)[0], spare])
         return Factors(block_diag(jnp.eye(self._latent_dim - self.dim), basis), jnp.sqrt(own))
+
+    def _idle_noise(self) -> Array:
+        """Near a singular matrix, the factor's derivative is as large as the factor is small."""
+        if self.rho.ndim == 2:
+            factor = jnp.linalg.cholesky(self._matrix())
+            values, axes = jnp.linalg.eigh(factor.T @ factor)
+            own = (axes * (values < _NEARLY_SINGULAR)) @ axes.T
+        else:
+            mean = jnp.full((self.dim, self.dim), 1 / self.dim)
+            own = (jnp.eye(self.dim) - mean) * (1 - self.rho < _NEARLY_SINGULAR)
+            own += mean * (1 + (self.dim - 1) * self.rho < _NEARLY_SINGULAR)
+        return jnp.pad(own, (self._latent_dim - self.dim, 0))
 
     def _given_factors(self, z: Array, own_scale: Array, u: Prob) -> Prob:
         scores = self._score(u) / self._stretch(z)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from scipy import optimize, sparse
 
-from jaxrisk.aggregation.joint import JointLaw
+from jaxrisk.aggregation.law import JointLaw
 from jaxrisk.aggregation.scenarios import Scenarios
 from jaxrisk.aggregation.sum import Sum
 from jaxrisk.fitting.data import as_numbers, check_choice
@@ -20,6 +20,7 @@ from jaxrisk.measures.arguments import as_level
 from jaxrisk.measures.explain import allocate
 from jaxrisk.numerics.parameters import REAL, checked, is_traced
 from jaxrisk.numerics.precision import as_float, by_precision
+from jaxrisk.numerics.self_check import quietly
 from jaxrisk.numerics.text import data_frame, notebook_table
 
 _OWNER = "optimal_weights"
@@ -94,6 +95,18 @@ def optimal_weights(
             raise ValueError(f"{_OWNER}: TVaR is infinite, since some risk has no mean")
         return found
 
+    with quietly():
+        weights, failure = _optimum(joint, level, objective, region, shares)
+    parts, message = shares(weights), failure or "the optimum was found"
+    return OptimalWeights(
+        as_float(weights), not failure, parts.sum(), as_float(parts), joint.names, message
+    )
+
+
+def _optimum(
+    joint: JointLaw, level: float, objective: str, region: _Region, shares: Any
+) -> tuple[np.ndarray, str]:
+    """The weights, and what went wrong."""
     if objective == "parity":
         rows = len(joint.table) * (1 - level) if isinstance(joint, Scenarios) else np.inf
         weights, failure = _parity(shares, joint.dim, by_precision(1e-6, 1e-3) + 2 / rows)
@@ -102,14 +115,10 @@ def optimal_weights(
                 f"{_OWNER}: the shares are equal only at the weights {weights.round(4)}, which the "
                 "bounds or mean_loss rule out"
             )
-    elif isinstance(joint, Scenarios):
-        weights, failure = _linear_program(joint, level, region)
-    else:
-        weights, failure = _least(shares, region)
-    parts, message = shares(weights), failure or "the optimum was found"
-    return OptimalWeights(
-        as_float(weights), not failure, parts.sum(), as_float(parts), joint.names, message
-    )
+        return weights, failure
+    if isinstance(joint, Scenarios):
+        return _linear_program(joint, level, region)
+    return _least(shares, region)
 
 
 def _region(joint: JointLaw, bounds: Any, mean_loss: float | None) -> _Region:

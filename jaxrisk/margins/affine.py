@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.convolution.terms import for_convolution, terms_of
 from jaxrisk.margins.moments import Moments
 from jaxrisk.margins.parts import Transformed, TwoSided
 from jaxrisk.numerics.parameters import REAL, Role
@@ -51,8 +52,9 @@ class Affine(Transformed, TwoSided):
     def _tail_index(self) -> float:
         return self.risk._tail_index if float(self.scale) > 0 else super()._tail_index
 
-    def _has_unlisted_atoms(self) -> bool:
-        return self.risk._has_unlisted_atoms()
+    def _jump_levels(self) -> Prob:
+        levels = self.risk._jump_levels()
+        return Prob.where(self._reverses, levels.take(slice(None, None, -1)).flip(), levels)
 
     def _tails_at(self, x: Array, before: Any) -> Prob:
         if self._has_atoms:
@@ -89,8 +91,15 @@ class Affine(Transformed, TwoSided):
     def _from_normal(self, z: Array) -> Array:
         return self._forward(self.risk._from_normal(jnp.where(self.scale < 0, -z, z)))
 
-    def _for_sampling(self) -> Risk:
-        return Affine(self.risk._for_sampling(), self.scale, self.shift)
+    def _on_atom(self, x: Array) -> Array:
+        return jnp.ones(x.shape, bool) if self._is_discrete else super()._on_atom(x)
+
+    def _terms(self, weight: Array) -> tuple[Any, Array]:
+        terms, shift = terms_of(self.risk, weight * self.scale)
+        return terms, shift + weight * self.shift
+
+    def _for_convolution(self) -> Risk:
+        return self._with_parts(for_convolution)
 
     def _sample(self, key: Array, n: int) -> Array:
         return self._forward(self.risk._sample(key, n))

@@ -11,17 +11,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.margins import inversion, tail_integral
+from jaxrisk.margins import inversion, tail_integral, yardsticks
 from jaxrisk.margins.fitting import Factor, Sample
 from jaxrisk.margins.guards import log_or_minus_inf
 from jaxrisk.margins.moments import Moments
 from jaxrisk.numerics.autodiff import slope_of
-from jaxrisk.numerics.compiled import compiled, nan_unless
+from jaxrisk.numerics.compiled import Check, compiled, nan_unless
 from jaxrisk.numerics.failure import following
-from jaxrisk.numerics.parameters import REAL, Model, Range
+from jaxrisk.numerics.parameters import REAL, Model, Range, with_hook
 from jaxrisk.numerics.precision import by_precision, eps, float_type
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.random import uniform_probs
+from jaxrisk.numerics.self_check import sources_in
 from jaxrisk.numerics.special.normal import normal_tails
 
 
@@ -37,60 +38,60 @@ class Risk(Model):
 
     __array_ufunc__ = None  # so that `numpy_number * risk` reaches __rmul__
 
-    @compiled()
+    @compiled(check=Check(yardsticks.lesser_tail))
     def cdf(self, x: ArrayLike) -> Array:
         """P(X <= x)."""
         return self._tails_anywhere(jnp.asarray(x)).p
 
-    @compiled()
+    @compiled(check=Check(yardsticks.lesser_tail))
     def sf(self, x: ArrayLike) -> Array:
         """P(X > x), accurate however small it is."""
         return self._tails_anywhere(jnp.asarray(x)).q
 
-    @compiled()
+    @compiled(check=Check(yardsticks.density))
     def pdf(self, x: ArrayLike) -> Array:
         """The density; at an atom, its probability."""
         return jnp.exp(self.logpdf(x))
 
-    @compiled()
+    @compiled(check=Check(yardsticks.log_density))
     def logpdf(self, x: ArrayLike) -> Array:
         """The logarithm of `pdf`."""
         x = jnp.asarray(x)
         value = self._logpdf(jnp.where(jnp.isinf(x), 0.0, x))
         return nan_unless(~jnp.isnan(x), jnp.where(jnp.isinf(x), -jnp.inf, value))
 
-    @compiled()
+    @compiled(check=Check(yardsticks.from_median))
     def ppf(self, q: ArrayLike) -> Array:
         """The least x with P(X <= x) >= q; the ends of the support at 0 and 1, NaN beyond."""
         return self._quantile_anywhere(Prob.of(q))
 
-    @compiled()
+    @compiled(check=Check(yardsticks.from_median))
     def isf(self, q: ArrayLike) -> Array:
         """The least x with P(X > x) <= q, accurate however small q is."""
         return self._quantile_anywhere(Prob.of(q).flip())
 
-    @compiled()
+    @compiled(tables=False, check=Check(yardsticks.mean))
     def mean(self) -> Array:
         """E[X]: `inf` or `-inf` if one tail is too heavy, NaN if both are."""
         return self._mean()
 
-    @compiled(tables=False)
+    @compiled(tables=False, check=Check(yardsticks.variance))
     def variance(self) -> Array:
         """E[(X - E[X])^2], or `inf` if a tail is too heavy."""
         return jnp.asarray(self._moments().variance, float_type())
 
-    @compiled(tables=False)
+    @compiled(tables=False, check=Check(yardsticks.itself))
     def std(self) -> Array:
         """The standard deviation."""
         return jnp.sqrt(self._moments().variance)
 
-    @compiled(tables=False)
+    @compiled(tables=False, check=Check(yardsticks.skewness))
     def skewness(self) -> Array:
         """Infinite if one tail is too heavy; NaN if both are, or without a finite variance."""
         _, variance, third = self._moments()
         return third / variance**1.5
 
-    @compiled()
+    @compiled(check=Check(yardsticks.itself))
     def stop_loss(self, x: ArrayLike) -> Array:
         """E[(X - x)+], or `inf` if the upper tail has no mean."""
         x = jnp.asarray(x)
@@ -98,7 +99,7 @@ class Risk(Model):
         value = jnp.where(jnp.isinf(x), jnp.where(x > 0, 0.0, jnp.inf), value)
         return nan_unless(~jnp.isnan(x), value)
 
-    @compiled()
+    @compiled(tables=False)
     def support(self) -> tuple[Array, Array]:
         """(low, high), between which the loss lies."""
         low, high = self._ends()
@@ -229,8 +230,8 @@ class Risk(Model):
         return self._quantile(normal_tails(z).interior())
 
     def _for_sampling(self) -> "Risk":
-        """The same law to seven digits or more, with quantiles that are cheap by the thousand."""
-        return self
+        """The same law to five digits or more, with quantiles that are cheap by the thousand."""
+        return self._coarse()
 
     def _sample(self, key: Array, n: int) -> Array:
         return self._quantile(uniform_probs(key, (n,)))
@@ -278,6 +279,42 @@ class Risk(Model):
         return []
 
     # Shared by the engines.
+
+    def _is_rough(self) -> bool:
+        """Whether it has so many atoms or kinks that quadrature would be slow, or fail."""
+        return False
+
+    @property
+    def _is_sampled(self) -> bool:
+        return bool(sources_in(self))
+
+    def _coarse(self) -> "Risk":
+        """The same law to five digits or more, with tail probabilities that are cheap."""
+        return with_hook(self, "_tabulated")
+
+    def _stand_in(self) -> "Risk":
+        """With a fine table for each expensive part where that is quick, and else a coarse one."""
+        return self._coarse() if self._is_rough() else with_hook(self, "_tabulated")
+
+    def _jump_levels(self) -> Prob:
+        """Ascending levels from 0 to 1, between which the quantile function is continuous."""
+        knots = self._knots()
+        sides = zip(
+            Prob.of(jnp.array([0.0, 1.0])),
+            self._tails(knots),
+            self._tails_before(knots),
+            strict=True,
+        )
+        levels = Prob(*map(jnp.concatenate, sides))
+        return levels.take(jnp.argsort(jax.lax.stop_gradient(levels).logit()))
+
+    def _on_atom(self, x: Array) -> Array:
+        """Whether each of some quantiles is an atom."""
+        return self._tails(x).minus(self._tails_before(x)) > 0
+
+    def _quartiles(self) -> Array:
+        """The three of them, or something like them that is cheap."""
+        return self._quantile(Prob.of(jnp.array([0.25, 0.5, 0.75])))
 
     def _ends(self) -> Array:
         return jnp.stack([jnp.asarray(end, float_type()) for end in self._support()])

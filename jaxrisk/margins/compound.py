@@ -12,13 +12,17 @@ from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.convolution.law import Convolved
 from jaxrisk.margins.convolution.summands import Summands
-from jaxrisk.margins.convolution.terms import Term, compound_ends, is_smooth, member
+from jaxrisk.margins.convolution.terms import Term, compound_ends, is_smooth
 from jaxrisk.margins.discrete import heaviest
+from jaxrisk.margins.gridding import with_batches
+from jaxrisk.margins.histogram import Histogram
 from jaxrisk.margins.moments import Moments, unless_missing
 from jaxrisk.margins.parts import TwoSided, as_margin, checked_risk
 from jaxrisk.margins.tabulation import tabulated
+from jaxrisk.numerics.batching import alone, member, replaced
+from jaxrisk.numerics.execution.memory import remembered
 from jaxrisk.numerics.failure import Failure
-from jaxrisk.numerics.parameters import COUNTS, with_hook
+from jaxrisk.numerics.parameters import COUNTS
 from jaxrisk.numerics.precision import by_precision
 from jaxrisk.numerics.probability import Prob
 
@@ -87,12 +91,32 @@ class Compound(TwoSided):
         values = n1 * x1, n1 * x2 + n2 * x1**2, n1 * x3 + 3 * n2 * x1 * x2 + n3 * x1**3
         return Moments(*map(unless_missing, claim.scaled(jnp.sign(n1)), values))
 
+    def _is_rough(self) -> bool:
+        return not is_smooth(self.severity)
+
+    def _claim(self) -> Risk:
+        """The severity, with tail probabilities that are cheap by the ten thousand."""
+        return self.severity._stand_in()
+
     def _solved(self) -> "_Solved":
-        return _solved(self.frequency, with_hook(self.severity, "_tabulated"), False)
+        return _solved(self.frequency, self._claim(), "figure")
 
     def _tabulated(self) -> Risk:
-        law = _solved(self.frequency, with_hook(self.severity, "_tabulated"), True)
-        return tabulated(law, self._mean(), at_once=True)
+        return tabulated(
+            _solved(self.frequency, self._claim(), "table"), self._mean(), at_once=True
+        )
+
+    def _coarse(self) -> Risk:
+        return with_batches(lambda claim: _histogram(self.frequency, claim), self._claim())
+
+    def _terms(self, weight: Array) -> tuple[tuple[Term, ...], Array]:
+        return (alone(Term.of(self.frequency, self._claim(), weight)),), jnp.zeros(())
+
+    def _for_convolution(self) -> Risk:
+        return replaced(self, severity=self._claim())
+
+    def _quartiles(self) -> Array:
+        return self._solved()._quartiles()
 
     def _atoms(self) -> tuple[Array, Array]:
         return self._solved()._atoms()
@@ -122,7 +146,7 @@ class Compound(TwoSided):
         return self._tabulated()._distorted_mean(distortion)
 
     def _sample(self, key: Array, n: int) -> Array:
-        return self._tabulated()._sample(key, n)
+        return self._stand_in()._sample(key, n)
 
 
 def _tolerance(severity: Risk) -> float:
@@ -131,15 +155,23 @@ def _tolerance(severity: Risk) -> float:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _solved(count: Risk, claim: Risk, for_table: bool) -> "_Solved":
-    """A table judges the error by its weight, so the law under it refuses nothing."""
-    cells = 2 ** (12 if is_smooth(claim) else 16 if claim._is_discrete and not for_table else 14)
+def _solved(count: Risk, claim: Risk, purpose: str) -> "_Solved":
+    """For a "figure", a "table" or a "histogram". Only a figure is refused for its error."""
+    cells = 2 ** (12 if is_smooth(claim) else 16 if claim._is_discrete else 14)
     few_atoms = jax.eval_shape(type(claim)._knots, claim).size < 8
     lattice = 2 ** (18 if claim._is_discrete else 13 if few_atoms else 16)
-    term = jax.tree.map(lambda leaf: leaf[None], Term.of(count, claim))
-    tolerance = 1.0 if for_table else _tolerance(claim)
-    summands = Summands.of((term,), cells, lattice)
-    return _Solved(summands, tolerance, Failure.COMPOUND, not is_smooth(claim))
+    tolerance, serves = _tolerance(claim) if purpose == "figure" else 1.0, 0.5
+    if purpose == "table":
+        cells = min(cells, 2**14)
+    elif purpose == "histogram":
+        cells, lattice, serves = min(cells // 4, 2**11), min(lattice, 2**14), 1 / 6
+    summands = Summands.of((alone(Term.of(count, claim)),), jnp.zeros(()), cells, lattice)
+    return _Solved(summands, tolerance, Failure.COMPOUND, not is_smooth(claim), serves)
+
+
+@remembered
+def _histogram(count: Risk, claim: Risk) -> Histogram:
+    return _solved(count, claim, "histogram")._histogram()
 
 
 class _Solved(Convolved):

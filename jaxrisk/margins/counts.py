@@ -14,9 +14,11 @@ from jax.typing import ArrayLike
 from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.fitting import Sample
+from jaxrisk.margins.histogram import Histogram
 from jaxrisk.margins.moments import Moments
 from jaxrisk.margins.parts import TwoSided, as_margin
 from jaxrisk.numerics.clamps import at_most, positive_part
+from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.failure import following
 from jaxrisk.numerics.parameters import CLOSED_UNIT, COUNTS, POSITIVE, Range, Role, is_traced
 from jaxrisk.numerics.precision import by_precision, eps, float_type
@@ -27,6 +29,8 @@ from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.special.gamma import gamma_log_kernel, gamma_tails
 
 _KNOTS, _WIDEST_LISTED = 1024, 100  # the latter is a standard deviation
+_WIDEST_QUICK = 25  # the standard deviation up to which quadrature takes a few seconds
+_CELLS = 2048  # of its histogram
 
 
 class Count(TwoSided):
@@ -79,11 +83,30 @@ class Count(TwoSided):
         first = jnp.maximum(jnp.floor(mean - jnp.minimum(9 * deviation + 5, _KNOTS / 2)), 0)
         return first + jnp.arange(_KNOTS, dtype=float_type())
 
-    def _has_unlisted_atoms(self) -> bool:
+    def _is_wider_than(self, deviation: float) -> bool:
+        """False if its parameters are not known."""
         if is_traced(self):
             return False
         with jax.core.eval_context():
-            return float(self.std()) > _WIDEST_LISTED
+            return bool(np.any(np.asarray(_variance(self)) > deviation**2))
+
+    def _has_unlisted_atoms(self) -> bool:
+        return self._is_wider_than(_WIDEST_LISTED)
+
+    def _is_rough(self) -> bool:
+        return self._is_wider_than(_WIDEST_QUICK)
+
+    def _for_sampling(self) -> Risk:
+        """Each count has a cell of its own at first, and cells grow as far as the range needs."""
+        mean, deviation, top = self._bulk()
+        first, steps = jnp.maximum(jnp.floor(mean - 20 * deviation), 0), np.arange(_CELLS + 1.0)
+        starts = (
+            first + steps + jnp.floor(positive_part(top - first - _CELLS) * (steps / _CELLS) ** 4)
+        )
+        tails = guards.confine(self._tails(starts - 1), steps == 0, steps == _CELLS)
+        sizes = jnp.diff(starts)
+        means, widths = starts[:-1] + (sizes - 1) / 2, jnp.sqrt(sizes**2 - 1)
+        return Histogram.of(means, widths, tails, jnp.zeros(2), self._ends(), (True, True, False))
 
     def _quantile(self, u: Prob) -> Array:
         """A table brackets it, which settles it unless the law is wide."""
@@ -108,6 +131,15 @@ class Count(TwoSided):
             return ((ends[0] < middle(ends)) & (middle(ends) < ends[1])).any()
 
         return following(u.p, lax.while_loop(is_open, halve, (edges[rank], edges[rank + 1]))[1])
+
+
+@Program
+def _variance(count: Count) -> Array:
+    """Of one count, or of a stack of them."""
+    variance = type(count)._moments
+    for _ in jax.tree.leaves(count)[0].shape:
+        variance = jax.vmap(variance)
+    return variance(count).variance
 
 
 class _Panjer(Count):

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,12 +14,18 @@ from jax.typing import ArrayLike
 
 from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.histogram import Histogram
 from jaxrisk.margins.moments import Moments
 from jaxrisk.numerics.clamps import positive_part
+from jaxrisk.numerics.execution.ranks import rank
+from jaxrisk.numerics.loops import scan
 from jaxrisk.numerics.parameters import CLOSED_UNIT, REAL, Role, is_traced
 from jaxrisk.numerics.precision import as_float, by_precision, eps, tiny
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.special.complex_parts import Complex
+
+_MOST_FOR_QUADRATURE = 1024  # atoms, each of which costs it a panel
+_MOST_TERMS_AT_ONCE = 2**18  # of a generating function
 
 
 def _ascending_order(values: Array) -> Array:
@@ -36,10 +43,6 @@ def _running_sum(terms: Array, reverse: bool = False) -> Array:
     return jnp.pad(lax.cumsum(terms, reverse=reverse), (0, 1) if reverse else (1, 0))
 
 
-def _rank(ascending: Array, x: Array, side: str) -> Array:
-    return jnp.searchsorted(lax.stop_gradient(ascending), lax.stop_gradient(x), side=side)
-
-
 class _Atoms(Risk):
     _tail_index = math.inf
     _has_atoms = _is_discrete = True
@@ -50,35 +53,52 @@ class _Atoms(Risk):
 
     def _tails(self, x: Array) -> Prob:
         values, tails = self._table()
-        return tails.take(_rank(values, x, "right"))
+        return tails.take(rank(values, x, "right"))
 
     def _tails_before(self, x: Array) -> Prob:
         values, tails = self._table()
-        return tails.take(_rank(values, x, "left"))
+        return tails.take(rank(values, x, "left"))
 
     def _quantile(self, u: Prob) -> Array:
         values, tails = self._table()
         u = inversion.just_below(u, self._noise())
-        rank = jnp.where(u.p < 0.5, _rank(tails.p, u.p, "left"), _rank(-tails.q, -u.q, "left"))
-        return values[jnp.clip(rank - 1, 0, values.size - 1)]
+        place = jnp.where(u.p < 0.5, rank(tails.p, u.p, "left"), rank(-tails.q, -u.q, "left"))
+        return values[jnp.clip(place - 1, 0, values.size - 1)]
 
     def _excess(self, x: Array) -> Array:
         values, tails = self._table()
         at_values = _running_sum(jnp.diff(values) * tails.q[1:-1], reverse=True)
-        rank = _rank(values, x, "right")
-        following = jnp.minimum(rank, values.size - 1)
-        return at_values[following] + positive_part(values[following] - x) * tails.q[rank]
+        place = rank(values, x, "right")
+        following = jnp.minimum(place, values.size - 1)
+        return at_values[following] + positive_part(values[following] - x) * tails.q[place]
 
     def _shortfall(self, x: Array) -> Array:
         values, tails = self._table()
         at_values = _running_sum(jnp.diff(values) * tails.p[1:-1])
-        rank = _rank(values, x, "right")
-        previous = jnp.maximum(rank - 1, 0)
-        return at_values[previous] + positive_part(x - values[previous]) * tails.p[rank]
+        place = rank(values, x, "right")
+        previous = jnp.maximum(place - 1, 0)
+        return at_values[previous] + positive_part(x - values[previous]) * tails.p[place]
 
     def _atoms(self) -> tuple[Array, Array]:
         values, tails = self._table()
         return values, tails.take(slice(1, None)).minus(tails.take(slice(-1)))
+
+    def _is_rough(self) -> bool:
+        return (
+            max(leaf.shape[-1] for leaf in jax.tree.leaves(self) if leaf.ndim)
+            > _MOST_FOR_QUADRATURE
+        )
+
+    def _for_sampling(self) -> Risk:
+        values, tails = self._table()
+        return Histogram.of(
+            values,
+            0 * values,
+            tails,
+            jnp.zeros(2),
+            self._ends(),
+            (True, True, self._is_rough(), True),
+        )
 
     def _moments(self) -> Moments:
         (values, masses), mean = self._atoms(), self._mean()
@@ -87,9 +107,30 @@ class _Atoms(Risk):
     def _generating(self, t: Complex) -> tuple[Array, Complex]:
         """As a count's, if the values are whole."""
         counts, masses = self._atoms()
-        logs = Complex(*(part[..., None] for part in t.scaled(-1).log1p()))
-        sizes, complements = logs.scaled(lax.stop_gradient(counts)).exp_and_complement()
-        return sizes @ masses, Complex(*(part @ masses for part in complements))
+        logs = t.scaled(-1).log1p()
+
+        def some(counts: Array, masses: Array) -> tuple[Array, Complex]:
+            powers = Complex(*(part[..., None] for part in logs)).scaled(counts)
+            sizes, complements = powers.exp_and_complement()
+            return sizes @ masses, Complex(*(part @ masses for part in complements))
+
+        block = max(_MOST_TERMS_AT_ONCE // t.real.size, 1)
+        if counts.size <= block:
+            return some(lax.stop_gradient(counts), masses)
+        # Equal counts are joined and come first, so that the blocks after them can be skipped.
+        place = jnp.cumsum(jnp.diff(counts, prepend=counts[0]) > 0)
+        empty = jnp.zeros(counts.size + -counts.size % block)
+        counts, masses = empty.at[place].set(lax.stop_gradient(counts)), empty.at[place].add(masses)
+        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(some, counts[:1], masses[:1]))
+
+        def add(total: Any, step: tuple[Array, Array, Array]) -> tuple[Any, None]:
+            def more(total: Any) -> Any:
+                return jax.tree.map(jnp.add, total, some(*step[1:]))
+
+            return lax.cond(step[0] <= place[-1], more, lambda total: total, total), None
+
+        starts = np.arange(0, empty.size, block)
+        return scan(add, nothing, (starts, counts.reshape(-1, block), masses.reshape(-1, block)))[0]
 
 
 class Discrete(_Atoms):
@@ -135,9 +176,11 @@ class Discrete(_Atoms):
 
     def _logpdf(self, x: Array) -> Array:
         values = self._table()[0]
-        masses = jnp.zeros_like(values).at[_rank(values, self.values, "left")].add(self.probs)
-        rank = jnp.minimum(_rank(values, x, "left"), values.size - 1)
-        return guards.log_or_minus_inf(jnp.where(values[rank] == x, masses[rank] / masses.sum(), 0))
+        masses = jnp.zeros_like(values).at[rank(values, self.values, "left")].add(self.probs)
+        place = jnp.minimum(rank(values, x, "left"), values.size - 1)
+        return guards.log_or_minus_inf(
+            jnp.where(values[place] == x, masses[place] / masses.sum(), 0)
+        )
 
     def _mean(self) -> Array:
         return (self.values * self.probs).sum() / self.probs.sum()
@@ -178,7 +221,7 @@ class Empirical(_Atoms):
 
     def _logpdf(self, x: Array) -> Array:
         values = self._table()[0]
-        ties = _rank(values, x, "right") - _rank(values, x, "left")
+        ties = rank(values, x, "right") - rank(values, x, "left")
         return guards.log_or_minus_inf(ties.astype(values.dtype) / values.size)
 
     def _mean(self) -> Array:
@@ -204,7 +247,7 @@ class SortedAtoms(_Atoms):
 
     def _tails_at(self, x: Array, before: Any) -> Prob:
         x = guards.nudged(x, 4 * jnp.abs(x) + tiny() / eps(), before)
-        return self.tails.take(_rank(self.values, x, "right"))
+        return self.tails.take(rank(self.values, x, "right"))
 
     def _tails(self, x: Array) -> Prob:
         return self._tails_at(x, False)

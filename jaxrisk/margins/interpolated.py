@@ -13,27 +13,11 @@ from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.special.normal import normal_quantile, normal_tails
 
 
-class Interpolated(Risk):
-    """For a law on the whole line that is smooth except at `centre`, whose score is `origin`.
-
-    The table holds asinh((x - centre) / spread), which a power tail leaves close to a parabola.
-    """
+class _ByScore(Risk):
+    """`risk`, with a function of its quantile as a `table` over the normal score."""
 
     risk: Risk
-    centre: Array
-    spread: Array
     table: ScoreTable
-
-    def __init__(self, risk: Risk, centre: Array, spread: Array, origin: ArrayLike = 0.0) -> None:
-        def standard(score: Array) -> Array:
-            return _asinh((risk._quantile(normal_tails(score)) - centre) / spread)
-
-        self.risk, self.centre, self.spread = risk, centre, spread
-        self.table = ScoreTable.of(standard, origin)
-
-    def _from_normal(self, z: Array) -> Array:
-        y = self.table(z)
-        return self.centre + self.spread / 2 * (jnp.exp(y) - jnp.exp(-y))
 
     def _quantile(self, u: Prob) -> Array:
         return self._from_normal(normal_quantile(u))
@@ -50,8 +34,39 @@ class Interpolated(Risk):
     def _excess(self, x: Array) -> Array:
         return self.risk._excess(x)
 
+    def _mean(self) -> Array:
+        return self.risk._mean()
+
     def _shortfall(self, x: Array) -> Array:
         return self.risk._shortfall(x)
+
+
+class Interpolated(_ByScore):
+    """For a law on the whole line that is smooth except at `centre`, whose score is `origin`.
+
+    The table holds asinh((x - centre) / spread), which a power tail leaves close to a parabola.
+    """
+
+    centre: Array
+    spread: Array
+
+    def __init__(self, risk: Risk, centre: Array, spread: Array, origin: ArrayLike = 0.0) -> None:
+        def standard(score: Array) -> Array:
+            return _asinh((risk._quantile(normal_tails(score)) - centre) / spread)
+
+        self.risk, self.centre, self.spread = risk, centre, spread
+        self.table = ScoreTable.of(standard, origin)
+
+    def _from_normal(self, z: Array) -> Array:
+        y = self.table(z)
+        return self.centre + self.spread / 2 * (jnp.exp(y) - jnp.exp(-y))
+
+
+class LogInterpolated(_ByScore):
+    """For a smooth law of positive losses. The table holds the log of the quantile."""
+
+    def _from_normal(self, z: Array) -> Array:
+        return jnp.exp(self.table(z))
 
 
 def _asinh(x: Array) -> Array:

@@ -1,5 +1,6 @@
 """An excess-of-loss layer of any risk, and what it leaves."""
 
+import abc
 import math
 from typing import Any
 
@@ -17,7 +18,27 @@ from jaxrisk.numerics.precision import tiny
 from jaxrisk.numerics.probability import Prob
 
 
-class Layer(Transformed):
+class _Covered(Transformed):
+    """A function of a risk that follows it on some stretches of losses, and is flat elsewhere."""
+
+    _has_atoms = True
+
+    @abc.abstractmethod
+    def _stretches(self) -> tuple[Array, Array]:
+        """Their starts and their ends, which may be infinite."""
+
+    def _quantile_and_excess(self, u: Prob) -> tuple[Array, Array]:
+        """A sampled risk is drawn once for both."""
+        if not self._is_sampled:
+            return super()._quantile_and_excess(u)
+        if found := getattr(self.risk, "_quantile_and_area", lambda *_: None)(
+            u, *self._stretches()
+        ):
+            return self._forward(found[0]), found[1]
+        return Risk._quantile_and_excess(self._coarse(), u)
+
+
+class Layer(_Covered):
     """The law of min((risk - attachment)+, limit), with atoms at 0 and at the limit.
 
     The limit is positive and may be `inf`. The mean of a layer is its net premium.
@@ -30,7 +51,6 @@ class Layer(Transformed):
     limit: Array
     _ranges = {"attachment": REAL, "limit": Range(0.0, closed_high=True)}
     _roles = {"attachment": Role.HELD, "limit": Role.HELD}
-    _has_atoms = True
 
     def __init__(self, risk: Risk, attachment: ArrayLike, limit: ArrayLike = math.inf) -> None:
         self.risk = checked_risk("Layer", "risk", risk)
@@ -43,8 +63,11 @@ class Layer(Transformed):
     def _clamp(self, x: Array) -> Array:
         return at_most(positive_part(x), self.limit)
 
-    def _payment(self, loss: Array) -> Array:
+    def _forward(self, loss: Array) -> Array:
         return self._clamp(loss - self.attachment)
+
+    def _stretches(self) -> tuple[Array, Array]:
+        return self.attachment[None], (self.attachment + self.limit)[None]
 
     def _loss(self, x: Array, before: bool) -> Array:
         loss = self.attachment + self._clamp(x)
@@ -53,12 +76,12 @@ class Layer(Transformed):
         return guards.nudged(loss, jnp.abs(loss) + jnp.abs(self.attachment), before)
 
     def _support(self) -> tuple[Any, Any]:
-        low, high = self._payment(self.risk._ends())
+        low, high = self._forward(self.risk._ends())
         return low, high
 
     def _knots(self) -> Array:
         ends = guards.knots_at(0.0, jnp.where(jnp.isinf(self.limit), 0.0, self.limit))
-        return jnp.concatenate([ends, self._payment(self.risk._knots())])
+        return jnp.concatenate([ends, self._forward(self.risk._knots())])
 
     def _tails(self, x: Array) -> Prob:
         return guards.confine(self.risk._tails(self._loss(x, False)), x < 0, x >= self.limit)
@@ -73,16 +96,16 @@ class Layer(Transformed):
         return logpdf_with_atoms(self, x, inner, (x == 0) | (x == self.limit), size)
 
     def _quantile(self, u: Prob) -> Array:
-        return self._payment(self.risk._quantile(u))
+        return self._forward(self.risk._quantile(u))
 
     def _reach(self, u: Prob) -> Array:
-        return self._payment(self.risk._reach(u))
+        return self._forward(self.risk._reach(u))
 
     def _from_normal(self, z: Array) -> Array:
-        return self._payment(self.risk._from_normal(z))
+        return self._forward(self.risk._from_normal(z))
 
     def _sample(self, key: Array, n: int) -> Array:
-        return self._payment(self.risk._sample(key, n))
+        return self._forward(self.risk._sample(key, n))
 
     def _mean(self) -> Array:
         return integrate_stretch(self.risk, self.attachment, self.limit)
@@ -98,7 +121,7 @@ class Layer(Transformed):
         return value + jnp.where(x > self.limit, x - inside, 0.0)
 
 
-class Retained(Transformed):
+class Retained(_Covered):
     """The law of the risk less its `Layer`: what the buyer of that cover keeps.
 
     It has an atom at the attachment. The limit is positive and may be `inf`.
@@ -110,7 +133,7 @@ class Retained(Transformed):
     attachment: Array
     limit: Array
 
-    _ranges, _roles, _has_atoms = Layer._ranges, Layer._roles, True
+    _ranges, _roles = Layer._ranges, Layer._roles
 
     def __init__(self, risk: Risk, attachment: ArrayLike, limit: ArrayLike = math.inf) -> None:
         self.risk = checked_risk("Retained", "risk", risk)
@@ -132,16 +155,20 @@ class Retained(Transformed):
     def _cover(self) -> Array:
         return jnp.where(jnp.isinf(self.limit), 0.0, self.limit)
 
-    def _kept(self, loss: Array) -> Array:
+    def _forward(self, loss: Array) -> Array:
         exhausted = ~jnp.isinf(self.limit) & (loss > self.attachment + self._cover)
         return jnp.where(exhausted, loss - self._cover, at_most(loss, self.attachment))
 
+    def _stretches(self) -> tuple[Array, Array]:
+        starts = jnp.stack([-jnp.inf, self.attachment + self.limit])
+        return starts, jnp.stack([self.attachment, jnp.inf])
+
     def _support(self) -> tuple[Any, Any]:
-        low, high = self._kept(self.risk._ends())
+        low, high = self._forward(self.risk._ends())
         return low, high
 
     def _knots(self) -> Array:
-        return jnp.append(self._kept(self.risk._knots()), self.attachment)
+        return jnp.append(self._forward(self.risk._knots()), self.attachment)
 
     def _tails_at(self, x: Array, before: Any) -> Prob:
         above = jnp.where(before, x > self.attachment, x >= self.attachment)
@@ -165,15 +192,17 @@ class Retained(Transformed):
         return logpdf_with_atoms(self, x, inner, x == self.attachment, size)
 
     def _quantile(self, u: Prob) -> Array:
-        return self._kept(self.risk._quantile(u))
+        return self._forward(self.risk._quantile(u))
 
     def _reach(self, u: Prob) -> Array:
-        return self._kept(self.risk._reach(u))
+        return self._forward(self.risk._reach(u))
 
     def _from_normal(self, z: Array) -> Array:
-        return self._kept(self.risk._from_normal(z))
+        return self._forward(self.risk._from_normal(z))
 
     def _mean(self) -> Array:
+        if self._is_sampled:
+            return self._coarse()._mean()
         return (
             self.attachment + self._above(self.attachment) - self.risk._shortfall(self.attachment)
         )
@@ -182,6 +211,8 @@ class Retained(Transformed):
         return jnp.where(jnp.isinf(self.limit), 0.0, self.risk._excess(x + self._cover))
 
     def _excess(self, x: Array) -> Array:
+        if self._is_sampled:
+            return self._coarse()._excess(x)
         start = at_most(x, self.attachment)
         below = integrate_stretch(self.risk, start, self.attachment - start)
         return below + self._above(at_least(x, self.attachment))

@@ -10,17 +10,20 @@ from jax.typing import ArrayLike
 from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.fitting import Sample
+from jaxrisk.margins.interpolated import LogInterpolated
 from jaxrisk.margins.moments import Moments, mean_and_cv
 from jaxrisk.numerics.clamps import at_most, positive_part
 from jaxrisk.numerics.compiled import compiled
 from jaxrisk.numerics.parameters import FROM_ZERO, POSITIVE
-from jaxrisk.numerics.precision import eps
+from jaxrisk.numerics.precision import by_precision, eps, tiny
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.roots import find_root
+from jaxrisk.numerics.score_table import ScoreTable
 from jaxrisk.numerics.special.elementary import log, log1p
 from jaxrisk.numerics.special.exponentials import expm1_rest
 from jaxrisk.numerics.special.gamma import gamma_log_kernel, gamma_quantile, gamma_tails
 from jaxrisk.numerics.special.log_gamma import log_factorial
+from jaxrisk.numerics.special.normal import normal_tails
 
 _SPENT_HAZARD = 1e4  # no probability and no expected loss is left beyond this
 
@@ -127,6 +130,19 @@ class Gamma(PositiveRisk):
 
     def _quantile(self, u: Prob) -> Array:
         return self.scale * gamma_quantile(self.shape, u)
+
+    def _for_sampling(self) -> Risk:
+        def log_quantile(score: Array) -> Array:
+            """Where the quantile underflows, the CDF is a power of it."""
+            u = normal_tails(score)
+            near_zero = (u.log() + log_factorial(self.shape)) / self.shape
+            is_small = near_zero < -by_precision(40, 20)
+            standard = gamma_quantile(
+                self.shape, Prob.where(is_small, Prob.of(tiny() ** 0.1).flip(), u)
+            )
+            return log(self.scale) + jnp.where(is_small, near_zero, log(standard))
+
+        return LogInterpolated(self, ScoreTable.of(log_quantile))
 
     def _mean(self) -> Array:
         return self.shape * self.scale

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,15 +14,23 @@ from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.discrete import Discrete
 from jaxrisk.margins.fitting import Factor, log_density
+from jaxrisk.margins.gridding import gridded, histograms_in
 from jaxrisk.margins.moments import Moments, unless_missing
-from jaxrisk.margins.parts import Composite, checked_risk, is_atom
+from jaxrisk.margins.parts import Patched, checked_risk, is_atom
+from jaxrisk.margins.stack import MarginStack
+from jaxrisk.numerics.batching import in_blocks, replaced
 from jaxrisk.numerics.clamps import at_most
-from jaxrisk.numerics.parameters import CLOSED_UNIT
+from jaxrisk.numerics.execution.memory import remembered
+from jaxrisk.numerics.parameters import CLOSED_UNIT, with_hook
 from jaxrisk.numerics.precision import float_type
 from jaxrisk.numerics.probability import Prob
 
+_MOST_UNSTACKED = 8  # components; more are evaluated together, family by family
+_MOST_EXACT = 32  # components; with more, it enters a sum or a compound loss as a histogram
+_MOST_VALUES_AT_ONCE = 2**20
 
-class Mixture(Composite):
+
+class Mixture(Patched):
     """One of `components`, chosen with the probabilities `weights`, which add up to one.
 
     The components may overlap, leave gaps or have atoms. One of weight zero has no effect.
@@ -44,6 +53,31 @@ class Mixture(Composite):
                 "Mixture: components and weights must have the same length, at least 1, "
                 f"got {len(components)} and {self.weights.size}"
             )
+
+    def _stacked(self) -> "Mixture":
+        components: Any = self.components
+        if isinstance(components, tuple):
+            components = with_hook(components, "_stacked")
+            components = (
+                MarginStack.of(components) if len(components) > _MOST_UNSTACKED else components
+            )
+        return replaced(self, components=components)
+
+    def _with_parts(self, change: Callable[[Risk], Risk]) -> Any:
+        if isinstance(stack := self.components, MarginStack):
+            return replaced(self, components=stack.changed(change))
+        return super()._with_parts(change)
+
+    def _is_rough(self) -> bool:
+        return len(self.components) > _MOST_EXACT or super()._is_rough()
+
+    def _coarse(self) -> Risk:
+        return self._for_sampling() if len(self.components) > _MOST_EXACT else super()._coarse()
+
+    @remembered
+    def _for_sampling(self) -> Risk:
+        law = super()._coarse()
+        return gridded(law, bool(histograms_in(law)))
 
     @property
     def _title(self) -> str:
@@ -85,18 +119,24 @@ class Mixture(Composite):
 
     @property
     def _has_gaps(self) -> bool:
-        if any(part._has_gaps for part in self.components):
+        if isinstance(self.components, MarginStack) or any(p._has_gaps for p in self.components):
             return True
         # Intervals that share an end leave no gap; an end that is a parameter may be anywhere.
         sides = zip(*(part._support() for part in self.components), strict=True)
         return not any(all(isinstance(e, float) and e == ends[0] for e in ends) for ends in sides)
 
     def _inner_risks(self) -> Sequence[Risk]:
-        return self.components
+        return getattr(self.components, "groups", self.components)
 
-    def _each(self, method: Callable[[Risk], Any]) -> Array:
-        """A value per component, on the last axis."""
-        return jnp.stack([jnp.asarray(method(part), float_type()) for part in self.components], -1)
+    def _each(self, method: Callable[[Risk], Any]) -> Any:
+        """Its arrays, each with a last axis over the components."""
+
+        def floats(part: Risk) -> Any:
+            return jax.tree.map(lambda x: jnp.asarray(x, float_type()), method(part))
+
+        if isinstance(stack := self.components, MarginStack):
+            return stack.map(floats)
+        return jax.tree.map(lambda *x: jnp.stack(jnp.broadcast_arrays(*x), -1), *map(floats, stack))
 
     def _shares(self) -> Array:
         return self.weights / self.weights.sum()
@@ -111,16 +151,22 @@ class Mixture(Composite):
         low = jnp.where(present, lows, math.inf).min(-1)
         return low, jnp.where(present, highs, -math.inf).max(-1)
 
-    def _blend(self, method: Callable[[Risk], Prob]) -> Prob:
-        parts = Prob.stack([method(part) for part in self.components])
-        below, above = ((side * self.weights).sum(-1) for side in parts)
-        return Prob(below / (below + above), above / (below + above))
+    def _blend(self, method: Callable[[Risk, Array], Prob], x: Array) -> Prob:
+        def some(x: Array) -> Prob:
+            below, above = (
+                side @ self.weights for side in self._each(lambda part: method(part, x))
+            )
+            return Prob(below / (below + above), above / (below + above))
+
+        if not isinstance(self.components, MarginStack):
+            return some(x)
+        return in_blocks(some, x, max(_MOST_VALUES_AT_ONCE // len(self.components), 1))
 
     def _tails(self, x: Array) -> Prob:
-        return self._blend(lambda part: part._tails(x))
+        return self._blend(lambda part, x: part._tails(x), x)
 
     def _tails_before(self, x: Array) -> Prob:
-        return self._blend(lambda part: part._tails_before(x))
+        return self._blend(lambda part, x: part._tails_before(x), x)
 
     def _support(self) -> tuple[Any, Any]:
         lows = self._each(lambda part: part._support()[0])
@@ -128,13 +174,14 @@ class Mixture(Composite):
         return self._extremes(lows, highs)
 
     def _knots(self) -> Array:
+        if isinstance(stack := self.components, MarginStack):
+            return stack.knots()
         return jnp.concatenate([part._knots() for part in self.components])
 
     def _logpdf(self, x: Array) -> Array:
         logs, present = self._each(lambda part: part._logpdf(x)), self.weights > 0
         if self._has_atoms:  # a mass outweighs any density
-            flags = [is_atom(part, x, logs[..., i]) for i, part in enumerate(self.components)]
-            atoms = jnp.stack(flags, -1)
+            atoms = self._each(lambda part: is_atom(part, x, part._logpdf(x))) > 0
             logs = jnp.where((atoms & present).any(-1, keepdims=True) == atoms, logs, -jnp.inf)
         top = lax.stop_gradient(jnp.where(present, logs, -jnp.inf).max(-1, keepdims=True))
         ratios = jnp.where(jnp.isinf(top), 0.0, logs - top)
@@ -142,8 +189,9 @@ class Mixture(Composite):
         return top[..., 0] + guards.log_or_minus_inf((ratios * self._shares()).sum(-1))
 
     def _quantile(self, u: Prob) -> Array:
-        lone = [isinstance(part, Discrete) and part.values.size == 1 for part in self.components]
-        if len(lone) == 2 and any(lone) and not self.components[1 - lone.index(True)]._has_gaps:
+        pair = self.components if len(self.components) == 2 else ()
+        lone = [isinstance(part, Discrete) and part.values.size == 1 for part in pair]
+        if any(lone) and not self.components[1 - lone.index(True)]._has_gaps:
             return self._around_atom(u, lone.index(True))
         return super()._quantile(u)
 
@@ -181,9 +229,7 @@ class Mixture(Composite):
         return self._average(lambda part: part._mean())
 
     def _moments(self) -> Moments:
-        each = Moments(
-            *map(jnp.stack, zip(*(part._moments() for part in self.components), strict=True))
-        )
+        each = self._each(lambda part: part._moments())
         (means, variances, thirds), shares = each.finite(), self._shares()
         gaps = means - shares @ means
         mixed = shares @ (variances + gaps**2), shares @ (thirds + gaps * (3 * variances + gaps**2))

@@ -1,16 +1,20 @@
 """What the risks built from other risks have in common."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
-from jaxrisk.numerics.parameters import Model
+from jaxrisk.margins.moments import Moments
+from jaxrisk.margins.tail_integral import Distortion
+from jaxrisk.numerics.parameters import Model, with_hook
 from jaxrisk.numerics.precision import eps
+from jaxrisk.numerics.probability import Prob
 
 
 class Composite(Risk):
@@ -35,7 +39,35 @@ class Composite(Risk):
         return sum(jnp.sum(risk._roughness()) for risk in self._inner_risks())
 
     def _noise(self) -> float:
-        return max(risk._noise() for risk in self._inner_risks())
+        return max((risk._noise() for risk in self._inner_risks()), default=0.0)
+
+    def _has_unlisted_atoms(self) -> bool:
+        return any(risk._has_unlisted_atoms() for risk in self._inner_risks())
+
+    def _is_rough(self) -> bool:
+        return any(risk._is_rough() for risk in self._inner_risks())
+
+    def _with_parts(self, change: Callable[[Risk], Risk]) -> Any:
+        """With `change` of each risk that it holds directly."""
+
+        def is_part(node: Any) -> bool:
+            return isinstance(node, Risk) and node is not self
+
+        return jax.tree.map(lambda x: change(x) if is_part(x) else x, self, is_leaf=is_part)
+
+    def _coarse(self) -> Risk:
+        return self._with_parts(lambda risk: risk._coarse())
+
+    def _for_sampling(self) -> Risk:
+        return self._with_parts(lambda risk: risk._for_sampling())
+
+    # These integrate over many points, at each of which a sampled part would be drawn again.
+
+    def _moments(self) -> Moments:
+        return Risk._moments(self._coarse() if self._is_sampled else self)
+
+    def _distorted_mean(self, distortion: Distortion) -> Array:
+        return Risk._distorted_mean(self._coarse() if self._is_sampled else self, distortion)
 
 
 class Transformed(Composite):
@@ -49,6 +81,25 @@ class Transformed(Composite):
     @property
     def _quantile_jumps(self) -> bool:
         return self.risk._quantile_jumps
+
+    @abc.abstractmethod
+    def _forward(self, x: Array) -> Array:
+        """The function."""
+
+    def _jump_levels(self) -> Prob:
+        return self.risk._jump_levels()
+
+    def _quartiles(self) -> Array:
+        return self._forward(self.risk._quartiles())
+
+
+class Patched(Composite):
+    """A law that searches or integrates over its parts, and so reads one sample of each."""
+
+    def _with_tables(self) -> Risk:
+        return self._with_parts(
+            lambda risk: risk._coarse() if risk._is_sampled else with_hook(risk, "_with_tables")
+        )
 
 
 class TwoSided(Risk):

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.fitting import Factor, log_survival
-from jaxrisk.margins.parts import Composite, checked_risk, is_atom, logpdf_with_atoms
+from jaxrisk.margins.parts import Patched, checked_risk, is_atom, logpdf_with_atoms
 from jaxrisk.margins.stretch_integral import integrate_stretch
 from jaxrisk.numerics.clamps import at_most, positive_part
 from jaxrisk.numerics.parameters import FROM_ZERO, REAL, Role
@@ -19,7 +19,7 @@ from jaxrisk.numerics.precision import eps, float_type
 from jaxrisk.numerics.probability import Prob
 
 
-class Spliced(Composite):
+class Spliced(Patched):
     """`body` up to `threshold`; beyond it P(X > x) = body.sf(threshold) P(excess > x - threshold).
 
     A `tail` that starts at 0, such as `GeneralizedPareto`, is the law of the excess. One that

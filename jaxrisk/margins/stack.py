@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.margins.base import Risk
-from jaxrisk.numerics.batching import stacked
-from jaxrisk.numerics.loops import map_over
-from jaxrisk.numerics.parameters import Model, is_traced, is_valid, models_in, with_hook
+from jaxrisk.numerics.batching import families_of, joined, mapped, stacked
+from jaxrisk.numerics.parameters import Model, is_traced, is_valid
 
 
 class MarginStack(Model):
@@ -25,11 +24,7 @@ class MarginStack(Model):
     def of(margins: "Sequence[Risk] | MarginStack") -> "MarginStack":
         if isinstance(margins, MarginStack):
             return margins
-        families: dict[Any, list[int]] = {}
-        for index, margin in enumerate(margins):
-            leaves, structure = jax.tree.flatten(margin)
-            families.setdefault((structure, tuple(map(jnp.shape, leaves))), []).append(index)
-        members = tuple(map(tuple, families.values()))
+        members = families_of(margins)
         groups = (stacked([margins[i] for i in group]) for group in members)
         return MarginStack(tuple(groups), members)
 
@@ -56,31 +51,37 @@ class MarginStack(Model):
     def __iter__(self) -> Iterator[Risk]:
         return (self[index] for index in range(len(self)))
 
+    @property
+    def _is_in_order(self) -> bool:
+        return self.members == (tuple(range(len(self))),)
+
     def knots(self) -> Array:
         return jnp.concatenate([jax.vmap(lambda m: m._knots())(g).ravel() for g in self.groups])
 
+    def changed(self, change: Callable[[Risk], Risk]) -> "MarginStack":
+        """With `change` of each margin. Families that become alike are joined."""
+
+        def of_group(group: Risk) -> Risk:
+            is_expensive = any(map(_has_table, jax.tree.leaves(group, is_leaf=_has_table)))
+            return mapped(change, group) if is_expensive else jax.vmap(change)(group)
+
+        groups, sources = joined([*map(of_group, self.groups)])
+        members = (sum((self.members[index] for index in each), ()) for each in sources)
+        return MarginStack(groups, tuple(members))
+
     def for_sampling(self) -> "MarginStack":
-        groups = map(jax.vmap(lambda margin: margin._for_sampling()), self.groups)
-        return MarginStack(tuple(groups), self.members)
-
-    def _with_tables(self) -> "MarginStack":
-        def tables(group: Risk) -> Risk:
-            if not any(hasattr(model, "_tabulated") for model in models_in(group)):
-                return group
-            return map_over(lambda margin: with_hook(margin, "_tabulated"), group)
-
-        return MarginStack(tuple(map(tables, self.groups)), self.members)
+        return self.changed(lambda margin: margin._for_sampling())
 
     def map(self, function: Callable[..., Any], *columns: Any) -> Any:
         """`function(margin, *its columns)`, with one margin along the last axis, in and out."""
         results = []
         for group, members in zip(self.groups, self.members, strict=True):
-            own = columns if len(self.groups) == 1 else _take(columns, np.array(members))
+            own = columns if self._is_in_order else _take(columns, np.array(members))
             results.append(jax.vmap(function, (0, *[-1] * len(columns)), -1)(group, *own))
-        if len(results) == 1:
+        if self._is_in_order:
             return results[0]
-        joined = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *results)
-        return _take(joined, np.argsort(np.concatenate(self.members)))
+        whole = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *results)
+        return _take(whole, np.argsort(np.concatenate(self.members)))
 
 
 def unstacked(tree: Any, batch_axes: int = 0) -> Any:
@@ -96,6 +97,10 @@ def unstacked(tree: Any, batch_axes: int = 0) -> Any:
         return unstacked(tuple(jax.tree.map(first, node)), batch_axes) if is_stack(node) else node
 
     return jax.tree.map(apart, tree, is_leaf=is_stack)
+
+
+def _has_table(node: Any) -> bool:
+    return hasattr(node, "_tabulated")
 
 
 def _take(tree: Any, indices: np.ndarray) -> Any:

@@ -20,6 +20,9 @@ def integrate_stretch(risk: Risk, start: Array, width: Array, *, lower: bool = F
     premiums, and a quadrature only where that difference is infinite or cancels.
     """
     start, width = jnp.broadcast_arrays(start, width)
+    risk = risk._coarse() if risk._is_sampled else risk
+    if hasattr(risk, "_area"):
+        return risk._area(start, width, lower)
     unlimited = jnp.isinf(width)
     width = jnp.where(unlimited, 0.0, width)
     premiums = risk._excess(jnp.stack([start, start + width]))

@@ -20,6 +20,8 @@ from jaxrisk.numerics.quadrature import gauss_legendre
 from jaxrisk.numerics.roots import as_root
 from jaxrisk.numerics.special.elementary import computed_once, log
 
+_HEAVY_INDEX = 1.3  # above it, less than 1e-8 of the mean lies beyond the last panel
+
 
 class Axis(NamedTuple):
     """log(x - origin) if the law is bounded below, and else asinh: a power tail is a line in it."""
@@ -214,10 +216,32 @@ class Tabulated(TwoSided):
         value = self.share * _area(self, x, upward)
         if (atoms := self.atoms) is not None:
             value += atoms.total * (atoms._excess(x) if upward else atoms._shortfall(x))
+        if upward:
+            value += _beyond_the_curve(self)
         is_missing = jnp.isnan(self.expectation) | (
             self.expectation == (1 if upward else -1) * jnp.inf
         )
         return following(self.roughness, jnp.where(is_missing, jnp.inf, value))
+
+
+def _beyond_the_curve(law: Tabulated) -> Array:
+    """What the exact mean has beyond the curve's, if the upper tail is so heavy that it lies there.
+
+    Near a tail index of one, the line that continues the curve holds most of the mean.
+    """
+    is_heavy = (law.curve.slopes[1] < _HEAVY_INDEX) & jnp.isfinite(law.expectation)
+    is_heavy &= law.axis.is_bounded | (law.curve.slopes[0] >= _HEAVY_INDEX)
+
+    def missed() -> Array:
+        centre = lax.stop_gradient(law.axis.origin)
+        mean = law.share * (centre + _area(law, centre, True) - _area(law, centre, False))
+        return (
+            law.expectation
+            - mean
+            - (0.0 if law.atoms is None else law.atoms.total * law.atoms._mean())
+        )
+
+    return lax.cond(is_heavy, missed, lambda: jnp.zeros(()))
 
 
 @functools.partial(jax.jit, static_argnums=2)

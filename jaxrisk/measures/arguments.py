@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk.aggregation.joint import JointLaw
+from jaxrisk.aggregation.law import JointLaw
 from jaxrisk.aggregation.sum import Sum
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.parts import checked_risk

@@ -11,11 +11,11 @@ from jax.typing import ArrayLike
 
 from jaxrisk.aggregation.infinite_means import Tails
 from jaxrisk.aggregation.joint import Joint, as_margins
-from jaxrisk.margins.stack import MarginStack
 from jaxrisk.aggregation.sum import Sum
 from jaxrisk.copulas.limits import frechet_bound
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.inversion import Bracket, solve_quantile
+from jaxrisk.margins.stack import MarginStack
 from jaxrisk.measures.arguments import as_level, where_defined
 from jaxrisk.measures.historical import historical_tvar
 from jaxrisk.measures.rearrangement import rearranged

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrisk.margins import yardsticks
 from jaxrisk.margins.base import Risk
 from jaxrisk.measures.arguments import as_risk
 from jaxrisk.numerics.autodiff import slope_of
-from jaxrisk.numerics.compiled import compiled, nan_unless
+from jaxrisk.numerics.compiled import Check, compiled, nan_unless
 from jaxrisk.numerics.parameters import POSITIVE, REAL, Model, is_traced
 from jaxrisk.numerics.precision import as_float, by_precision, eps, float_type
 from jaxrisk.numerics.probability import Prob
@@ -109,6 +110,6 @@ def distortion_measure(risk: Risk, g: Callable[[Array], ArrayLike]) -> Array:
     return nan_unless(rises, _distortion_measure(risk, distortion))
 
 
-@compiled(raises=True)
+@compiled(raises=True, check=Check(yardsticks.from_median))
 def _distortion_measure(risk: Risk, distortion: _Distortion) -> Array:
     return risk._distorted_mean(jax.tree_util.Partial(_Distortion._of_both, distortion))

@@ -17,6 +17,7 @@ from jaxrisk.numerics.compiled import compiled
 from jaxrisk.numerics.parameters import with_hook
 from jaxrisk.numerics.precision import as_float, eps
 from jaxrisk.numerics.quadrature import default_tolerance
+from jaxrisk.numerics.self_check import quietly
 from jaxrisk.numerics.text import data_frame, notebook_table
 
 
@@ -48,17 +49,18 @@ def estimate(measure: Measure, risk: Risk, level: ArrayLike, *, scrambles: int =
     check_measure("estimate", measure, level)
     scrambles = checked_count("estimate", "scrambles", scrambles, least=2)
     risk = as_risk("estimate", risk)
-    value = measure(risk, level)
+    with quietly():
+        value = measure(risk, level)
     figures, structure = jax.tree.flatten(value)
     known = lax.stop_gradient((risk, as_float(level), dict(enumerate(figures))))
     return Estimate(value, jax.tree.unflatten(structure, _errors(measure, scrambles, *known)))
 
 
-@compiled("measure", "scrambles", tables=False)
+@compiled("measure", "scrambles", tables=False, stacks=False)
 def _errors(
     measure: Measure, scrambles: int, risk: Risk, level: Array, figures: dict[int, Array]
 ) -> list[Array]:
-    sampled = is_sampled(risk)
+    sampled = risk._is_sampled
 
     def rerun(index: Any) -> list[Array]:
         other = with_hook(risk, "_varied", index, sampled)
@@ -89,10 +91,6 @@ def _sampling_error(value: Array, runs: Array) -> Array:
 
 def methods_in(tree: Any) -> list[Method]:
     return [node for node in jax.tree.leaves(tree, is_leaf=_is_method) if _is_method(node)]
-
-
-def is_sampled(risk: Risk) -> bool:
-    return any(method._is_random for method in methods_in(risk))
 
 
 def _is_method(node: Any) -> bool:

@@ -1,7 +1,8 @@
 """Where a figure comes from, and what moves it."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,22 +11,31 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.aggregation.joint import Joint
 from jaxrisk.aggregation.sum import Sum
+from jaxrisk.aggregation.trees import is_tree, leaf_shares
+from jaxrisk.margins import yardsticks
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.parts import as_margin
 from jaxrisk.measures.arguments import as_level
 from jaxrisk.measures.naming import as_scalars, named_parameters
-from jaxrisk.measures.tail import var_and_tvar
+from jaxrisk.measures.tail import value_at_risk, var_and_tvar
 from jaxrisk.numerics.autodiff import jacobian_of
-from jaxrisk.numerics.batching import elementwise
-from jaxrisk.numerics.compiled import compiled, nan_unless
-from jaxrisk.numerics.failure import Failure, failing_unless, following
+from jaxrisk.numerics.compiled import Check, WithTables, compiled, nan_unless
 from jaxrisk.numerics.parameters import is_traced, with_hook
 from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.self_check import (
+    Verdict,
+    contrasted,
+    needs_a_check,
+    self_checked,
+    warn_if_rough,
+)
 from jaxrisk.numerics.text import data_frame, notebook_table
 
 Measure = Callable[[Any, Any], Any]
+
+_FEW_CONTRASTS = 4  # for a gradient, each of whose contrasts costs one more pass back
+_GOOD_DERIVATIVE = 5.0  # percent of itself
 
 
 def allocate(total: Sum, level: ArrayLike, measure: str = "tvar", leaves: bool = False) -> Array:
@@ -43,44 +53,33 @@ def allocate(total: Sum, level: ArrayLike, measure: str = "tvar", leaves: bool =
         raise TypeError(f"allocate needs a Sum, got {type(total).__name__}")
     if measure not in ("tvar", "var"):
         raise ValueError(f'allocate: measure must be "tvar" or "var", got {measure!r}')
-    is_tree = leaves and any(isinstance(margin, Sum) for margin in total.joint.margins)
-    u = as_level("allocate", level)
-    return (_leaf_shares if is_tree else _allocate)(total, u, measure == "tvar")
+    return _splitter(total, leaves)(total, as_level("allocate", level), measure == "tvar")
 
 
-@compiled("of_tail", raises=True, tables=False)
-def _leaf_shares(total: Sum, u: Prob, of_tail: bool) -> Array:
-    """The slope of the figure in a factor on each leaf's weight."""
-
-    def figure(factors: Array, u: Prob) -> Array:
-        law = with_hook(_with_factors(total, iter(factors)), "_with_tables")
-        return law._tail_mean(u) if of_tail else law._quantile(u)
-
-    def one(u: Prob) -> Array:
-        value, slopes = jax.value_and_grad(figure)(jnp.ones(_leaves(total)), u)
-        return following(
-            value, failing_unless(~jnp.isinf(value), Failure.INFINITE_SHARES, slopes, explains=True)
-        )
-
-    return elementwise(one, u, batch=1)
+def shares_with_verdict(
+    total: Sum, level: ArrayLike, leaves: bool = False
+) -> tuple[Array, Verdict | None]:
+    """Those of TVaR, without a warning."""
+    return _splitter(total, leaves).with_verdict(total, as_level("allocate", level), True)
 
 
-def _leaves(risk: Risk) -> int:
-    return sum(map(_leaves, risk.joint.margins)) if isinstance(risk, Sum) else 1
+def _splitter(total: Sum, leaves: bool) -> Any:
+    return _leaf_shares if leaves and is_tree(total) else _allocate
 
 
-def _with_factors(total: Sum, factors: Iterator[Array]) -> Sum:
-    margins, own = [], []
-    for margin in total.joint.margins:
-        is_node = isinstance(margin, Sum)
-        margins.append(_with_factors(margin, factors) if is_node else margin)
-        own.append(1.0 if is_node else next(factors))
-    has_nodes = any(isinstance(margin, Sum) for margin in margins)
-    joint = Joint(total.joint.copula, margins) if has_nodes else total.joint
-    return Sum(joint, total.weights * jnp.array(own), total.method)
+def _of_the_total(shares: Array, total: Sum, **_: Any) -> Array:
+    """The yardstick of each share is that of their sum."""
+    whole = jnp.where(jnp.isfinite(shares), shares, 0.0).sum(-1, keepdims=True)
+    return jnp.broadcast_to(yardsticks.from_median(whole, total=total), shares.shape)
 
 
-@compiled("of_tail", raises=True)
+@compiled("of_tail", raises=True, tables=False, check=Check(_of_the_total, adds_up=True))
+def _leaf_shares(total: Sum, u: Prob, of_tail: bool) -> WithTables:
+    shares, total = leaf_shares(total, u, of_tail)
+    return WithTables(nan_unless(~jnp.isnan(u.p[..., None]), shares), {"total": total})
+
+
+@compiled("of_tail", raises=True, check=Check(_of_the_total, adds_up=True))
 def _allocate(total: Sum, u: Prob, of_tail: bool) -> Array:
     return nan_unless(~jnp.isnan(u.p[..., None]), total._engine()._shares(u, of_tail))
 
@@ -114,21 +113,36 @@ def sensitivities(measure: Measure, risk: Risk, level: ArrayLike) -> Sensitiviti
     """
     check_measure("sensitivities", measure, level)
     risk = as_margin("sensitivities", "what is measured", risk)
-    value, slopes = value_and_slopes(measure, risk, level)
+    found, verdict = _with_slopes(_Alone(measure), risk, level)
+    value, slopes = _shaped_like(risk, *found[0])
     if not is_traced(value) and np.isnan(value).any():
         measure(risk, level)  # a plain call names the cause
-    return Sensitivities(named_parameters(slopes, batch_axes=value.ndim, as_slopes=True))
+    named = _named(slopes, value)
+    if verdict is not None and not is_traced(value, verdict):
+        parts = (_shaped_like(risk, *each[0])[1] for each in verdict)
+        error, allowed, runs = (
+            _named(part, value, as_slopes=i < 2) for i, part in enumerate(parts)
+        )
+        warn_if_rough("sensitivities", named, Verdict(error, allowed, runs), risk)
+    return named
 
 
-def value_and_slopes(measure: Measure, risk: Risk, level: ArrayLike) -> tuple[Array, Any]:
-    """The figure, or NaN, and its derivatives shaped like the risk."""
-    (found,) = _with_slopes(_Alone(measure), risk, level)
-    return _shaped_like(risk, *found)
+def _named(slopes: Any, value: Array, as_slopes: bool = True) -> Sensitivities:
+    return Sensitivities(named_parameters(slopes, batch_axes=value.ndim, as_slopes=as_slopes))
 
 
-def var_and_tvar_with_slopes(risk: Risk, level: ArrayLike) -> list[tuple[Array, Any]]:
-    """`value_and_slopes` of each, from one root or one sample."""
-    return [_shaped_like(risk, *found) for found in _with_slopes(var_and_tvar, risk, level)]
+def var_and_tvar_with_slopes(risk: Risk, level: ArrayLike) -> tuple[list, Verdict | None]:
+    """Each with its derivatives shaped like the risk, from one root or one sample; and their verdict."""
+
+    def shaped(found: list) -> list:
+        return [_shaped_like(risk, *each) for each in found]
+
+    found, verdict = _with_slopes(var_and_tvar, risk, level)
+    if verdict is not None and not is_traced(found) and not np.isfinite(found[1][0]).all():
+        # An infinite TVaR may spoil the way back that it shares with VaR.
+        (found[0],), own = _with_slopes(_Alone(value_at_risk), risk, level)
+        verdict = Verdict(*([first, each[1]] for (first,), each in zip(own, verdict, strict=True)))
+    return shaped(found), verdict and Verdict(*map(shaped, verdict))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -143,21 +157,62 @@ def _shaped_like(risk: Risk, value: Array, slopes: list[Array]) -> tuple[Array, 
     return value, jax.tree.unflatten(jax.tree.structure(risk), slopes)
 
 
-@compiled("measures", tables=False)
+@compiled("measures", tables=False, stacks=False)
 def _with_slopes(
     measures: Callable[..., Any], risk: Risk, level: ArrayLike
-) -> list[tuple[Array, list[Array]]]:
-    """Each figure has a way back of its own, so that one that is infinite spoils no other."""
+) -> tuple[list, Verdict | None]:
+    """Each figure with its derivatives in the leaves of the risk; and the verdict, if it is sampled."""
+    if needs_a_check(risk):
+        return self_checked(functools.partial(_sampled_slopes, measures), (risk, level))
     leaves, form = jax.tree.flatten(risk)
     values, linear = jax.linearize(lambda x: measures(jax.tree.unflatten(form, x), level), leaves)
 
     def slopes(index: int) -> list[Array]:
+        """Each has a way back of its own, so that one that is infinite spoils no other."""
         value, pull = values[index], jax.linear_transpose(lambda x: linear(x)[index], leaves)
-        return jacobian_of(
-            value, lambda row: nan_unless((jnp.isfinite(value) | (row == 0)).all(), pull(row))
-        )
+        return jacobian_of(value, lambda row: _if_finite(value, row, pull(row)))
 
-    return [(value, slopes(index)) for index, value in enumerate(values)]
+    return [(value, slopes(index)) for index, value in enumerate(values)], None
+
+
+def _if_finite(value: Array, row: Array, slopes: Any) -> Any:
+    return nan_unless((jnp.isfinite(value) | (row == 0)).all(), slopes)
+
+
+def _sampled_slopes(measures: Callable[..., Any], arguments: tuple[Risk, Array]) -> tuple:
+    """As `self_checked` takes them. The figures and their changes share one pass back.
+
+    A derivative is good if it is so for itself, or if its parameter times it is so as a share.
+    """
+    (leaves, form), level = jax.tree.flatten(arguments[0]), arguments[1]
+
+    def with_changes(leaves: list[Array]) -> tuple[Array, Array]:
+        def measured(risk: Risk) -> tuple[Array, Array]:
+            risk = with_hook(with_hook(risk, "_stacked"), "_with_tables")
+            values = jnp.stack(measures(risk, level))
+            fixed, risk = jax.lax.stop_gradient((values, risk))
+            return values, yardsticks.from_median(fixed, risk=risk)
+
+        values, changes, distances = contrasted(measured, form.unflatten(leaves), _FEW_CONTRASTS)
+        return jnp.concatenate([values[None], changes]), distances
+
+    rows, pull, distances = jax.vjp(with_changes, leaves, has_aux=True)
+    slopes = jacobian_of(rows, lambda row: _if_finite(rows[0], row, pull(row)))
+    sticks = [
+        jnp.maximum(
+            _GOOD_DERIVATIVE * jnp.abs(slope[0]), distances[(..., *[None] * x.ndim)] / jnp.abs(x)
+        )
+        for slope, x in zip(slopes, leaves, strict=True)
+    ]
+
+    def by_figure(tree: Any, *first: Any) -> list:
+        return [jax.tree.map(lambda x, i=i: x[(*first, i)], tree) for i in range(len(distances))]
+
+    return (
+        by_figure((rows, slopes), 0),
+        by_figure((rows, slopes), slice(1, None)),
+        by_figure((distances, sticks)),
+    )
 
 
 def check_measure(owner: str, measure: Any, level: Any) -> None:

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.margins.stack import MarginStack
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.stack import MarginStack
 from jaxrisk.numerics.clamps import clamp
 from jaxrisk.numerics.compiled import compiled
 from jaxrisk.numerics.precision import as_float

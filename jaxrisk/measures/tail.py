@@ -1,18 +1,24 @@
 """Measures of one risk at one level."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxrisk.margins import yardsticks
 from jaxrisk.margins.base import Risk
 from jaxrisk.measures.arguments import as_level, as_risk, where_defined
 from jaxrisk.numerics.clamps import at_least
-from jaxrisk.numerics.compiled import compiled
+from jaxrisk.numerics.compiled import Check, compiled
 from jaxrisk.numerics.failure import following
 from jaxrisk.numerics.precision import tiny
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.roots import find_root
+from jaxrisk.numerics.self_check import Verdict
 from jaxrisk.numerics.special.elementary import log
+
+_FROM_MEDIAN = Check(yardsticks.from_median)
 
 
 def value_at_risk(risk: Risk, level: ArrayLike) -> Array:
@@ -40,6 +46,11 @@ expected_shortfall = tvar
 def var_and_tvar(risk: Risk, level: ArrayLike) -> tuple[Array, Array]:
     """Both from one root, or one sample. One that has no trustworthy value is NaN."""
     return _var_and_tvar(as_risk("var_and_tvar", risk), as_level("var_and_tvar", level))
+
+
+def var_and_tvar_with_verdict(risk: Risk, level: ArrayLike) -> tuple[Any, Verdict | None]:
+    """`var_and_tvar`, without a warning."""
+    return _var_and_tvar.with_verdict(risk, as_level("var_and_tvar", level))  # type: ignore[attr-defined]
 
 
 def cte(risk: Risk, level: ArrayLike) -> Array:
@@ -71,23 +82,23 @@ def expectile(risk: Risk, level: ArrayLike) -> Array:
     return _expectile(as_risk("expectile", risk), as_level("expectile", level))
 
 
-@compiled(raises=True)
+@compiled(raises=True, check=_FROM_MEDIAN)
 def _value_at_risk(risk: Risk, u: Prob) -> Array:
     return where_defined(risk._quantile(u), u)
 
 
-@compiled(raises=True)
+@compiled(raises=True, check=_FROM_MEDIAN)
 def _tvar(risk: Risk, u: Prob) -> Array:
     return risk._tail_mean(u)
 
 
-@compiled()
+@compiled(check=_FROM_MEDIAN)
 def _var_and_tvar(risk: Risk, u: Prob) -> tuple[Array, Array]:
     var, excess = risk._quantile_and_excess(u)
     return where_defined(var, u), var + excess / u.q
 
 
-@compiled(raises=True)
+@compiled(raises=True, check=_FROM_MEDIAN)
 def _cte(risk: Risk, u: Prob) -> Array:
     var, excess = risk._quantile_and_excess(u)
     beyond = risk._tails(var).q
@@ -95,7 +106,7 @@ def _cte(risk: Risk, u: Prob) -> Array:
     return where_defined(following(excess, value), u)
 
 
-@compiled(raises=True)
+@compiled(raises=True, check=_FROM_MEDIAN)
 def _expectile(risk: Risk, u: Prob) -> Array:
     mean = risk._mean()
     centre = jnp.where(jnp.isfinite(mean), mean, 0.0)

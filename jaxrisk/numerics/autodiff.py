@@ -88,3 +88,12 @@ def jacobian_of(value: Any, pull: Callable[[Any], Any]) -> Any:
             for leaf, stop in zip(leaves, stops, strict=True)
         ],
     )
+
+
+@jax.custom_jvp
+def tangent_only(x: Array) -> Array:
+    """Zero, with the derivatives of x. Unless one is taken, x is not computed."""
+    return jnp.zeros_like(x)
+
+
+tangent_only.defjvp(lambda x, step: (tangent_only(x[0]), step[0]))

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,15 @@ from jaxrisk.numerics.execution.policy import HASTY_OPTIONS, Program, xla_knows
 from jaxrisk.numerics.execution.transformations import call_under_transformations
 from jaxrisk.numerics.failure import failure_in, following
 from jaxrisk.numerics.parameters import is_traced, is_valid, raise_if_invalid, with_hook
-from jaxrisk.numerics.precision import as_float, float_type, with_nan_for_missing
+from jaxrisk.numerics.precision import as_float, float_type, tiny, with_nan_for_missing
+from jaxrisk.numerics.self_check import (
+    Measured,
+    Verdict,
+    contrasted,
+    needs_a_check,
+    self_checked,
+    warn_if_rough,
+)
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -29,48 +37,117 @@ def nan_unless(condition: Array, tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf * jnp.where(condition, 1.0, jnp.nan), tree)
 
 
-def compiled(*static: str, raises: bool = False, tables: bool = True) -> Callable[[F], F]:
+class Check(NamedTuple):
+    """How a sampled figure is judged: by its error over `yardstick(figure, **arguments)`.
+
+    With `adds_up`, figures on the last axis add up to what their sum alone would be, whatever their runs.
+    """
+
+    yardstick: Callable[..., Any]
+    adds_up: bool = False
+
+
+class WithTables(NamedTuple):
+    """What a function returns if it made the tables of some `arguments` itself, for its check."""
+
+    figures: Any
+    arguments: dict[str, Any]
+
+
+def compiled(
+    *static: str,
+    raises: bool = False,
+    tables: bool = True,
+    stacks: bool = True,
+    check: Check | None = None,
+) -> Callable[[F], F]:
     """Make a `Program` of a function of models and arrays; arguments in `static` are constants.
 
     An invalid parameter gives NaN under a transformation and an error in a plain call. With
     `raises`, any other NaN in a plain call is an `AccuracyError`. With `tables`, a margin that is
-    itself the result of a long computation is tabulated first, and a model of many parts stacks
-    them, so that the function does not see the caller's own leaves.
+    itself the result of a long computation is tabulated first. With `stacks`, a model of many parts
+    stacks them. Either way the function does not see the caller's own leaves. With a `check`, a
+    sampled figure takes more points while it is rough, and a plain call warns if it stays so.
     """
 
     def decorate(function: F) -> F:
-        signature = inspect.signature(function)
+        signature, name = inspect.signature(function), function.__name__.lstrip("_")
 
         def body(constants: tuple[tuple[str, Any], ...], dynamic: dict[str, Any]) -> Any:
+            def evaluated(arguments: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+                arguments = with_hook(arguments, "_with_tables") if tables else arguments
+                arguments = arguments | dict(constants)
+                result = function(**arguments)
+                if isinstance(result, WithTables):
+                    result, arguments = result.figures, arguments | result.arguments
+                return _explained_by_tables(result, arguments), arguments
+
+            def measured(arguments: dict[str, Any]) -> tuple[Any, Any]:
+                result, arguments = evaluated(arguments)
+                known = jax.lax.stop_gradient((result, {k: arguments[k] for k in dynamic}))
+                return result, cast(Check, check).yardstick(known[0], **arguments | known[1])
+
             dynamic = jax.tree.map(_to_working_precision, dynamic)
-            valid = is_valid(dynamic)
-            dynamic = with_hook(dynamic, "_with_tables") if tables else dynamic
-            result = function(**dynamic, **dict(constants))
-            return nan_unless(valid, _explained_by_tables(result, dynamic)), valid
+            valid = is_valid(dynamic if stacks else with_hook(dynamic, "_stacked"))
+            if check and needs_a_check(dynamic):
+                checked = _checked_shares if check.adds_up else _checked
+                result, verdict = checked(measured, dynamic)
+            else:
+                result, verdict = evaluated(dynamic)[0], None
+            return nan_unless(valid, result), (valid, verdict)
 
         body.__name__ = function.__name__
         program = Program(unhindered(body), static=1)
 
-        @functools.wraps(function)
-        def call(*args: Any, **kwargs: Any) -> Any:
+        def judged(*args: Any, **kwargs: Any) -> tuple[Any, Verdict | None, Any]:
             bound = signature.bind(*args, **kwargs)
             bound.apply_defaults()
-            constants = tuple((name, bound.arguments.pop(name)) for name in static)
-            given = {name: _as_argument(value) for name, value in bound.arguments.items()}
+            constants = tuple((key, bound.arguments.pop(key)) for key in static)
+            given = {key: _as_argument(value) for key, value in bound.arguments.items()}
             run = functools.partial(call_under_transformations, program, constants)
-            prepared = with_hook(given, "_stacked") if tables else given
-            result, valid = _with_automatic_axes(run, with_hook(prepared, "_prepared_for_call"))
-            if not is_traced(result, valid, prepared):
+            prepared = with_hook(given, "_stacked") if stacks else given
+            found = _with_automatic_axes(run, with_hook(prepared, "_prepared_for_call"))
+            result, (valid, verdict) = found
+            if not is_traced(found, prepared):
                 if not valid:
                     raise_if_invalid(given)
                 if raises and (cause := failure_in(result)):
-                    name = function.__name__.lstrip("_")
                     raise AccuracyError(f"{name} has no trustworthy value: {cause.value}")
+            return result, verdict, given
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            result, verdict, given = judged(*args, **kwargs)
+            if verdict is not None and not is_traced(result, verdict):
+                warn_if_rough(name, result, verdict, given)
             return result
 
+        # For a caller that states the error itself. The verdict is None unless it is sampled.
+        call.with_verdict = lambda *args: judged(*args)[:2]  # type: ignore[attr-defined]
         return cast(F, call)
 
     return decorate
+
+
+def _checked(measured: Measured, arguments: Any) -> tuple[Any, Verdict]:
+    return self_checked(functools.partial(contrasted, measured), arguments)
+
+
+def _checked_shares(measured: Measured, arguments: Any) -> tuple[Array, Verdict]:
+    def with_sum(arguments: Any) -> tuple[Array, Array]:
+        shares, sticks = measured(arguments)
+        return jnp.append(shares, shares.sum(-1, keepdims=True), -1), jnp.append(
+            sticks, sticks[..., :1], -1
+        )
+
+    found, verdict = _checked(with_sum, arguments)
+    shares, sizes = found[..., :-1], jax.lax.stop_gradient(verdict.error[..., :-1]) + tiny()
+    is_apart = (verdict.runs != verdict.runs[..., :1]).any(-1, keepdims=True) & jnp.isfinite(
+        found[..., -1:]
+    )
+    gap = jnp.where(is_apart, found[..., -1:] - shares.sum(-1, keepdims=True), 0.0)
+    parts = jnp.where(is_apart, sizes / sizes.sum(-1, keepdims=True), 0.0)
+    return shares + gap * parts, Verdict(*(each[..., :-1] for each in verdict))
 
 
 def _explained_by_tables(result: Any, models: Any) -> Any:

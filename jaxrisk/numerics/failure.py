@@ -53,6 +53,14 @@ class Failure(enum.Enum):
         "a sum or a compound loss inside the model is too rough to tabulate; round discrete "
         "claims to a coarser unit, or join its risks in one node with the others"
     )
+    CONVOLUTION = (
+        "the sum of independent risks is too rough there, or the level too extreme, for a "
+        "transform; pass method=QMC()"
+    )
+    TABLE_END = (
+        "a compound loss, a table or an inner sum is known only to a tail of 1e-10; try a less "
+        "extreme level"
+    )
 
 
 def failure(cause: Failure) -> Array:

@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.aggregation.engine import Engine
+from jaxrisk.aggregation.engine import Engine, smooth_tail_mean
 from jaxrisk.aggregation.outcomes import OutcomeEngine, rectangles
 from jaxrisk.aggregation.quadrature.integrals import PairIntegrals
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.discrete import merged
 from jaxrisk.margins.tabulation import tabulated
-from jaxrisk.numerics.autodiff import split_moving
 from jaxrisk.numerics.batching import elementwise
 from jaxrisk.numerics.failure import following
 from jaxrisk.numerics.probability import Prob
@@ -63,7 +62,7 @@ class QuadratureEngine(Engine):
         return quantile, following(quantile, integrals.excess(quantile))
 
     def _tail_mean(self, u: Prob) -> Array:
-        return super()._tail_mean(u) if self._has_gaps else _smooth_tail_mean((self, u))
+        return super()._tail_mean(u) if self._has_gaps else smooth_tail_mean((self, u))
 
     def _shares(self, u: Prob, of_tail: bool) -> Array:
         def by_slopes(u: Prob) -> Array:
@@ -83,25 +82,3 @@ class QuadratureEngine(Engine):
             return following(var, tail if of_tail else jnp.where(mass > 0, on_atom, by_slopes(u)))
 
         return elementwise(by_moments, u)
-
-
-@eqx.filter_custom_jvp
-def _smooth_tail_mean(arguments: tuple[Engine, Prob]) -> Array:
-    return Risk._tail_mean(*arguments)
-
-
-@_smooth_tail_mean.def_jvp
-def _at_fixed_quantile(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """VaR minimises x + E[(S - x)+] / (1 - level), so its own move adds nothing to first order.
-
-    Rockafellar and Uryasev (2000), "Optimization of conditional value-at-risk".
-    """
-    engine, u = primals[0]
-    var = engine._quantile(u)
-
-    def at_var(moving: Any) -> Array:
-        engine, u = eqx.combine(moving, fixed)
-        return var + engine._excess(var) / u.q
-
-    moving, fixed = split_moving(primals[0], tangents[0])
-    return jax.jvp(at_var, (moving,), (tangents[0],))

@@ -7,7 +7,7 @@ rounded, so that a small change of the model leaves them, and so the estimate, s
 The pilot follows Rubinstein (1997), "Optimization of computer simulation models with rare events".
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -30,6 +30,7 @@ _MOST_ROUNDS = 24
 _PROBES = (0.0, -2.5, 2.5, -4.0, 4.0)  # normal scores at which the margins are measured
 _SHIFT_STEP = 1 / 4
 _GRID_SCORES = _SHIFT_STEP * (np.arange(48) + 0.5)  # at which a rounded shift takes a step
+_QUARTILE = 0.6745  # as a normal score
 _UNSHIFTED_SHARE = 1 / 16
 # Only the joint shift runs along the best-stratified coordinate, so it wins a close contest.
 _ALONE_DISCOUNT = 1 / 6
@@ -43,31 +44,64 @@ class Geometry(NamedTuple):
     grids: Array  # (2, nodes, dim): the quantiles at minus and at plus each node
     lead: Array  # of the risks' own normals, along which the total rises fastest
     rays: Array  # (dim, latent) along which each risk rises fastest
+    idle: Array | None  # as from `JointLaw._idle_noise`
 
     @staticmethod
     @jax.jit
     def of(sampler: Sampler) -> "Geometry":
-        copula, count = sampler.copula, len(sampler.margins)
-        own = min(count, copula._latent_dim)
+        law, count = sampler.law, sampler.law.dim
         # Hidden from XLA, which would simplify the special functions of constants at great length.
         probes = jnp.array([*_PROBES, *-_GRID_SCORES, *_GRID_SCORES])
-        common, origin = jnp.zeros(copula._latent_dim - own), jnp.full(own, 0.01)
+        common, origin = (
+            jnp.zeros(law._common_dim),
+            jnp.full(law._latent_dim - law._common_dim, 0.01),
+        )
         common, origin, probes = lax.optimization_barrier((common, origin, probes))
-        x = sampler.margins.map(lambda margin: margin._from_normal(probes))
+        if sampler.margins is None:
+            x = _sampled_quantiles(*law._rows(normal_quantile(_fixed_points(sampler))), probes)
+        else:
+            x = sampler.margins.map(lambda margin: margin._from_normal(probes))
         spreads = (x[2] - x[1]) / 5
         spreads = jnp.where(spreads > 0, spreads, (x[4] - x[3]) / 8) + tiny() ** 0.25
 
         def scores(noise: Array) -> Array:
             z = jnp.concatenate([common, noise])
-            if copula._has_normal_scores:
-                return copula._normal_scores(z)
-            return normal_quantile(copula._from_normals(z)[0])
+            return law._scores(z) if law._has_copula else law._rows(z[None])[0][0] / spreads
 
         slopes = jnp.nan_to_num(jax.jacfwd(scores)(origin))
         pull = sampler.weights * spreads if sampler.kind == "sum" else jnp.ones(count)
         rays = jnp.pad(_unit(slopes), ((0, 0), (common.size, 0)))
-        grids = x[len(_PROBES) :].reshape(2, -1, count)
-        return Geometry(x[0], spreads, grids, _unit(_unit(pull) @ slopes), rays)
+        grids, lead = x[len(_PROBES) :].reshape(2, -1, count), _unit(_unit(pull) @ slopes)
+        return Geometry(x[0], spreads, grids, lead, rays, law._idle_noise())
+
+    def unshifted(self) -> "Proposal":
+        count, latent = self.rays.shape
+        shares = jnp.concatenate([jnp.array([1, 7]) / 16, jnp.full(count, 0.5 / count)])
+        together = jnp.zeros(latent - self.lead.size + 1)
+        return Proposal(self.lead, self.rays, together, jnp.zeros(count), shares, self.idle)
+
+
+def _fixed_points(sampler: Sampler) -> Prob:
+    seeds = np.random.default_rng(0).integers(
+        2**32, size=(3, sampler.law._latent_dim), dtype=np.uint32
+    )
+    return sobol_chunk(jnp.asarray(seeds), 0, CHUNK, CHUNK)
+
+
+def _sampled_quantiles(values: Array, log_weights: Array, scores: Array) -> Array:
+    """Of each column, at these normal scores."""
+    order = jnp.argsort(values, 0)
+    reached = jnp.cumsum(jax.nn.softmax(log_weights)[order], 0)
+    ranks = (reached[:, None] < normal_tails(scores).p[:, None]).sum(0).clip(max=len(values) - 1)
+    return jnp.take_along_axis(values, jnp.take_along_axis(order, ranks, 0), 0)
+
+
+@jax.jit
+def quartiles_of(sampler: Sampler) -> Array:
+    """Those of the total, roughly, from one chunk that is not shifted."""
+    drawn = draw_chunk(sampler.law, Geometry.of(sampler).unshifted(), _fixed_points(sampler))
+    totals = sampler.total(drawn.losses)[:, None]
+    return _sampled_quantiles(totals, drawn.log_weights, _QUARTILE * jnp.array([-1, 0, 1]))[:, 0]
 
 
 def _unit(vectors: Array) -> Array:
@@ -94,14 +128,22 @@ class Proposal(NamedTuple):
     together: Array  # the shift of the common factors, then the one along `lead`
     alone: Array  # the shift along each ray
     shares: Array  # unshifted, together, then each risk
+    idle: Array | None
+    ladder: Array | None = None  # shifts that take the place of those above, for as many shares
 
-    def _shifts(self) -> Array:
+    @property
+    def is_mirrored(self) -> Array:
+        return jnp.trace(self.idle) > 0.5  # type: ignore[arg-type]
+
+    def shifts(self) -> Array:
+        if self.ladder is not None:
+            return self.ladder
         joint = jnp.concatenate([self.together[:-1], self.together[-1] * self.lead])
         return jnp.vstack([jnp.zeros_like(joint), joint, self.alone[:, None] * self.rays])
 
     def parts(self, z: Array) -> Array:
         """Each component's part of the ratio of this density to the standard normal one."""
-        shifts = self._shifts()
+        shifts = self.shifts()
         return self.shares * jnp.exp(z @ shifts.T - (shifts**2).sum(1) / 2)
 
     def draw(self, points: Prob) -> Array:
@@ -121,21 +163,31 @@ class Proposal(NamedTuple):
             z = jnp.concatenate([plane[:, :-1], _turn(own, self.lead)], 1)
         else:
             z = _turn(z, self.lead)
-        return z + self._shifts()[component]
+        if self.idle is not None:
+            z = lax.cond(self.is_mirrored, self._mirrored, lambda z: z, z)
+        return z + self.shifts()[component]
+
+    def _mirrored(self, z: Array) -> Array:
+        """Every other row, in the idle directions.
+
+        The large derivatives of a pair of equal points then cancel, and leave a difference quotient
+        for the second derivative of Price's theorem.
+        """
+        return z - 2 * (np.arange(len(z)) % 2)[:, None] * (z @ self.idle)  # type: ignore[operator]
 
 
 class Chunk(NamedTuple):
     z: Array
     parts: Array  # as from `Proposal.parts`
     losses: Array
-    log_weights: Array  # as from `Sampler.losses`
+    log_weights: Array  # as from `JointLaw._rows`
 
 
 @part
-def draw_chunk(sampler: Sampler, proposal: Proposal, points: Prob) -> Chunk:
+def draw_chunk(law: Any, proposal: Proposal, points: Prob) -> Chunk:
     """Nearly all the work of sampling, in one shape for the pilot and for every measure."""
     z = proposal.draw(points)
-    return Chunk(z, proposal.parts(z), *sampler.losses(z))
+    return Chunk(z, proposal.parts(z), *law._rows(z))
 
 
 class Pilot(NamedTuple):
@@ -153,25 +205,33 @@ class Target(eqx.Module):
     is_tail: bool = eqx.field(static=True)
     # Choose the sign so that the value lies in the upper tail.
     either_side: bool = eqx.field(static=True, default=False)
+    at_least: Array | None = None  # a total to aim at, if it lies beyond that of the tail
+
+
+def nearer_tail(u: Prob) -> tuple[Array, Array]:
+    """The sign that makes it an upper tail, and its probability."""
+    return jnp.where(u.p < 0.5, -1.0, 1.0), jnp.where(u.p < 0.5, u.p, u.q)
 
 
 @jax.jit
 def run_pilot(sampler: Sampler, geometry: Geometry, key: Array, target: Target) -> Pilot:
     """Move towards the target in rounds, each an EM step on the pilot's highest totals."""
     wanted = target.value
-    count, latent = geometry.rays.shape
+    latent = geometry.rays.shape[1]
     common = latent - geometry.lead.size
     points = sobol_chunk(scramble_seeds(key, latent), 0, _PILOT_POINTS, _PILOT_POINTS)
 
-    def improve(state: tuple[Array, Array, Pilot]) -> tuple[Array, Array, Pilot]:
-        rounds, arrivals, pilot = state
-        z, parts, losses, _ = draw_chunk(sampler, pilot.proposal, points)
+    def improve(state: tuple[Array, Array, Array, Pilot]) -> tuple:
+        rounds, arrivals, log_scale, pilot = state
+        z, parts, losses, log_weights = draw_chunk(sampler.law, pilot.proposal, points)
         totals = sampler.total(losses) * sampler.sign
-        sign = pilot.sign
+        sign, weights = pilot.sign, 1 / (parts.sum(1) * _PILOT_POINTS)
+        if sampler.law._is_weighted:
+            log_scale = jnp.where(rounds == 0, jax.nn.logsumexp(log_weights, b=weights), log_scale)
+            weights *= jnp.exp(log_weights - log_scale)
         if target.either_side:
-            side = jnp.where((totals > wanted).mean() > 0.5, -1.0, 1.0)
+            side = jnp.where(weights @ (totals > wanted) > 0.5, -1.0, 1.0)
             sign = jnp.where(rounds == 0, side, sign)
-        weights = 1 / (parts.sum(1) * _PILOT_POINTS)
         descending, ordered = lax.sort_key_val(-sign * totals, weights)
         ranked, mass, totals = -descending, jnp.cumsum(ordered), sign * totals
 
@@ -180,17 +240,21 @@ def run_pilot(sampler: Sampler, geometry: Geometry, key: Array, target: Target) 
 
         goal = quantile(wanted) if target.is_tail else sign * wanted
         aimed = wanted if target.is_tail else jnp.maximum(weights @ (totals >= goal), mass[0])
+        if target.at_least is not None:
+            goal = jnp.maximum(goal, target.at_least)
+            aimed = jnp.minimum(aimed, jnp.maximum(weights @ (totals >= goal), mass[0]))
         floor = jnp.minimum(goal, ranked[_ELITE])
         elite = is_elite(totals, floor) * weights
-        centre = jnp.where(rounds == 0, ranked[_PILOT_POINTS // 2], pilot.centre)
+        centre = jnp.where(rounds == 0, quantile(jnp.asarray(0.5)), pilot.centre)
 
         parts = parts.at[:, 2:].multiply(_ALONE_DISCOUNT)
         credit = (elite / elite.sum() / parts.sum(1))[:, None] * parts
         mean = credit[:, 1] @ z / jnp.maximum(credit[:, 1].sum(), tiny())
         together = jnp.append(mean[:common], mean[common:] @ geometry.lead)
         alone_share = jnp.clip(rounded(credit[:, 2:].sum(), 1 / 16), 1 / 32, 13 / 16)
-        signed = eqx.tree_at(lambda sampler: sampler.sign, sampler, sign)
-        alone, odds = _single_risk_shifts(signed, geometry, floor, centre, elite.sum())
+        alone, odds = _single_risk_shifts(
+            sampler.signed(sign), geometry, floor, centre, elite.sum()
+        )
         shares = jnp.stack([_UNSHIFTED_SHARE, 1 - _UNSHIFTED_SHARE - alone_share])
         shares, together = jnp.append(shares, alone_share * odds), rounded(together, _SHIFT_STEP)
         proposal = pilot.proposal._replace(together=together, alone=alone, shares=shares)
@@ -198,14 +262,17 @@ def run_pilot(sampler: Sampler, geometry: Geometry, key: Array, target: Target) 
         steps = jnp.stack([quantile(aimed / 2) - middle, middle - quantile(2 * aimed)])
         tail_scale = jnp.maximum(steps.min(), steps.max() / 100) / jnp.log(2.0)
         arrived = ranked[_ELITE] >= goal
-        return rounds + 1, arrivals + arrived, Pilot(proposal, sign, centre, goal, tail_scale)
+        return (
+            rounds + 1,
+            arrivals + arrived,
+            log_scale,
+            Pilot(proposal, sign, centre, goal, tail_scale),
+        )
 
-    shares = jnp.concatenate([jnp.array([1, 7]) / 16, jnp.full(count, 0.5 / count)])
-    start = Proposal(geometry.lead, geometry.rays, jnp.zeros(common + 1), jnp.zeros(count), shares)
     zero = jnp.zeros(())
-    state = (zero, zero, Pilot(start, sampler.sign, zero, zero, zero))
+    state = (zero, zero, zero, Pilot(geometry.unshifted(), sampler.sign, zero, zero, zero))
     state = lax.while_loop(lambda state: (state[0] < _MOST_ROUNDS) & (state[1] < 2), improve, state)
-    return state[2]
+    return state[3]
 
 
 def _single_risk_shifts(

@@ -25,6 +25,7 @@ from jaxrisk.aggregation.sampling.proposal import (
 )
 from jaxrisk.aggregation.sampling.sampler import Sampler
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.gridding import histograms_in
 from jaxrisk.numerics.execution.policy import part
 from jaxrisk.numerics.precision import by_precision, float_type, tiny
 from jaxrisk.numerics.probability import Prob
@@ -64,14 +65,19 @@ class Twisted(NamedTuple):
 
 def twist_for(sampler: Sampler, geometry: Geometry, pilot: Pilot, key: Array) -> Twist | None:
     """None unless it suits the model. Nothing here may carry a derivative."""
-    stack = sampler.margins
-    count = sum(len(m) for g, m in zip(stack.groups, stack.members, strict=True) if g._has_atoms)
-    if sampler.kind != "sum" or count < _FEWEST_WITH_ATOMS or len(stack) > _MOST_RISKS:
+    if not sampler.law._has_copula or sampler.kind != "sum" or sampler.law.dim > _MOST_RISKS:
         return None
-    if (factors := sampler.copula._factors()) is None:
+    groups = zip(sampler.margins.groups, sampler.margins.members, strict=True)
+    count = sum(len(members) for group, members in groups if _may_be_rare(group))
+    if count < _FEWEST_WITH_ATOMS or (factors := sampler.law.copula._factors()) is None:
         return None
     basis, own_scale = (jnp.asarray(each, float_type()) for each in factors)
     return _tuned(sampler, geometry.medians, pilot, basis, own_scale, key)
+
+
+def _may_be_rare(risk: Risk) -> bool:
+    """A table's atoms are too many or too light for it."""
+    return risk._has_atoms and not any(each.is_table for each in histograms_in(risk))
 
 
 def _step_beyond(margin: Risk, x: Array, direction: Array) -> tuple[Prob, Array]:
@@ -94,7 +100,7 @@ def _tuned(
     points = sobol_chunk(scramble_seeds(key, len(basis)), 0, CHUNK, CHUNK)
     # A pilot could not tune every factor, so only the common ones and the way of the total move.
     count, lead = len(basis) - len(steps), pilot.proposal.lead
-    ways = block_diag(jnp.eye(sampler.copula._latent_dim - lead.size), lead)
+    ways = block_diag(jnp.eye(sampler.law._latent_dim - lead.size), lead)
     ways = ways @ basis[:count, : ways.shape[1]].T
     ways /= jnp.maximum(jnp.linalg.norm(ways, axis=1, keepdims=True), 0.01)
 
@@ -126,11 +132,12 @@ def draw_twisted(sampler: Sampler, proposal: Proposal, twist: Twist, points: Pro
     points = Prob.where(np.arange(len(twist.basis)) == 0, rest, points)
 
     normals = normal_quantile(points)
+    proposal = proposal._replace(idle=None)
     shifted = jnp.hstack([proposal.draw(points.take(slice(latent))), normals[:, latent:]])
     shifted = shifted @ twist.basis.T
     factors = jnp.where(is_twisted, normals[:, :count] + twist.shift, shifted[:, :count])
     centre = factors @ twist.basis[:count, :latent]
-    passing = fixed.copula._given_factors(centre, twist.own_scale, twist.medians)
+    passing = fixed.law.copula._given_factors(centre, twist.own_scale, twist.medians)
     passing = passing.flip_if(fixed.directions > 0).interior()
 
     boosted = Prob.from_logit(passing.logit() + twist.rate * twist.steps).interior()
@@ -142,7 +149,7 @@ def draw_twisted(sampler: Sampler, proposal: Proposal, twist: Twist, points: Pro
     log_ratio = log(boosted.flip_if(~passed).p / passing.flip_if(~passed).p).sum(1)
     ratio = jnp.exp(log_ratio + factors @ twist.shift - twist.shift @ twist.shift / 2)
     parts = jnp.stack([(1 - twist.share) * proposal.parts(z).sum(1), twist.share * ratio], 1)
-    return Twisted(factors, own, passing, parts, *sampler.losses(z))
+    return Twisted(factors, own, passing, parts, *sampler.law._rows(z))
 
 
 def _warped(level: Prob, old: Prob, new: Prob) -> Prob:
@@ -154,7 +161,7 @@ def _warped(level: Prob, old: Prob, new: Prob) -> Prob:
 
 def _latent(sampler: Sampler, twist: Twist, factors: Array, own: Prob) -> Array:
     normals = jnp.hstack([factors, sampler.directions * normal_quantile(own)])
-    return normals @ twist.basis[:, : sampler.copula._latent_dim]
+    return normals @ twist.basis[:, : sampler.law._latent_dim]
 
 
 class TailEvent(NamedTuple):
@@ -173,7 +180,7 @@ class TailEvent(NamedTuple):
 def control_moments(
     sampler: Sampler, twist: Twist, drawn: Twisted, medians: Array, caps: Array, event: TailEvent
 ) -> Array:
-    """For a control variate of each risk's mean in the tail: its sum, square and product with that.
+    """By point, a control variate of each risk's mean in the tail, its square and their product.
 
     A small risk seldom passes its median in a sample. But each point where it does not also shows
     what would have happened if it had, and the two estimates differ by a mean of zero.
@@ -181,7 +188,7 @@ def control_moments(
     passed, totals = drawn.passed, sampler.total(drawn.losses)[:, None]
     position = jnp.where(passed, 0.5, drawn.own.p / drawn.passing.q)
     beyond = Prob.of(position * drawn.passing.p).flip().interior()
-    instead = sampler.losses(_latent(sampler, twist, drawn.factors, beyond))[0]
+    instead = sampler.law._rows(_latent(sampler, twist, drawn.factors, beyond))[0]
     losses = jnp.where(passed, drawn.losses, instead)
     totals += sampler.sign * sampler.weights * (losses - drawn.losses)
     sizes = jnp.minimum(sampler.directions * (losses - medians), jnp.abs(caps - medians))
@@ -189,4 +196,4 @@ def control_moments(
     odds = drawn.passing.logit()
     trust = jax.nn.sigmoid(-odds - twist.rate * twist.steps)  # in the points where it does not pass
     control = trust * terms * jnp.where(passed, -1.0, drawn.passing.p / drawn.passing.q)
-    return jnp.stack([control, control**2, control * terms * passed]).sum(1)
+    return jnp.stack([control, control**2, control * terms * passed], 1)

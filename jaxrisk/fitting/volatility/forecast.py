@@ -15,8 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.aggregation.joint import Joint
-from jaxrisk.aggregation.scenarios import Scenarios
-from jaxrisk.margins.stack import MarginStack
+from jaxrisk.aggregation.scenarios import Paths, Scenarios
 from jaxrisk.copulas.base import checked_count
 from jaxrisk.fitting.copulas.fit import fit_copula
 from jaxrisk.fitting.data import as_columns, check_choice, check_rows, check_varies
@@ -24,6 +23,7 @@ from jaxrisk.fitting.inference.resampling import checked_key, stacked
 from jaxrisk.fitting.margins.candidates import USUAL_INNOVATIONS
 from jaxrisk.fitting.result import Fit, Source, warn_unless_converged
 from jaxrisk.fitting.volatility.fit import FEWEST_ROWS, fit_columns, search_for
+from jaxrisk.margins.stack import MarginStack
 from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.parameters import is_traced
 from jaxrisk.numerics.sobol import MOST_DIMENSIONS, scramble_seeds, sobol_chunk
@@ -197,7 +197,7 @@ def forecast(
     law: Any
     if horizon > 1:
         paths = recipe.paths(past, laws, dependence and dependence.model, _MOST_PATHS)
-        law = Scenarios(total_loss(terms, sigmas[-1] ** 2, paths), names=names)
+        law = Paths(total_loss(terms, sigmas[-1] ** 2, paths), names=names)
     elif residuals == "historical":
         law = Scenarios(terms.mu + sigmas[-1] * past, names=names)
     else:

@@ -27,6 +27,14 @@ AGGREGATES: dict[str, Any] = {each._kind: each for each in (Sum, Min, Max)}
 METHODS: dict[str, Any] = {each.__name__: each for each in (Quadrature, QMC)}
 
 
+def stands_for_default(method: dict[str, Any], aggregate: str, risks: int) -> bool:
+    """Whether a [method] table is the one that earlier releases wrote where none was chosen."""
+    if aggregate == "sum" and risks == 2:
+        return method == {"name": "Quadrature", "nodes": Quadrature().nodes}
+    points = 2**16 if aggregate == "sum" and risks > 200 else 2**18
+    return method == {"name": "QMC", "points": points, "key": [0, 0]}
+
+
 def find_family(wanted: str, kind: str) -> Any:
     """A "margin" or "copula" family by its name, whatever the case, hyphens and spaces."""
     families = FAMILIES[kind]

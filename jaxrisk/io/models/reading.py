@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.aggregation.engine import Method
-from jaxrisk.aggregation.joint import Joint, JointLaw
+from jaxrisk.aggregation.joint import Joint
+from jaxrisk.aggregation.law import JointLaw
 from jaxrisk.aggregation.scenarios import Scenarios
 from jaxrisk.aggregation.sum import Sum
 from jaxrisk.io.messages import DataError, find_name, folded, listed, quoted
-from jaxrisk.io.models.families import AGGREGATES, METHODS, find_family
+from jaxrisk.io.models.families import AGGREGATES, METHODS, find_family, stands_for_default
 
 JOINT_KEYS = ("aggregate", "copula", "risks", "method", "probs")
 
@@ -185,6 +186,11 @@ def _aggregated(joint: JointLaw, weights: list[Any], tables: Tables) -> Any:
     family = [*AGGREGATES.values()][find_name(wanted, AGGREGATES, "aggregate")]
     with _inside("[method]"):
         method = _method(tables["method"]) if "method" in tables else None
+    if method is not None and stands_for_default(tables["method"], family._kind, joint.dim):
+        # A minimum or a maximum that has an exact form was sampled only on request.
+        method = (
+            None if joint._needs_a_method and (family is Sum or family(joint).method) else method
+        )
     if not weighted:
         return family(joint, method=method)
     if family is not Sum:
@@ -198,5 +204,7 @@ def _aggregated(joint: JointLaw, weights: list[Any], tables: Tables) -> Any:
 def _method(table: Any) -> Method:
     wanted = as_text("name", _required(table, "name", 'name = "QMC"'))
     method = [*METHODS.values()][find_name(wanted, METHODS, "method")]
-    table = with_keys(table, ["name", *method._arguments()])
+    table = with_keys(table, ["name", "fixed", *method._arguments()])
+    if table.pop("fixed", True) is not True:
+        raise DataError("fixed can only be true; for the default method, leave the table out")
     return method._from_settings({k: as_numbers(k, v) for k, v in table.items() if k != "name"})

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.aggregation.aggregate import Aggregate
-from jaxrisk.aggregation.joint import JointLaw
+from jaxrisk.aggregation.law import JointLaw
 from jaxrisk.aggregation.scenarios import Scenarios
 from jaxrisk.copulas.base import Copula
-from jaxrisk.io.models.families import FAMILIES
+from jaxrisk.io.models.families import FAMILIES, stands_for_default
 from jaxrisk.margins.base import Risk
 from jaxrisk.numerics.parameters import Model, is_traced, raise_if_invalid
 
@@ -49,8 +49,11 @@ def _joint(joint: Any, weights: Any = None) -> dict[str, Any]:
 
 def _aggregate(total: Aggregate) -> dict[str, Any]:
     tables = {"aggregate": total._kind} | _joint(total.joint, getattr(total, "weights", None))
-    if total.method is not None:
-        tables["method"] = {"name": type(total.method).__name__, **total.method._settings()}
+    if (method := total.method) is not None and not method._is_automatic:
+        table = {"name": type(method).__name__, **method._settings()}
+        tables["method"] = table | (
+            {"fixed": True} if stands_for_default(table, total._kind, total.joint.dim) else {}
+        )
     return tables
 
 

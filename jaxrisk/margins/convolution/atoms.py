@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.margins.convolution.terms import Term, each, fold, is_at, mapped
+from jaxrisk.margins.convolution.terms import Term, is_at
 from jaxrisk.margins.discrete import SortedAtoms
+from jaxrisk.numerics.batching import each, fold, mapped
 from jaxrisk.numerics.precision import by_precision, eps, tiny
 from jaxrisk.numerics.special.complex_parts import Complex
 
@@ -66,8 +67,12 @@ def atoms_of(terms: tuple[Term, ...], log_none: Array, size: int) -> SumAtoms:
         for own, start in zip(claims, starts, strict=True)
     )
     listed = [mapped(lambda pair: pair[1].weighted(pair[0]), pair) for pair in pairs]
-    values, masses = (jnp.concatenate([*map(jnp.ravel, side)]) for side in zip(*listed, strict=True))
-    alone = jnp.hstack([(k[:, None] * m).ravel() for k, (_, m) in zip(singles, listed, strict=True)])
+    values, masses = (
+        jnp.concatenate([*map(jnp.ravel, side)]) for side in zip(*listed, strict=True)
+    )
+    alone = jnp.hstack(
+        [(k[:, None] * m).ravel() for k, (_, m) in zip(singles, listed, strict=True)]
+    )
 
     span, is_lattice = _span(*lax.stop_gradient((jnp.abs(values), masses)), size)
     totals, chances, fits = _on_lattice(pairs, jnp.exp(log_none.sum()), span, size)
@@ -79,7 +84,9 @@ def atoms_of(terms: tuple[Term, ...], log_none: Array, size: int) -> SumAtoms:
 
     is_ascending = len(log_none) == 1 and terms[0].weight is None
     order = slice(None) if is_ascending else jnp.argsort(lax.stop_gradient(values))
-    law = SortedAtoms(either(totals, values[order], "edge"), either(chances, alone[order], "constant"))
+    law = SortedAtoms(
+        either(totals, values[order], "edge"), either(chances, alone[order], "constant")
+    )
     deepest = lax.stop_gradient(jnp.where(masses > 0, -values, 0.0).max())
     return SumAtoms(law, on_lattice, claims, singles, deepest)
 

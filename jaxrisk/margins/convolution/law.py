@@ -1,6 +1,7 @@
 """The law of an independent sum: windows that follow what is asked, and the listed atoms."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,8 +12,11 @@ from jax import Array, lax
 from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.convolution.summands import Summands
 from jaxrisk.margins.convolution.window import Window, mean_beyond, off_lattice, window_of
+from jaxrisk.margins.gridding import CELLS, histogram_on, stretched_edges
+from jaxrisk.margins.histogram import Histogram
 from jaxrisk.margins.parts import TwoSided
 from jaxrisk.numerics.clamps import clamp, positive_part
+from jaxrisk.numerics.execution.ranks import rank
 from jaxrisk.numerics.failure import Failure, failing_unless, following
 from jaxrisk.numerics.loops import scan
 from jaxrisk.numerics.precision import by_precision, eps, float_type
@@ -148,6 +152,24 @@ class Convolved(TwoSided):
         rough = summands.centre + summands.rough_quantile(u)
         return jnp.where(u.minus(self._at_low_end()) > 0, rough, low)
 
+    def _quartiles(self) -> Array:
+        summands = self.summands
+        return summands.centre + summands.middle + summands.spread * jnp.array([-0.5, 0, 0.5])
+
+    def _histogram(self) -> Histogram:
+        summands = lax.stop_gradient(self.summands)
+        ends = summands.centre + summands.far_ends()
+        centre = jnp.clip(summands.centre + summands.middle, *ends)
+        edges = stretched_edges(ends[0], centre, summands.finest_scale(), ends[1], CELLS + 1)
+        # So far out, only one large claim gets there.
+        distances = jnp.abs(ends - centre)
+        unseen = [
+            mean_beyond(self.summands, [term.values_at(far) for term in summands.terms], upward)
+            for far, upward in zip(distances, (False, True), strict=True)
+        ]
+        atoms = Convolved._atoms(self) if self._has_atoms else None
+        return histogram_on(self, edges, jnp.stack(unseen), atoms)
+
     def _quantile(self, u: Prob) -> Array:
         u = Prob(*jnp.broadcast_arrays(*(jnp.asarray(part, float_type()) for part in u)))
         summands = self.summands
@@ -156,7 +178,7 @@ class Convolved(TwoSided):
         if (atoms := summands.atoms) is not None:
             totals = lax.stop_gradient(atoms.totals)
             on_atom = totals._tails(y + blur).minus(totals._tails(y - blur)) > 0
-            place = jnp.searchsorted(totals.values, y - blur)
+            place = rank(totals.values, y - blur)
             value, is_root = jnp.where(on_atom, atoms.totals.values[place], 0.0), is_root & ~on_atom
         root = as_root((self, u), (y, is_root), residual=_residual)
         low = jnp.where(jnp.isinf(summands.ends[0]), 0.0, summands.ends[0])
@@ -184,7 +206,7 @@ def _points(law: Convolved, y: Array, upward: bool | None = None) -> _Point:
         if upward is None:
             return _Point(tail, error, *jnp.zeros((2, *y.shape)))
         # A rounding in the claims' means cancels in the mean less the limited mean.
-        beyond = mean_beyond(summands, window, upward) + upward * window.mean
+        beyond = mean_beyond(summands, window.ends, upward) + upward * window.mean
         limited = window.origin + area + law._limited_atoms(inside, window.origin)
         return _Point(tail, error, limited, jnp.broadcast_to(beyond, y.shape))
 
@@ -199,7 +221,7 @@ def _points(law: Convolved, y: Array, upward: bool | None = None) -> _Point:
         return (jax.tree.map(functools.partial(jnp.where, here), served, found), left & ~here), None
 
     start = _Point(*jnp.zeros((4, *y.shape))), wanted | bool(upward)
-    most = _MOST_WINDOWS if law.serves >= 0.5 else _MOST_WINDOWS // 4
+    most = math.ceil(_MOST_WINDOWS / math.log2(1 / law.serves) ** 2)
     found, left = scan(step, start, length=min(y.size, most))[0]
     return failing_unless(~left, law.cause, found)
 

@@ -14,6 +14,7 @@ from numpy.polynomial import Polynomial
 
 from jaxrisk.margins.convolution.terms import Term
 from jaxrisk.margins.discrete import SortedAtoms
+from jaxrisk.numerics.execution.ranks import rank
 from jaxrisk.numerics.precision import by_precision, float_type
 from jaxrisk.numerics.quadrature import gauss_legendre
 
@@ -51,10 +52,15 @@ def spline_weights(
     first = -jnp.where(is_short, cells - below, below)
 
     # Off the knots, since only those move with the parameters.
-    extra = jnp.append(term.quantiles * (1 + by_precision(1e-9, 1e-5)), claim._knots() - term.centre)
+    extra = jnp.append(
+        term.quantiles * (1 + by_precision(1e-9, 1e-5)), claim._knots() - term.centre
+    )
     small = _SMALL_EDGES if cells >= _FEWEST_FOR_ALL_EDGES else _SMALL_EDGES[:800:4]
     if term.weight is None:
-        ascending, extra = jnp.asarray(np.sort(np.r_[: cells + 1, small]), float_type()), extra / unit
+        ascending, extra = (
+            jnp.asarray(np.sort(np.r_[: cells + 1, small]), float_type()),
+            extra / unit,
+        )
     else:
         ascending, extra = first + jnp.arange(cells + 1), jnp.append(extra / unit, small)
     extra = jnp.where(extra < first + cells, jnp.where(extra > first, extra, first), first + cells)
@@ -64,11 +70,15 @@ def spline_weights(
 
     (nodes, rule), (others, check) = map(gauss_legendre, (3, 2))
     y, length = starts + widths * nodes, min(_CHECKED_PIECES, len(starts))
-    checked = functools.partial(lax.dynamic_slice_in_dim, start_index=(middles < 0).sum(), slice_size=length)
+    checked = functools.partial(
+        lax.dynamic_slice_in_dim, start_index=(middles < 0).sum(), slice_size=length
+    )
     again = checked(starts) + checked(widths) * others
     tails = claim._tails(term.centre + unit * jnp.concatenate([y.ravel(), again.ravel()]))
     p, q = (part[: y.size].reshape(y.shape) for part in tails)
-    heights = [q if term.count is not None and term.weight is None else jnp.where(middles < 0, -p, q)]
+    heights = [
+        q if term.count is not None and term.weight is None else jnp.where(middles < 0, -p, q)
+    ]
     if atoms is not None:
         p, q = atoms._tails(unit * y)
         heights.append(atoms.total * jnp.where(middles < 0, -p, q))
@@ -111,7 +121,7 @@ def _splines() -> np.ndarray:
 def _among(ascending: Array, few: Array) -> Array:
     """Both in order, without sorting the many."""
     few = few[jnp.argsort(lax.stop_gradient(few))]
-    places = jnp.searchsorted(ascending, lax.stop_gradient(few), "right") + jnp.arange(few.size)
+    places = rank(ascending, few, "right") + jnp.arange(few.size)
     is_few = jnp.zeros(ascending.size + few.size, bool).at[places].set(True)
     passed = jnp.cumsum(is_few)
     return jnp.where(is_few, few[passed - 1], ascending[jnp.arange(passed.size) - passed])

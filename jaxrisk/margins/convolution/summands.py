@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.margins.convolution.atoms import SumAtoms, atoms_of
-from jaxrisk.margins.convolution.terms import DEVIATIONS, Bulk, Term, each
+from jaxrisk.margins.convolution.terms import DEVIATIONS, Bulk, Term
+from jaxrisk.numerics.batching import each
 from jaxrisk.numerics.precision import by_precision, eps
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.special.complex_parts import Complex
@@ -16,6 +17,7 @@ from jaxrisk.numerics.special.complex_parts import Complex
 # would have to meet a loss as large, so the error is a product of two far tails.
 _GAIN_LIMIT = 16
 _GAINS_IN_A_WINDOW = 3  # so that too many are needed for the sum to wrap round
+_FAR_RISES = 12  # rare claims of a bounded size that may come in one period
 
 
 class Frame(NamedTuple):
@@ -39,8 +41,8 @@ class Summands(eqx.Module):
     cells: int = eqx.field(static=True)
 
     @staticmethod
-    def of(terms: tuple[Term, ...], cells: int, lattice: int) -> "Summands":
-        """`cells` is the length of a window, and `lattice` the most atoms that are listed."""
+    def of(terms: tuple[Term, ...], shift: Array, cells: int, lattice: int) -> "Summands":
+        """The sum of the terms and `shift`. `cells` is the length of a window, and `lattice` the most atoms that are listed."""
 
         def measured(term: Term) -> tuple:
             chance = term.off_centre * (term.factor != 0)
@@ -53,7 +55,16 @@ class Summands(eqx.Module):
         if has_atoms and any(term.claim._has_atoms for term in terms):
             atoms = atoms_of(terms, log_none, lattice)
         log_none = log_none.sum() if has_atoms else jnp.array(-jnp.inf)
-        return Summands(terms, centres.sum(), ends.sum(0), bulks, log_none, atoms, has_atoms, cells)
+        return Summands(
+            terms,
+            shift + centres.sum(),
+            shift + ends.sum(0),
+            bulks,
+            log_none,
+            atoms,
+            has_atoms,
+            cells,
+        )
 
     @property
     def at_centre(self) -> Prob:
@@ -107,6 +118,25 @@ class Summands(eqx.Module):
         rise = jnp.maximum(score * self.spread, largest)
         fall = jnp.minimum(score * self.spread, 0.9 * (self.middle - self.lowest))
         return self.middle + jnp.where(u.p < 0.5, -fall, rise)
+
+    def far_ends(self) -> Array:
+        """From the centre, two totals that are passed with a chance of about 1e-11 or less."""
+        chance = jnp.asarray(by_precision(1e-11, 1e-6))
+        rises = each(lambda t: jnp.stack([t.far_rise(chance, s) for s in (-1, 1)]), self.terms).max(
+            0
+        )
+        bounds = jnp.stack([self.bulks.depth.sum(), self.bulks.height.sum()])
+        reach = jnp.minimum(
+            1.01 * bounds, _FAR_RISES * rises.clip(0) + 2 * DEVIATIONS * self.spread
+        )
+        ends = self.middle + (reach + self.finest_scale()) * jnp.array([-1, 1])
+        return jnp.clip(ends, self.lowest, self.ends[1] - self.centre)
+
+    def finest_scale(self) -> Array:
+        """The length on which the density changes near the middle."""
+        size = each(Term.typical_size, self.terms).sum()
+        scale = jnp.where(self.spread > 0, jnp.minimum(self.spread, size), size)
+        return jnp.where(scale > 0, scale / 2, 1.0)
 
     def usable(self, y: Array) -> Array:
         """Moved inside the range in which a window can be placed."""

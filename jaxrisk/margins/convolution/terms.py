@@ -1,8 +1,6 @@
 """The terms of an independent sum, and where their probability lies."""
 
-import functools
 import math
-from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,7 +11,7 @@ from jax import Array, lax
 
 from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
-from jaxrisk.numerics.loops import map_over, scan
+from jaxrisk.numerics.batching import alone
 from jaxrisk.numerics.precision import by_precision, eps, float_type, tiny
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.quadrature import gauss_legendre
@@ -33,6 +31,7 @@ class Bulk(NamedTuple):
     middle: Array
     spread: Array  # about a standard deviation
     depth: Array  # the term is never more than this below `middle`, to rounding
+    height: Array  # nor more than this above it
 
 
 class Term(eqx.Module):
@@ -94,12 +93,17 @@ class Term(eqx.Module):
         ends = jnp.where(is_short, -ends[::-1], ends)
         return guards.rescale(ends, jnp.where(is_short, -self.weight, self.weight))
 
+    def values_at(self, distance: Array) -> Array:
+        """The two values of a claim that move the weighted term this far, on a last axis."""
+        reach = distance / jnp.maximum(jnp.abs(self.factor), by_precision(1e-30, 1e-12) * distance)
+        return jnp.stack([self.centre - reach, self.centre + reach], -1)
+
     def bulk(self) -> Bulk:
         """Less the weighted centre."""
         term, weight = lax.stop_gradient((self, self.factor))
         middle, spread, below, above = term._one_claim() if self.count is None else term._claims()
-        size = jnp.abs(weight)
-        return Bulk(weight * middle, size * spread, size * jnp.where(weight < 0, above, below))
+        sides = jnp.where(weight < 0, jnp.stack([above, below]), jnp.stack([below, above]))
+        return Bulk(weight * middle, jnp.abs(weight) * spread, *(jnp.abs(weight) * sides))
 
     def _one_claim(self) -> tuple[Array, ...]:
         levels = Prob.from_logit(jnp.asarray(_LOGITS))
@@ -130,7 +134,9 @@ class Term(eqx.Module):
     def _capped_moments(self, cap: Array) -> tuple[Array, Array]:
         """E[min(X, cap)] and E[min(X, cap)^2], to far less than the spread of many claims."""
         ladder = cap * np.r_[0, np.geomspace(1e-6, 1, 64)]
-        edges = jnp.sort(jnp.clip(jnp.hstack([ladder, self.quantiles, self.claim._knots()]), 0, cap))
+        edges = jnp.sort(
+            jnp.clip(jnp.hstack([ladder, self.quantiles, self.claim._knots()]), 0, cap)
+        )
         (nodes, rule), widths = gauss_legendre(2), jnp.diff(edges)[:, None]
         x = edges[:-1, None] + widths * nodes
         areas = self.claim._tails(x).q * widths * rule
@@ -142,12 +148,33 @@ class Term(eqx.Module):
         depth = jnp.log(jnp.maximum(claims / chance - 1, 1e-3))
         return jnp.interp(depth, jnp.asarray(_LOGITS), self.quantiles)
 
-    def far_rise(self, chance: Array) -> Array:
-        """How far one large claim lifts the weighted term, with about this chance."""
-        if self.weight is None:
-            return self.largest(chance)
+    def far_rise(self, chance: Array, sign: int = 1) -> Array:
+        """How far one large claim lifts the weighted term times `sign`, with about this chance."""
         lowest = jnp.interp(jnp.log(chance), jnp.asarray(_LOGITS), self.quantiles)
-        return self.weight * jnp.where(self.weight < 0, lowest, self.largest(chance))
+        weight = sign * self.factor
+        return weight * jnp.where(weight < 0, lowest, self.largest(chance))
+
+    def typical_size(self) -> Array:
+        """That of the weighted term where it is off its centre, whatever its far claims."""
+        sizes = jnp.abs(self.quantiles[_MEDIAN + np.array([-3, 0, 3])]).max()
+        sizes = jnp.where(
+            sizes > 0, sizes, jnp.where(self.quantiles != 0, jnp.abs(self.quantiles), jnp.inf).min()
+        )
+        return jnp.nan_to_num(
+            jnp.abs(self.factor) * sizes * jnp.maximum(self.mean_count, 1), posinf=0.0
+        )
+
+
+def terms_of(risk: Any, weight: Array) -> tuple[tuple[Term, ...], Array]:
+    """`weight * risk` as stacks of independent terms, and a number that is added to them."""
+    if hasattr(risk, "_terms"):
+        return risk._terms(weight)
+    return (alone(Term.of(None, risk, weight)),), jnp.zeros(())
+
+
+def for_convolution(risk: Any) -> Risk:
+    """With cheap tail probabilities, except where it is made of independent terms itself."""
+    return risk._for_convolution() if hasattr(risk, "_for_convolution") else risk._stand_in()
 
 
 def _centre(claim: Risk, quantiles: Array) -> tuple[Array, Array]:
@@ -180,40 +207,6 @@ def is_smooth(claim: Risk) -> bool:
     """Whether it is known to have no kink but at zero, whatever its parameters."""
     ends = claim._support()
     is_half_line = all(isinstance(end, float) for end in ends) and tuple(ends) == (0, math.inf)
-    return is_half_line and not claim._has_gaps and jax.eval_shape(type(claim)._knots, claim).size <= 1
-
-
-def each(function: Callable[..., Any], groups: Sequence[Any]) -> Any:
-    """`function` of every member of some stacked pytrees, as one stack."""
-    results = (
-        jax.tree.map(lambda x: jnp.asarray(x)[None], function(member(group)))
-        if _size(group) == 1
-        else map_over(function, group)
-        for group in groups
+    return (
+        is_half_line and not claim._has_gaps and jax.eval_shape(type(claim)._knots, claim).size <= 1
     )
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *results)
-
-
-def fold(function: Callable[[Any, Any], Any], start: Any, groups: Sequence[Any]) -> Any:
-    """`function(state, member)` over every member of some stacked pytrees, in constant memory."""
-
-    def over(state: Any, group: Any) -> Any:
-        if _size(group) == 1:
-            return function(state, member(group))
-        return scan(lambda state, one: (function(state, one), None), state, group)[0]
-
-    return functools.reduce(over, groups, start)
-
-
-def mapped(function: Callable[..., Any], group: Any) -> Any:
-    """`function` of every member of one stacked pytree."""
-    return each(function, [group])
-
-
-def member(group: Any) -> Any:
-    """The first of a stacked pytree."""
-    return jax.tree.map(lambda leaf: leaf[0], group)
-
-
-def _size(group: Any) -> int:
-    return len(jax.tree.leaves(group)[0])

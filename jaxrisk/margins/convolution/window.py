@@ -7,6 +7,7 @@ error from a kink within a few cells of it.
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +17,8 @@ from jax import Array, lax
 from jaxrisk.margins import guards
 from jaxrisk.margins.convolution.splines import ORDER, powers, spline_weights
 from jaxrisk.margins.convolution.summands import Frame, Summands
-from jaxrisk.margins.convolution.terms import Term, fold
+from jaxrisk.margins.convolution.terms import Term
+from jaxrisk.numerics.batching import fold
 from jaxrisk.numerics.execution.policy import part
 from jaxrisk.numerics.precision import by_precision, float_type
 from jaxrisk.numerics.special.complex_parts import Complex
@@ -92,7 +94,9 @@ def window_of(summands: Summands, frame: Frame, top: Array) -> Window:
     def with_term(state: tuple[_Product, Array], one: tuple[Term, Any, Any]) -> Any:
         (total, index), (term, own, single) = state, one
         weights = spline_weights(term, own and own.law, step, frame.gain_limit, cells)
-        rows = weights.rows * jnp.exp(-decay / cells * (np.arange(cells + ORDER - 1) - weights.below))
+        rows = weights.rows * jnp.exp(
+            -decay / cells * (np.arange(cells + ORDER - 1) - weights.below)
+        )
         rows = jnp.pad(rows, ((0, 0), (0, _PERIODS * cells - rows.shape[1])))
         if term.weight is not None:
             rows = jnp.roll(rows, -weights.below.astype(int), 1)
@@ -147,12 +151,15 @@ def _off_atoms(summands: Summands, total: _Product, shift: Complex) -> Complex:
     if atoms is None:
         return rest.plus(moved.scaled(-summands.at_centre.p))
     one = jnp.where(atoms.on_lattice, 0.0, atoms.totals.total) + summands.at_centre.p
-    singles = moved.scaled(one).plus(total.singles.times(1 - moved.real, -moved.imag).scaled(is_near))
+    singles = moved.scaled(one).plus(
+        total.singles.times(1 - moved.real, -moved.imag).scaled(is_near)
+    )
     lattice = both.real[1] - off_lattice(summands), both.imag[1]
     known = (jnp.where(atoms.on_lattice, *pair) for pair in zip(lattice, singles, strict=True))
     rest = Complex(*map(jnp.subtract, rest, known))
-    is_rest = jnp.stack([((own.continuous > 0) | (own.law.total == 0)).any() if own.law else jnp.array(True) for own in atoms.claims])
-    return rest.scaled(~atoms.on_lattice | is_rest.any())
+    is_rest = [(own.continuous > 0).any() for own in atoms.claims]
+    is_rest += [(term.factor == 0).any() for term in summands.terms]  # for its derivative
+    return rest.scaled(~atoms.on_lattice | jnp.stack(is_rest).any())
 
 
 def off_lattice(summands: Summands) -> Array:
@@ -167,8 +174,8 @@ def off_lattice(summands: Summands) -> Array:
     return -jnp.expm1(fold(with_term, jnp.zeros(()), groups))
 
 
-def mean_beyond(summands: Summands, window: Window, upward: bool) -> Array:
-    """What the claims' cells leave out of the sum's mean, as a size, on one side."""
+def mean_beyond(summands: Summands, ends: Sequence[Array], upward: bool) -> Array:
+    """What holding each claim within its two `ends` takes from the mean of one tail of the sum."""
 
     def with_term(total: Array, one: tuple[Term, Array]) -> Array:
         term, ends = one
@@ -179,9 +186,11 @@ def mean_beyond(summands: Summands, window: Window, upward: bool) -> Array:
         is_short = term.weight < 0
         value = jnp.where(is_short ^ upward, term.claim._excess(ends[1]), below)
         size = jnp.where(is_short, -term.weight, term.weight)
-        return total + guards.rescale(value, size * term.mean_count)
+        # An infinite mean stays in the product, and so makes the term's share infinite.
+        size *= term.mean_count
+        return total + size * jnp.where(jnp.isinf(value) & (size == 0), 0.0, value)
 
-    return fold(with_term, jnp.zeros(()), [*zip(summands.terms, window.ends, strict=True)])
+    return fold(with_term, jnp.zeros(()), [*zip(summands.terms, ends, strict=True)])
 
 
 def _within_reach(t: Complex, is_high: np.ndarray) -> Complex:

@@ -132,7 +132,14 @@ def _scan_of_trees(
 
 def _cond(block: Any, types: Any, *, branches: tuple) -> Function:
     cases = [*map(block, branches)]
-    return lambda meter, index, *given: cases[min(max(index, 0), len(cases) - 1)](meter, *given)
+
+    def branch(meter: Meter, index: Any, *given: Any) -> Any:
+        outer, meter.repeats = meter.repeats, 1  # no branch is sure to be taken again
+        results = cases[min(max(index, 0), len(cases) - 1)](meter, *given)
+        meter.repeats = outer
+        return results
+
+    return branch
 
 
 def _cond_by_platform(

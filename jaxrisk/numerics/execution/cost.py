@@ -15,7 +15,14 @@ PART_PREFIX = "part_"
 
 _PER_SCALAR, _PER_ARRAY, _PER_ELEMENT = 5e-7, 2e-6, 1.5e-9
 # Times the cost of an addition.
-_DEARER = {"sort": 50, "gather": 10, "scatter": 10, "scatter-add": 15, "scatter-mul": 15}
+_DEARER = {
+    "rank": 30,
+    "sort": 50,
+    "gather": 10,
+    "scatter": 10,
+    "scatter-add": 15,
+    "scatter-mul": 15,
+}
 _FEWEST_TRIPS = 2  # of a while loop
 
 
@@ -38,7 +45,14 @@ def is_part(equation: JaxprEqn) -> bool:
 def of_operation(equation: JaxprEqn) -> tuple[float, float]:
     """The seconds for starting it, and for its elements."""
     name = equation.primitive.name
-    moves_nothing = name in ("broadcast_in_dim", "slice", "dynamic_slice", "gather", "squeeze")
+    moves_nothing = name in (
+        "broadcast_in_dim",
+        "slice",
+        "dynamic_slice",
+        "gather",
+        "rank",
+        "squeeze",
+    )
     atoms = equation.outvars if moves_nothing else (*equation.invars, *equation.outvars)
     size = max((math.prod(getattr(atom.aval, "shape", ())) for atom in atoms), default=1)
     passes = equation.params["function"].passes if name == "elemental" else _DEARER.get(name, 1)

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxrisk.numerics.execution import cost, rules
+from jaxrisk.numerics.execution import cost, memory, rules
 from jaxrisk.numerics.execution.arithmetic import ELEMENTWISE, Function, same
 from jaxrisk.numerics.execution.control_flow import CONTROL_FLOW, Meter
 from jaxrisk.numerics.execution.keys import is_default_key
@@ -266,6 +266,8 @@ def _emitter(equation: JaxprEqn) -> _Emitter:
     function: Any
     if cost.is_part(equation):
         function = functools.partial(_call_part, equation.params["jaxpr"])
+    elif memory.is_remembered(equation) and all(map(rules.is_numpy_type, avals)):
+        function = functools.partial(memory.recalled, block_of(equation.params["jaxpr"]))
     elif name in _CALLS or name == "call_hi_primitive":
         inner = equation.params[_CALLS[name]] if name in _CALLS else _lowered(equation)
         return lambda graph, operands: graph.call(inner, operands)

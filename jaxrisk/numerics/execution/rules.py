@@ -9,12 +9,14 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
 
+from jaxrisk.numerics.execution import ranks
 from jaxrisk.numerics.execution.arithmetic import ELEMENTWISE, Function, Rule
 from jaxrisk.numerics.execution.arrays import ARRAYS
+from jaxrisk.numerics.execution.fourier import FOURIER
 from jaxrisk.numerics.execution.indexing import INDEXING
 from jaxrisk.numerics.execution.keys import KEYS, from_key, is_default_key, to_key
 
-RULES: dict[str, Rule] = ELEMENTWISE | ARRAYS | INDEXING
+RULES: dict[str, Rule] = ELEMENTWISE | ARRAYS | INDEXING | {"rank": ranks.by_numpy}
 
 _TYPES = frozenset(map(np.dtype, "?bhiqBHIQfd"))
 _MOVING_KEYS = frozenset({"slice", "squeeze", "unstack", "reshape", "transpose", "dynamic_slice"})
@@ -52,6 +54,8 @@ def _keywords(rule: Rule) -> set[str]:
 
 def by_numpy(equation: JaxprEqn) -> Function | None:
     name, types = equation.primitive.name, [atom.aval for atom in equation.invars]
+    if name in FOURIER:
+        return apply_rule([FOURIER[name]], equation, types)
     others = [t for t in (*types, *(v.aval for v in equation.outvars)) if not is_numpy_type(t)]
     if others and not (all(map(is_default_key, others)) and (name in KEYS or name in _MOVING_KEYS)):
         return None

@@ -10,26 +10,35 @@ import numpy as np
 from jaxrisk.aggregation.sum import Sum
 from jaxrisk.io.tables.notes import in_words
 from jaxrisk.margins.base import Risk
-from jaxrisk.measures.error import Estimate, is_sampled, methods_in
-from jaxrisk.measures.explain import allocate, var_and_tvar_with_slopes
+from jaxrisk.measures.error import methods_in
+from jaxrisk.measures.explain import shares_with_verdict, var_and_tvar_with_slopes
 from jaxrisk.measures.historical import tail_weights
-from jaxrisk.measures.tail import value_at_risk, var_and_tvar
+from jaxrisk.measures.tail import var_and_tvar_with_verdict
 from jaxrisk.numerics.compiled import AccuracyError
 from jaxrisk.numerics.failure import failure_in
+from jaxrisk.numerics.self_check import quietly
 from jaxrisk.report.compute import history
 from jaxrisk.report.compute.cautions import cautions
 from jaxrisk.report.compute.dependence import dependence_of
 from jaxrisk.report.compute.draws import draws_of
-from jaxrisk.report.compute.figures import SCRAMBLES, estimated
+from jaxrisk.report.compute.figures import Judged
 from jaxrisk.report.compute.forecasts import tomorrow_of
 from jaxrisk.report.compute.lines import lines_of
 from jaxrisk.report.compute.parameters import parts_of, sensitivities_of
 from jaxrisk.report.compute.subject import Subject
-from jaxrisk.report.compute.totals import aggregate_of, is_tree, model_of, totals_in, weights_of
+from jaxrisk.report.compute.totals import (
+    aggregate_of,
+    has_fine_tables,
+    model_of,
+    thinned,
+    totals_in,
+    weights_of,
+)
 from jaxrisk.report.results import MEASURES, Analysis, Data, Figure, Level
 from jaxrisk.report.wording import percent
 
 
+@quietly()
 def analyse(
     subject: Subject,
     source: str,
@@ -60,10 +69,12 @@ def _figures(
         data = Data(table.values, totals, table.dates, table.rows_read, table.rows_dropped)
         progress("Estimating standard errors")
     copula, margins = parts_of(model_of(total), subject.names, fit)
-    levels = []
+    levels, rough = [], []
     for level in subject.levels:
         progress(f"Computing VaR, TVaR and their gradients at {percent(level)}")
-        levels.append(_level(subject, data, level))
+        figures, names = _level(subject, data, level)
+        levels.append(figures)
+        rough += [_warning_of(names, level)] * bool(names)
     if tomorrow and table:
         progress("Forecasting the next period")
         coming = tomorrow_of(table, weights_of(total), aggregate_of(total), subject.levels)
@@ -84,6 +95,7 @@ def _figures(
         data=data,
     )
     notes, warnings = cautions(analysis)
+    warnings += rough
     if table and fit:
         read, doubts = in_words(table._remarks, for_command=True)
         notes = [*read, *(f"{note}." for note in fit.notes if note not in fit._misfits), *notes]
@@ -91,69 +103,81 @@ def _figures(
     return dataclasses.replace(analysis, notes=notes, warnings=warnings)
 
 
-def _level(subject: Subject, data: Data | None, level: float) -> Level:
-    total, fit = subject.total, subject.fit
+def _warning_of(names: list[str], level: float) -> str:
+    return (
+        f"At {percent(level)}, sampling leaves these rough: {', '.join(names)}. The numerical error "
+        "is above 1% of the distance from the median; raise --points."
+    )
 
-    further = (1 + level) / 2
-    found = list(map(Estimate, *estimated(var_and_tvar_with_slopes, total, level)))
+
+def _level(subject: Subject, data: Data | None, level: float) -> tuple[Level, list[str]]:
+    """With the names of the figures that are rough."""
+    total, fit, further = subject.total, subject.fit, (1 + level) / 2
+    both = Judged.of(*var_and_tvar_with_slopes(thinned(total), level))
+    found = [both.part(0), both.part(1)]
+    figures = [each.part(0) for each in found]
+    if total._is_sampled:  # without their slopes, they get a better estimate of their error
+        both = Judged.of(*var_and_tvar_with_verdict(total, level))
+        figures = [both.part(0), both.part(1)]
     if fit:
-        median = jax.device_get(var_and_tvar_with_slopes(total, further)[0])
+        found.append(Judged.of(*var_and_tvar_with_slopes(total, further)).part(0))
+    if fit and not total._is_sampled:
+        figures.append(found[2].part(0))
     else:
-        median = np.asarray(var_and_tvar(subject.tables.within(total), further)[0]), None
-    for var, at in ((found[0].value[0], level), (median[0], further)):
-        if cause := failure_in(var):  # other figures may be unknown, but not VaR
+        plain = subject.tables.within(total) if has_fine_tables(total) else total
+        figures.append(Judged.of(*var_and_tvar_with_verdict(plain, further)).part(0))
+    for var, at in ((figures[0], level), (figures[2], further)):
+        if cause := failure_in(var.value):  # other figures may be unknown, but not VaR
             raise AccuracyError(f"VaR at {percent(at)} has no trustworthy value: {cause.value}")
-    error = estimated(value_at_risk, total, further).error if is_sampled(total) else 0.0
-    found.append(Estimate(median, (error, None)))
     past = history.historical_measures(data.totals, level) if data else {}
-    measures = {}
-    for name, ((value, slopes), (error, _)) in zip(MEASURES, found, strict=True):
-        stderr = fit.standard_error(model_of(slopes)) if fit else math.nan
+    measures, rough = {}, []
+    for index, (name, (value, error, is_rough)) in enumerate(zip(MEASURES, figures, strict=True)):
+        stderr = fit.standard_error(model_of(found[index].value[1])) if fit else math.nan
         measures[name] = Figure(float(value), float(error), stderr, past.get(name, math.nan))
-    allocation = _allocation(subject, data, level, found[1])
+        rough += [MEASURES[name]] * bool(is_rough)
+    allocation, is_rough = _allocation(subject, data, level, found[1])
+    rough += ["the shares"] * is_rough
+    rough += ["some sensitivities"] * any(
+        np.any(x) for each in found[:2] for x in jax.tree.leaves(each.is_rough[1])
+    )
     sensitivities = sensitivities_of(total, subject.names, fit, *found[:2])
     beyond = history.exceedances(data.totals, measures["var"].value, level) if data else None
-    has_lines = isinstance(total, Sum) and not data
-    lines = (
-        lines_of(total, level, [each.value for each in found[:2]], subject.tables)
-        if has_lines
-        else []
-    )
-    return Level(level, measures, allocation, sensitivities, beyond, lines)
+    lines = []
+    if isinstance(total, Sum) and not data:
+        capital = [each.value for each in figures[:2]]
+        lines = lines_of(total, level, capital, found[1].value[1], subject.tables)
+    return Level(level, measures, allocation, sensitivities, beyond, lines), rough
 
 
 def _allocation(
-    subject: Subject, data: Data | None, level: float, tvar: Estimate
-) -> dict[str, Figure]:
-    """`tvar` comes with its slopes. A share is a weight times one of them, and has its error."""
+    subject: Subject, data: Data | None, level: float, tvar: Judged
+) -> tuple[dict[str, Figure], bool]:
+    """The shares, and whether any is rough. `tvar` comes with its slopes."""
     total, weights = subject.total, weights_of(subject.total)
     if aggregate_of(total) != "sum":
-        return {}
-    shares, errors = tvar.value[:1], tvar.error[:1]
+        return {}, False
+    shares, errors, is_rough = tvar.value[:1], tvar.error[:1], False
     if isinstance(total, Sum):
-        errors = np.abs(weights) * tvar.error[1].weights
-        try:
-            if np.isfinite(errors).all() and is_tree(total):
-                shares = weights * tvar.value[1].weights
-            elif np.isfinite(errors).all():
-                shares = np.asarray(allocate(total, level))
-            else:  # an infinite TVaR has no slopes, but may have finite shares
-                shares, errors = estimated(allocate, total, level)
-        except AccuracyError:
-            shares, errors = np.full(len(weights), math.nan), np.zeros(len(weights))
+        shares, errors = weights * tvar.value[1].weights, np.zeros(len(weights))
+        # An infinite TVaR has no slopes, but may have finite shares.
+        if not (has_fine_tables(total) and np.isfinite(shares).all()):
+            try:
+                shares, errors, is_rough = Judged.of(*shares_with_verdict(total, level))
+            except AccuracyError:
+                shares = np.full(len(weights), math.nan)
     past = np.full(len(weights), math.nan)
     if data:
         past = weights * (tail_weights(data.totals, level) @ data.losses)
     return {
         name: Figure(float(share) + 0.0, float(error), historical=float(then) + 0.0)
         for name, share, error, then in zip(subject.names, shares, errors, past, strict=True)
-    }
+    }, bool(np.any(is_rough))
 
 
 def _method(total: Risk) -> str:
     method = max(methods_in(total), key=lambda method: method._is_random, default=None)
     if method is None:
         return "the model's distribution function, without simulation."
-    sampled = f"a standard error from {SCRAMBLES} scrambles; --points lowers it"
+    sampled = "a cautious standard error from the sample's own batches; --points lowers it"
     error = sampled if method._is_random else "negligible"
     return f"{method._description()}. The numerical error is {error}."

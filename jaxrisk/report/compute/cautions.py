@@ -11,7 +11,6 @@ _SIGNIFICANT = 0.01
 _FEW_ROWS = 100
 _THIN_TAIL = 5  # rows
 _FAR_APART = 0.25  # as a share of the larger figure
-_NOISY = 0.02
 
 
 def cautions(analysis: Analysis) -> tuple[list[str], list[str]]:
@@ -62,9 +61,6 @@ def _about_figures(level: Level) -> Iterator[str]:
         yield f"The allocation {at} could not be computed to a trustworthy accuracy."
     if any(math.isnan(entry.var.value) and entry.step for entry in level.sensitivities):
         yield f"Some sensitivities {at} do not exist or could not be computed."
-    for name, found in level.measures.items():
-        if found.numerical_error > _NOISY * abs(found.value):
-            yield f"{MEASURES[name]} {at} has a numerical error above 2%; raise --points."
 
 
 def _about_agreement(data: Data, level: Level, unit: str) -> Iterator[str]:

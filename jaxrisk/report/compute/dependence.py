@@ -18,6 +18,7 @@ from jaxrisk.report.compute.figures import or_nan
 from jaxrisk.report.compute.totals import (
     aggregate_of,
     model_of,
+    thinned,
     total_of,
     weighted_risks,
     with_copula,
@@ -50,7 +51,10 @@ def dependence_of(total: Risk, level: float, own: dict[str, Figure], fitted: boo
 
 def tau_curve(total: Risk, level: float, own_var: float, path: TauPath) -> TauCurve:
     """A member whose VaR cannot be computed is left out."""
-    points = [(tau, or_nan(value_at_risk, with_copula(total, c), level)) for tau, c in path.members]
+    points = [
+        (tau, or_nan(value_at_risk, thinned(with_copula(total, c)), level))
+        for tau, c in path.members
+    ]
     try:
         own = (mean_tau(model_of(total).copula), own_var)
     except AccuracyError:

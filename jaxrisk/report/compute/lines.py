@@ -4,35 +4,64 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxrisk.aggregation.sum import Sum
 from jaxrisk.margins.base import Risk
-from jaxrisk.measures.explain import var_and_tvar_with_slopes
+from jaxrisk.measures.explain import allocate, var_and_tvar_with_slopes
 from jaxrisk.measures.tail import var_and_tvar
+from jaxrisk.numerics.compiled import AccuracyError
 from jaxrisk.numerics.parameters import models_in, with_hook
-from jaxrisk.report.compute.totals import Tables
+from jaxrisk.report.compute.totals import Tables, has_fine_tables
 from jaxrisk.report.results import Capital, Line
 
 
-def lines_of(total: Any, level: float, found: list, tables: Tables) -> list[Line]:
-    """The total, and then each node before its own risks. `found` is VaR and TVaR with slopes."""
-    net, gross = dict(_capitals(total, level, found, tables)), {}
+def lines_of(total: Any, level: float, capital: list, slopes: Any, tables: Tables) -> list[Line]:
+    """The total, and then each node before its own risks.
+
+    `capital` is VaR and TVaR, and `slopes` are those of TVaR.
+    """
+    net, gross = dict(_capitals(total, level, capital, slopes, tables)), {}
     if any(hasattr(model, "_gross") for model in models_in(total)):
         total = with_hook(total, "_gross")
-        found = jax.device_get(var_and_tvar_with_slopes(total, level))
-        gross = dict(_capitals(total, level, found, tables))
-    return [Line(list(path), capital, gross.get(path)) for path, capital in net.items()]
+        if total._is_sampled:
+            capital = list(var_and_tvar(total, level))
+        else:
+            (var, _), (tvar, slopes) = jax.device_get(var_and_tvar_with_slopes(total, level)[0])
+            capital = [var, tvar]
+        gross = dict(_capitals(total, level, capital, slopes, tables))
+    return [Line(list(path), own, gross.get(path)) for path, own in net.items()]
 
 
 def _capitals(
-    total: Sum, level: float, found: list, tables: Tables
+    total: Sum, level: float, capital: list, slopes: Any, tables: Tables
 ) -> Iterator[tuple[tuple, Capital]]:
-    (var, _), (tvar, slopes) = found
-    yield (), Capital(float(var), float(tvar), float(tvar))
-    for path, risk, weight, share in _below(total, slopes, 1.0):
-        law = tables.of(risk) if isinstance(risk, Sum) else risk
+    var, tvar = map(float, capital)
+    yield (), Capital(var, tvar, tvar)
+    lines = list(_below(total, slopes, 1.0))
+    shares = [share for *_, share in lines]
+    if total._is_sampled:
+        shares = _from_leaves(
+            total, level, [(path, isinstance(risk, Sum)) for path, risk, *_ in lines]
+        )
+    for (path, risk, weight, _), share in zip(lines, shares, strict=True):
+        # A table that is there already saves tracing each line on its own.
+        is_tabulated = total._is_sampled or (isinstance(risk, Sum) and has_fine_tables(total))
+        law = tables.of(risk, total) if is_tabulated else risk
         alone = var_and_tvar(law if weight >= 0 else -law, level)
         yield path, Capital(*(abs(weight) * float(x) if weight else 0.0 for x in alone), share)  # type: ignore[call-arg]
+
+
+def _from_leaves(total: Sum, level: float, lines: list[tuple[tuple, bool]]) -> list[float]:
+    """The share of each line, which is given by its path and whether it is a node."""
+    leaves = [path for path, is_node in lines if not is_node]
+    try:
+        shares = np.asarray(allocate(total, level, leaves=True))
+    except AccuracyError:
+        shares = np.full(len(leaves), np.nan)
+    return [
+        float(shares[[leaf[: len(path)] == path for leaf in leaves]].sum()) for path, _ in lines
+    ]
 
 
 def _below(node: Sum, slopes: Any, weight: float) -> Iterator[tuple[tuple, Risk, float, float]]:

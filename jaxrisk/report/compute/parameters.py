@@ -9,15 +9,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrisk.aggregation.joint import Joint, JointLaw
-from jaxrisk.margins.stack import unstacked
+from jaxrisk.aggregation.joint import Joint
+from jaxrisk.aggregation.law import JointLaw
 from jaxrisk.fitting.margins.candidates import with_atoms
 from jaxrisk.fitting.result import Fit
 from jaxrisk.margins.base import Risk
-from jaxrisk.measures.error import Estimate
+from jaxrisk.margins.stack import unstacked
 from jaxrisk.measures.naming import as_scalars, captions_of, named_parameters
 from jaxrisk.numerics.naming import parameters_of
 from jaxrisk.numerics.parameters import Role
+from jaxrisk.report.compute.figures import Judged
 from jaxrisk.report.compute.totals import model_of, own_weights
 from jaxrisk.report.results import CandidateRow, Figure, Part, Sensitivity
 
@@ -53,7 +54,7 @@ def first_tree(vine: Any, names: Sequence[str]) -> list[tuple[str, str, str]]:
 
 
 def sensitivities_of(
-    total: Risk, names: tuple[str, ...], fit: Fit | None, of_var: Estimate, of_tvar: Estimate
+    total: Risk, names: tuple[str, ...], fit: Fit | None, of_var: Judged, of_tvar: Judged
 ) -> list[Sensitivity]:
     """From estimates of (value, slopes). Weights are no assumptions, so they get a step of 0."""
     model = model_of(total)

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxrisk.aggregation.joint import JointLaw
+from jaxrisk.aggregation.law import JointLaw
 from jaxrisk.fitting.result import Fit
 from jaxrisk.io.models.file import ModelFile
 from jaxrisk.io.tables.losses.reading import Losses

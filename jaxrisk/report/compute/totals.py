@@ -1,5 +1,6 @@
 """From a model, weights and the name of an aggregate to the library's risk, and back."""
 
+import functools
 from typing import Any, cast
 
 import equinox as eqx
@@ -7,15 +8,20 @@ import jax
 import numpy as np
 
 from jaxrisk.aggregation.aggregate import Aggregate
-from jaxrisk.aggregation.joint import Joint, JointLaw
+from jaxrisk.aggregation.joint import Joint
+from jaxrisk.aggregation.law import JointLaw
+from jaxrisk.aggregation.methods import Quadrature
 from jaxrisk.aggregation.scenarios import Scenarios
 from jaxrisk.aggregation.sum import Sum
 from jaxrisk.copulas.base import Copula
 from jaxrisk.io.models.families import AGGREGATES
 from jaxrisk.margins.affine import Affine
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.gridding import histograms_in
 from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.parameters import models_in, with_hook
+
+_POINTS_FOR_TWO_DIGITS = 2**15
 
 
 class _Weighted(Affine):
@@ -98,12 +104,25 @@ def _with_weighted(tree: Any, change: Any) -> Any:
     return jax.tree.map(lambda x: change(x) if _is_weighted(x) else x, tree, is_leaf=_is_weighted)
 
 
-def is_tree(total: Any) -> bool:
-    """Whether some margin is dear enough to be tabulated."""
+def has_fine_tables(total: Any) -> bool:
+    """Whether quadrature adds up margins that are expensive enough to be tabulated."""
+    return isinstance(getattr(total, "method", None), Quadrature) and _has_tables(total)
+
+
+def _has_tables(total: Any) -> bool:
     joint = getattr(total, "joint", None)
     return isinstance(joint, Joint) and any(
         hasattr(m, "_tabulated") for m in models_in(joint.margins)
     )
+
+
+def thinned(total: Risk) -> Risk:
+    """With fewer points, for what is shown to two digits or drawn, if its tables make them costly."""
+    return with_hook(total, "_thinned", _POINTS_FOR_TWO_DIGITS) if _is_costly(total) else total
+
+
+def _is_costly(total: Any) -> bool:
+    return _has_tables(total) or bool(histograms_in(total))
 
 
 def with_margins(total: Any, margins: list[Risk]) -> Any:
@@ -112,22 +131,26 @@ def with_margins(total: Any, margins: list[Risk]) -> Any:
 
 
 class Tables:
-    """The dear risks of one analysis, each tabulated once for many figures without derivatives."""
+    """The expensive risks of one analysis, each tabulated once for many figures without slopes."""
 
     def __init__(self) -> None:
         self._known: dict[int, tuple[Risk, Risk]] = {}
 
     def within(self, total: Any) -> Any:
-        if not is_tree(total):
+        if not _has_tables(total):
             return total
-        return with_margins(total, [self.of(margin) for margin in total.joint.margins])
+        return with_margins(total, [self.of(margin, total) for margin in total.joint.margins])
 
-    def of(self, risk: Risk) -> Risk:
+    def of(self, risk: Risk, total: Any) -> Risk:
+        """Fine if quadrature adds up the `total` that the risk is part of, and else coarse."""
         if id(risk) not in self._known:
-            self._known[id(risk)] = risk, jax.device_put(_tabulated(self.within(risk)))
+            is_fine = has_fine_tables(total)
+            table = _table(is_fine, self.within(risk) if is_fine else risk)
+            self._known[id(risk)] = risk, jax.device_put(table)
         return self._known[id(risk)][1]
 
 
-@Program
-def _tabulated(margin: Risk) -> Risk:
-    return with_hook(margin, "_tabulated")
+@functools.partial(Program, static=1)
+def _table(is_fine: bool, margin: Risk) -> Risk:
+    margin = with_hook(margin, "_stacked")
+    return with_hook(margin, "_tabulated") if is_fine else margin._coarse()

@@ -18,12 +18,11 @@ from jaxrisk.io.messages import DataError
 from jaxrisk.io.tables.parse.dates import dates_from_text
 from jaxrisk.margins.base import Risk
 from jaxrisk.measures.arguments import as_level, as_risk
-from jaxrisk.measures.error import Estimate
 from jaxrisk.measures.explain import allocate, var_and_tvar_with_slopes
 from jaxrisk.measures.tail import tvar, value_at_risk
 from jaxrisk.numerics.precision import with_nan_for_missing
 from jaxrisk.report.compute.dependence import dependence_of, tau_curve
-from jaxrisk.report.compute.figures import or_nan
+from jaxrisk.report.compute.figures import Judged, or_nan
 from jaxrisk.report.compute.parameters import first_tree, sensitivities_of
 from jaxrisk.report.compute.totals import model_of, weights_of
 from jaxrisk.report.plots import drawing
@@ -62,13 +61,12 @@ def tornado(
     model = model_of(risk)
     if fit is not None and not eqx.tree_equal(fit.model, model):
         raise ValueError("plot.tornado: fit must be the fit of this risk, or of its Joint")
-    found = jax.device_get(var_and_tvar_with_slopes(risk, level))
-    if np.isnan(found[0][0]):
+    found = Judged.of(*var_and_tvar_with_slopes(risk, level))
+    if np.isnan(found.value[0][0]):
         value_at_risk(risk, level)  # a plain call names the cause
-    exact = (Estimate(each, jax.tree.map(np.zeros_like, each)) for each in found)
     names = model.names if isinstance(model, Joint) else ("loss",)
-    entries = sensitivities_of(risk, names, fit, *exact)
-    measure = "TVaR" if np.isfinite(found[1][0]) else "VaR"
+    entries = sensitivities_of(risk, names, fit, found.part(0), found.part(1))
+    measure = "TVaR" if np.isfinite(found.value[1][0]) else "VaR"
     return drawing.tornado(_axes(ax), entries, measure, "a standard error" if fit else "10%")
 
 

@@ -228,5 +228,5 @@ def test_a_count_too_wide_for_quadrature_is_refused(factor):
     risks = [margins.Normal(), count if factor is None else factor * count]
     joint = rk.Joint(copulas.Independence(), risks)
     with pytest.raises(ValueError, match=r"X2 is a count with too many values.*QMC"):
-        rk.Sum(joint)
+        rk.Sum(joint, method=rk.Quadrature())
     assert rk.Sum(joint, method=rk.QMC()).mean() == pytest.approx((factor or 1) * 1e6)

@@ -13,6 +13,7 @@ from jax import lax
 from jax.lax import GatherScatterMode as Mode
 
 from jaxrisk.numerics.autodiff import slope_of
+from jaxrisk.numerics.execution.ranks import rank
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.special import elementary, exponentials, normal
 
@@ -334,6 +335,9 @@ CASES = {
         ],
         2,
         "di",
+    ),
+    "rank": elementwise(
+        lambda x, y: [rank(jnp.sort(x.ravel()), y, side) for side in ("left", "right")], 2, "d"
     ),
     "integer_pow": with_setting(lax.integer_pow, -3, -1, 0, 1, 2, 3, 7),
     "round": with_setting(lax.round, *lax.RoundingMethod),

@@ -1,0 +1,91 @@
+"""Rows of losses from a copula and margins, so that derivatives of their averages are right."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.copulas.base import Copula
+from jaxrisk.margins.base import Risk
+from jaxrisk.margins.histogram import cell_at, level_key
+from jaxrisk.margins.stack import MarginStack
+from jaxrisk.numerics.autodiff import split_moving, tangent_only
+from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.special.elementary import log
+from jaxrisk.numerics.special.normal import normal_tails
+
+# Fields of a histogram that move its values, and leave the levels of its jumps in place.
+_VALUES = ("means", "unseen", "ends")
+
+
+def rows_of(copula: Copula, margins: MarginStack, z: Array) -> tuple[Array, Array]:
+    """Losses, and log weights that are zero but carry a derivative."""
+    has_jumps = any(margin._quantile_jumps for margin in margins.groups)
+    return (_with_jumps if has_jumps else _along_paths)((copula, margins, z))
+
+
+def _along_paths(arguments: tuple[Copula, MarginStack, Array]) -> tuple[Array, Array]:
+    copula, margins, z = arguments
+    if copula._has_normal_scores:
+        losses = margins.map(lambda margin, z: margin._from_normal(z), copula._normal_scores(z))
+        return losses, jnp.zeros(len(z))
+    u, log_weight = copula._from_normals(z)
+    return margins.map(lambda margin, u: margin._quantile(u), u.interior()), log_weight
+
+
+_with_jumps = eqx.filter_custom_jvp(_along_paths)
+
+
+@_with_jumps.def_jvp
+def _with_jumps_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    moving, fixed = split_moving(primals[0], tangents[0])
+    copula, margins, _ = moving
+    groups = zip(primals[0][1].groups, margins.groups, strict=True)
+    paths = jax.tree.leaves_with_path([part for group, part in groups if group._quantile_jumps])
+    crosses = jax.tree.leaves(copula) or any(path[-1].name not in _VALUES for path, _ in paths)
+    rows = _by_likelihood if crosses else _along_paths
+    return jax.jvp(lambda moving: rows(eqx.combine(moving, fixed)), (moving,), (tangents[0],))
+
+
+def _by_likelihood(arguments: tuple[Copula, MarginStack, Array]) -> tuple[Array, Array]:
+    """A path that crosses a jump has no derivative, so the weight takes the change instead."""
+    copula, margins, z = arguments
+    still = lax.stop_gradient(copula)
+    u = (
+        normal_tails(still._normal_scores(z))
+        if still._has_normal_scores
+        else still._from_normals(z)[0]
+    )
+    u, log_widths = margins.map(_keep_between_jumps, u.interior())
+    log_density = log_widths.sum(-1)
+    if copula._is_singular:
+        log_density = _without_derivative((log_density, copula))
+    else:
+        log_density += copula._logpdf(u)
+    return margins.map(lambda margin, u: margin._quantile(u), u), tangent_only(log_density)
+
+
+def _keep_between_jumps(margin: Risk, u: Prob) -> tuple[Prob, Array]:
+    """`u`, moving with its stretch between two jumps, and that stretch's log width."""
+    if not margin._quantile_jumps:
+        return u, jnp.zeros_like(u.p)
+    levels = margin._jump_levels()
+    place = cell_at(lax.cummax(level_key(levels)), u)
+    low, high = levels.take(place), levels.take(place + 1)
+    width = high.minus(low)
+    below, above = lax.stop_gradient((u.minus(low) / width, high.minus(u) / width))
+    return Prob(low.p + below * width, high.q + above * width).interior(), log(width)
+
+
+@eqx.filter_custom_jvp
+def _without_derivative(parts: tuple[Array, Copula]) -> Array:
+    return parts[0]
+
+
+@_without_derivative.def_jvp
+def _nan_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    value = primals[0][0]
+    moved = sum(jnp.sum(tangent) for tangent in jax.tree.leaves(tangents))
+    return value, jnp.full_like(value, jnp.nan) * moved

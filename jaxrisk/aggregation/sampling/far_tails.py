@@ -1,0 +1,87 @@
+"""The margins' exact mean excess over far caps, as control variates for that of the total.
+
+They give a heavy tail a finite variance, and an infinite mean `inf`.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.aggregation.infinite_means import Tails
+from jaxrisk.aggregation.sampling.drawing import Stream
+from jaxrisk.aggregation.sampling.proposal import Geometry
+from jaxrisk.aggregation.sampling.sampler import Sampler
+from jaxrisk.margins.base import Risk
+from jaxrisk.margins.gridding import has_batches
+from jaxrisk.numerics.precision import tiny
+from jaxrisk.numerics.self_check import BATCHES
+
+# From this coefficient up it is taken as one, without which a heavy tail keeps its infinite variance.
+_NEARLY_WHOLE = 0.7
+_LEAST_COEFFICIENT = 2.0**-10
+_MOVES_TOGETHER = 0.05  # the share of the risks' excess that shows in the total, if it diverges
+
+
+class Regression(NamedTuple):
+    """Sums for the slope of a total's figure on each risk's own, over the rows where that is large."""
+
+    products: Array
+    squares: Array
+
+    @staticmethod
+    def of(weights: Array, effects: Array, causes: Array) -> "Regression":
+        """A row's effect is split among the risks in proportion to their causes."""
+        weights, effects, causes = lax.stop_gradient((weights, effects, causes))
+        sizes = jnp.abs(causes)
+        shares = weights * effects / (sizes @ jnp.ones(sizes.shape[1]) + tiny())
+        return Regression(shares @ (causes * sizes), weights @ causes**2)
+
+    def coefficients(self) -> Array:
+        """From the sums of all pieces. They are rounded, so that the estimate stays smooth.
+
+        In a hedge they are near zero: a leg's own noise is far larger than the total's.
+        """
+        slopes = self.products.sum(0) / self.squares.sum(0)
+        rounded = jnp.where(slopes > _LEAST_COEFFICIENT, jnp.exp2(jnp.round(jnp.log2(slopes))), 0.0)
+        return jnp.where(slopes < _NEARLY_WHOLE, rounded, 1.0)
+
+
+@jax.jit
+def means_beyond(sampler: Sampler, x: Array, directions: Array) -> Array:
+    """Each risk's mean excess over its x, or its mean shortfall."""
+
+    def one(margin: Risk, x: Array, direction: Array) -> Array:
+        return jnp.where(direction > 0, margin._excess(x), margin._shortfall(x))
+
+    return sampler.margins.map(one, x, directions)
+
+
+def means_by_batch(stream: Stream, x: Array, directions: Array) -> Array:
+    """`means_beyond`, for the risks as each batch reads them."""
+    if not has_batches(stream.sampler):
+        return jnp.broadcast_to(means_beyond(stream.sampler, x, directions), (BATCHES, len(x)))
+    return jax.vmap(lambda b: means_beyond(stream.sampler.in_batch(b), x, directions))(
+        stream.versions()
+    )
+
+
+def diverges(
+    sampler: Sampler, geometry: Geometry, caps: Array, lacks_mean: Array, seen: Any
+) -> Array:
+    """Whether a loss without a mean stays so in the sum, as no such gain cancels it.
+
+    `seen` is the sample's mean excess of those risks together, and that of the total.
+    """
+    sizes = jnp.abs(sampler.weights)
+    lowest, highest = jnp.abs(geometry.grids[:, -1]) * sizes
+    far = jnp.where(
+        sampler.directions > 0, jnp.stack([highest, lowest]), jnp.stack([lowest, highest])
+    )
+    gains = means_beyond(sampler, caps, -sampler.directions)
+    tails = Tails(*jnp.where(jnp.stack([lacks_mean, jnp.isinf(gains) & (sizes > 0)]), far, 0.0))
+    keeps_up = tails.can_keep_up() | sampler.law._is_independent
+    if sampler.law._is_singular:  # then the sample shows whether they do move together
+        keeps_up &= (seen[0] > 0) & (seen[1] > _MOVES_TOGETHER * seen[0])
+    return tails.always_diverge() | keeps_up

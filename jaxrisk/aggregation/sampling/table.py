@@ -1,0 +1,104 @@
+"""A sampled aggregate as a histogram, from one sample that covers its body and both tails."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.aggregation.sampling.drawing import Rows, Stream, by_batch, in_batches, normalisers
+from jaxrisk.aggregation.sampling.far_tails import means_by_batch
+from jaxrisk.aggregation.sampling.proposal import Geometry, Proposal, Target, run_pilot
+from jaxrisk.aggregation.sampling.sampler import Sampler
+from jaxrisk.margins.binning import binned, cell_sums
+from jaxrisk.margins.histogram import Histogram
+from jaxrisk.numerics.clamps import positive_part
+from jaxrisk.numerics.execution.memory import remembered
+from jaxrisk.numerics.precision import by_precision
+from jaxrisk.numerics.self_check import BATCHES
+from jaxrisk.numerics.sobol import scramble_seeds
+
+_AIM = 1e-3  # the tail probability for which the shifts are tuned, on each side
+# The side, the multiple of its shifts, and its share of the points. The rest are not shifted.
+_LADDER = (
+    (1, 0.5, 0.3),
+    (1, 1.0, 0.2),
+    (1, 1.5, 0.07),
+    (1, 2.0, 0.03),
+    (0, 0.6, 0.1),
+    (0, 1.2, 0.05),
+)
+# The node of `Geometry.grids` beyond which a margin's closed form corrects the mean: a tail of 1e-8.
+_FAR_NODE = {"double": 22, "single": 16}
+
+
+def histogram_of(total: Any) -> Histogram:
+    """For a total whose joint law is ready for sampling."""
+    has_holes = total.joint._stack is None or any(
+        m._quantile_jumps for m in total.joint._stack.groups
+    )
+    return binned(
+        *_broad_sample(total), (total.joint._has_atoms, has_holes), total.method._contrast
+    )
+
+
+def broad_stream(total: Any) -> tuple[Stream, Geometry]:
+    """A sample that is shifted by several steps into each tail."""
+    sampler, (pilot_key, key) = Sampler.of(total), jax.random.split(total.method.key)
+    proposal, geometry = _ladder(
+        lax.stop_gradient(sampler).in_batch(0), jax.random.key_data(pilot_key)
+    )
+    seeds = scramble_seeds(key, total.joint._latent_dim)
+    return Stream(sampler, proposal, None, seeds, total.method.points).drawn(), geometry
+
+
+@remembered
+def _ladder(frozen: Sampler, key_data: Array) -> tuple[Proposal, Geometry]:
+    pilot_key = jax.random.wrap_key_data(key_data, impl="threefry2x32")
+    geometry, target = Geometry.of(frozen), Target(jnp.asarray(_AIM), is_tail=True)
+
+    def tuned(sign: Array) -> Proposal:
+        return run_pilot(frozen.signed(sign), geometry, pilot_key, target).proposal
+
+    both = lax.map(tuned, jnp.array([-1.0, 1.0]))
+    shifts, shares = jax.vmap(Proposal.shifts)(both)[:, 1:], both.shares[:, 1:]
+    shares /= shares.sum(1, keepdims=True)
+    proposal = jax.tree.map(lambda leaf: leaf[1], both)._replace(
+        shares=jnp.hstack(
+            [1 - sum(r[2] for r in _LADDER), *(share * shares[s] for s, _, share in _LADDER)]
+        ),
+        ladder=jnp.vstack(
+            [0 * shifts[0, 0], *(multiple * shifts[s] for s, multiple, _ in _LADDER)]
+        ),
+    )
+    return proposal, geometry
+
+
+def _broad_sample(total: Any) -> tuple:
+    """Its `cell_sums`, the unseen means of each batch, and the support."""
+    stream, geometry = broad_stream(total)
+    sampler, caps = stream.sampler, geometry.grids[:, by_precision(*_FAR_NODE.values())]
+    sides = jnp.array([[-1.0], [1.0]]) * jnp.ones(total.joint.dim)
+
+    def piece(_: Array, rows: Rows) -> tuple:
+        beyond = jnp.stack(
+            [
+                rows.weights @ positive_part(side * (rows.losses - cap))
+                for side, cap in zip((-1, 1), caps, strict=True)
+            ]
+        )
+        return (sampler.total(rows.losses), rows.weights, rows.atomic), beyond, rows.scales
+
+    rows, beyond, scales = stream.by_piece(piece)
+    unseen = jnp.zeros((BATCHES, 2))
+    if sampler.margins is not None:
+        exact = jnp.stack(
+            [means_by_batch(stream, *pair) for pair in zip(caps, sides, strict=True)], 1
+        )
+        missed = exact - by_batch(beyond) / normalisers(scales)[:, None, None]
+        missed = jnp.where(sampler.weights < 0, missed[:, ::-1], missed)
+        finite = jnp.where(jnp.isinf(missed), 0.0, missed) @ jnp.abs(sampler.weights)
+        unseen = jnp.where((jnp.isinf(missed) & (sampler.weights != 0)).any(-1), jnp.inf, finite)
+        # One risk alone carries a maximum up and a minimum down, but neither the other way.
+        unseen = jnp.where(jnp.array([sampler.kind != "max", sampler.kind != "min"]), unseen, 0.0)
+    return cell_sums(*in_batches(rows)), unseen, total._ends()

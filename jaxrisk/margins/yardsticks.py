@@ -1,0 +1,52 @@
+"""What the error of a sampled figure is compared with. A good one is within 1% of its yardstick.
+
+Each takes the figure, and the arguments of the function that gave it.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+# A density is a derivative of the sample, and is good within 5%.
+_DENSITY = 5.0
+
+
+def from_median(figures: Any, /, **arguments: Any) -> Any:
+    """The distance from the median of the first argument, but at least half that of its quartiles."""
+    first, median, third = next(arguments[k] for k in _NAMES if k in arguments)._quartiles()
+    least = jnp.abs(third - first) / 2
+    return jax.tree.map(lambda figure: jnp.maximum(jnp.abs(figure - median), least), figures)
+
+
+_NAMES = ("self", "risk", "total")
+
+
+def mean(figure: Array, /, **arguments: Any) -> Array:
+    return jnp.maximum(jnp.abs(figure), from_median(figure, **arguments))
+
+
+def itself(figure: Array, /, **_: Any) -> Array:
+    return jnp.abs(figure)
+
+
+def variance(figure: Array, /, **_: Any) -> Array:
+    """It then agrees with the standard deviation."""
+    return 2 * figure
+
+
+def skewness(figure: Array, /, **_: Any) -> Array:
+    return _DENSITY * jnp.maximum(jnp.abs(figure), 1.0)
+
+
+def lesser_tail(figure: Array, /, **_: Any) -> Array:
+    return jnp.minimum(figure, 1 - figure)
+
+
+def density(figure: Array, /, **_: Any) -> Array:
+    return _DENSITY * figure
+
+
+def log_density(figure: Array, /, **_: Any) -> Array:
+    return jnp.full_like(figure, _DENSITY)

@@ -1,0 +1,51 @@
+"""The latest tables and samples, kept by their inputs, so that the figures of one model share them."""
+
+import collections
+import hashlib
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+from jax.extend.core import JaxprEqn
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_PREFIX = "remembered_"
+_MOST_BYTES, _MOST_ENTRIES = 2**26, 256
+
+_results: collections.OrderedDict[Any, tuple[list[Any], int]] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+def remembered(function: F) -> F:
+    """`jax.jit(function)`, whose results an interpreted program looks up first."""
+
+    def named(*args: Any) -> Any:
+        return function(*args)
+
+    named.__name__ = _PREFIX + function.__name__
+    return cast(F, jax.jit(named))
+
+
+def is_remembered(equation: JaxprEqn) -> bool:
+    return equation.primitive.name == "jit" and equation.params["name"].startswith(_PREFIX)
+
+
+def recalled(block: Any, meter: Any, *operands: Any) -> list[Any]:
+    """`block(meter, *operands)`."""
+    digest = hashlib.blake2b()
+    for operand in operands:
+        digest.update(np.ascontiguousarray(operand).data)
+    key = block, digest.digest()
+    with _lock:
+        if key in _results:
+            _results.move_to_end(key)
+            return _results[key][0]
+    results = [np.array(each)[()] for each in block(meter, *operands)]  # no view keeps its base
+    with _lock:
+        _results[key] = results, sum(each.nbytes for each in results)
+        while len(_results) > _MOST_ENTRIES or sum(n for _, n in _results.values()) > _MOST_BYTES:
+            _results.popitem(last=False)
+    return results

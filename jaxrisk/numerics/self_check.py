@@ -1,0 +1,240 @@
+"""A sampled figure finds its own error, and takes more points while that is too large.
+
+Every sample is made of `BATCHES` equal parts. A source of randomness can be given a contrast, a
+number for each batch, and then adds to what it computes that multiple of each batch's deviation.
+The contrast is zero, so no figure changes. But the derivative along a row of a Hadamard matrix is
+the change from the whole sample to one half of it, whose mean square is the figure's variance
+(McCarthy 1969, balanced half-samples). It passes through any measure of any function of the sample.
+
+A source has `_is_random`, `_contrast`, `_most_runs`, `_with_contrast(contrast)` and `_for_run(index)`.
+"""
+
+import contextlib
+import contextvars
+import functools
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.numerics.autodiff import looped_sum, split_moving, tangent_only
+from jaxrisk.numerics.parameters import with_hook
+from jaxrisk.numerics.precision import float_type
+
+BATCHES = 16
+TOLERANCE = 0.01  # of a figure's yardstick
+# Figures whose Jacobian is summed over the runs. More take their derivatives from the first run.
+_MOST_ROWS = 4
+_HADAMARD = functools.reduce(np.kron, [np.array([[1.0, 1], [1, -1]])] * 4)
+# Halves, then quarters and so on, since larger blocks of Sobol points overstate the error less.
+_CONTRASTS = _HADAMARD[[8, 4, 12, 2, 10, 6, 14, 1, 9, 5, 13, 3, 11, 7, 15]]
+
+
+class AccuracyWarning(UserWarning):
+    """A sampled figure is rough. The message gives its standard error, and what to do.
+
+    Example:
+        warnings.simplefilter("error", rk.AccuracyWarning)  # to stop at a rough figure
+    """
+
+
+class Verdict(NamedTuple):
+    """The standard errors of some figures and the largest that are good, and the runs taken.
+
+    Each is shaped like the figures.
+    """
+
+    error: Any
+    allowed: Any
+    runs: Any
+
+
+# (arguments) -> (figures, anything else)
+Measured = Callable[[Any], tuple[Any, Any]]
+
+
+def sources_in(tree: Any) -> list[Any]:
+    """The sources of randomness in a pytree of models."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: hasattr(node, "_is_random"))
+    return [node for node in nodes if getattr(node, "_is_random", False)]
+
+
+def needs_a_check(tree: Any) -> bool:
+    """Whether it is sampled, and no caller checks the figures already."""
+    sources = sources_in(tree)
+    return bool(sources) and all(source._contrast is None for source in sources)
+
+
+def shift(contrast: Array | None, by_batch: Array) -> Any:
+    """What a source adds to an estimate, from that of each batch on the first axis."""
+    if contrast is None:
+        return 0.0
+    by_batch = jnp.where(jnp.isfinite(by_batch), by_batch, 0.0)
+    return jnp.tensordot(contrast, by_batch - by_batch.mean(0), 1) / BATCHES
+
+
+def contrasted(
+    measured: Measured, arguments: Any, count: int = BATCHES - 1
+) -> tuple[Any, Any, Any]:
+    """The figures, their changes under that many contrasts on a new first axis, and what else came."""
+
+    def figures(contrast: Array) -> tuple[Any, Any]:
+        return measured(with_hook(arguments, "_with_contrast", contrast))
+
+    # Under `vmap` every inner function would be traced again, so only the linear part is.
+    values, linear, rest = jax.linearize(figures, jnp.zeros(BATCHES), has_aux=True)
+    return values, jax.vmap(linear)(jnp.asarray(_CONTRASTS[:count], float_type())), rest
+
+
+def self_checked(
+    once: Callable[[Any], tuple[Any, Any, Any]], arguments: Any
+) -> tuple[Any, Verdict]:
+    """Each figure's mean over independent runs, as many as it needs and the sources allow.
+
+    `once(arguments)` gives the figures, their changes as from `contrasted`, and their yardsticks.
+    """
+
+    @jax.jit
+    def run(arguments: Any, index: Array) -> tuple[Any, tuple[Any, Any]]:
+        values, *notes = once(with_hook(arguments, "_for_run", index))
+        changes, yardsticks = lax.stop_gradient(notes)
+        return values, (jax.tree.map(lambda change: (change**2).mean(0), changes), yardsticks)
+
+    most = min(source._most_runs for source in sources_in(arguments))
+    if most == 1:
+        values, notes = run(arguments, jnp.zeros(()))
+        sums = *notes, jax.tree.map(jnp.ones_like, values)
+    else:
+        values, sums = _summed(arguments, run=run, most=most)
+    variances, yardsticks, runs = sums
+    error = jax.tree.map(lambda variance, n: jnp.sqrt(variance) / n, variances, runs)
+    allowed = jax.tree.map(lambda yardstick, n: TOLERANCE * yardstick / n, yardsticks, runs)
+    return jax.tree.map(jnp.divide, values, runs), Verdict(error, allowed, runs)
+
+
+def _wanted(run: Any, arguments: Any, index: Array, wanted: Any) -> tuple[Any, tuple]:
+    """A run's figures and notes, and their count, where they are wanted."""
+    values, notes = run(arguments, index)
+    found = values, *notes, jax.tree.map(jnp.ones_like, values)
+    values, *rest = (
+        jax.tree.map(lambda w, x: jnp.where(w, x, 0.0), wanted, each) for each in found
+    )
+    return values, tuple(rest)
+
+
+def _while_rough(term: Any, arguments: Any, settings: tuple[Any, Array, Any]) -> tuple[Any, Any]:
+    """The sums of what `term` gives. A figure that is good takes no further run.
+
+    `settings` has a true for each figure, the first run if it was made, and the most runs.
+    """
+    wanted, first, most = settings
+
+    def goes_on(state: tuple) -> Array:
+        return jnp.stack([each.any() for each in jax.tree.leaves(state[1])]).any() & (
+            state[2] < most
+        )
+
+    def advance(state: tuple) -> tuple:
+        sums = jax.tree.map(jnp.add, state[0], term(arguments, state[2], state[1]))
+        return sums, _is_rough(*sums[1][:2]), state[2] + 1
+
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, arguments, jnp.zeros(()), wanted))
+    start = (
+        (nothing, wanted, jnp.zeros(()))
+        if first is None
+        else (first, _is_rough(*first[1][:2]), jnp.ones(()))
+    )
+    return lax.while_loop(goes_on, advance, start)[0]
+
+
+def _is_rough(variances: Any, yardsticks: Any) -> Any:
+    return jax.tree.map(lambda v, y: jnp.sqrt(v) > TOLERANCE * y, variances, yardsticks)
+
+
+def _all_wanted(run: Any, arguments: Any) -> Any:
+    shapes = jax.eval_shape(run, arguments, jnp.zeros(()))[0]
+    return jax.tree.map(lambda each: np.ones(each.shape, bool), shapes)
+
+
+@eqx.filter_custom_jvp
+def _summed(arguments: Any, *, run: Any, most: int) -> tuple[Any, Any]:
+    settings = _all_wanted(run, arguments), None, most
+    return _while_rough(functools.partial(_wanted, run), arguments, settings)
+
+
+@_summed.def_jvp
+def _summed_jvp(primals: Any, tangents: Any, *, run: Any, most: int) -> tuple[Any, Any]:
+    moving, fixed = split_moving(primals[0], tangents[0])
+    term, wanted = functools.partial(_wanted, run), _all_wanted(run, primals[0])
+
+    def in_full(moving: Any) -> tuple[Any, Any]:
+        def loop(term: Any, arguments: Any, most: Array) -> Any:
+            return _while_rough(term, arguments, (wanted, None, most))
+
+        return looped_sum(loop, term, eqx.combine(moving, fixed), jnp.asarray(float(most)))
+
+    def from_the_first(moving: Any) -> tuple[Any, Any]:
+        arguments = eqx.combine(moving, fixed)
+        first = term(arguments, jnp.zeros(()), wanted)
+        arguments, known = lax.stop_gradient((arguments, first))
+        values, sums = _while_rough(term, arguments, (wanted, known, most))
+        return jax.tree.map(
+            lambda v, n, x: v + n * tangent_only(x), values, sums[2], first[0]
+        ), sums
+
+    is_small = sum(leaf.size for leaf in jax.tree.leaves(wanted)) <= _MOST_ROWS
+    return jax.jvp(in_full if is_small else from_the_first, (moving,), (tangents[0],))
+
+
+_is_quiet = contextvars.ContextVar("is_quiet", default=False)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Without warnings of rough figures, for a caller that states their errors or only steers."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
+
+
+def warn_if_rough(name: str, figures: Any, verdict: Verdict, arguments: Any) -> None:
+    """Of the roughest of some known figures."""
+    value, error, allowed, runs = (
+        np.concatenate([*map(np.ravel, jax.tree.leaves(tree))]) for tree in (figures, *verdict)
+    )
+    is_rough = (error > allowed) & np.isfinite(value)
+    if _is_quiet.get() or not is_rough.any():
+        return
+    with np.errstate(all="ignore"):
+        worst = np.where(is_rough, error / allowed, 0).argmax()
+    paths = [
+        path for path, leaf in jax.tree.leaves_with_path(figures) for _ in range(np.size(leaf))
+    ]
+    which = "".join(f" in {key.key}" for key in paths[worst] if hasattr(key, "key"))
+    which += "" if value.size == 1 else f" (the roughest of {is_rough.sum()} among {value.size})"
+    advice = min(sources_in(arguments), key=lambda source: source._most_runs)._advice(
+        float(runs[worst]), float(error[worst] / max(allowed[worst], 1e-3 * error[worst])) ** 2
+    )
+    warnings.warn(
+        f"{name} is rough: {value[worst]:.6g}{which} has a standard error of about "
+        f"{error[worst]:.2g}, where {allowed[worst]:.2g} would be good. {advice}",
+        AccuracyWarning,
+        stacklevel=_depth_of_caller(),
+    )
+
+
+def _depth_of_caller() -> int:
+    """The `stacklevel` of the first frame outside this package."""
+    frame: Any = sys._getframe(1)
+    depth = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("jaxrisk.", "jax.")):
+        frame, depth = frame.f_back, depth + 1
+    return depth
