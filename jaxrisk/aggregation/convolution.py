@@ -86,11 +86,14 @@ def _law(total: Any, is_coarse: bool) -> Convolved:
     terms, shift = ConvolutionEngine(total)._terms(1.0)
     claims = [member(term).claim for term in terms]
     # Beside a kink the error falls only with the square of a cell.
-    cells = 2 ** (12 if is_coarse or all(map(is_smooth, claims)) else 14) * total.method.fineness
+    cells = (
+        2 ** (12 if is_coarse else 13 if all(map(is_smooth, claims)) else 14)
+        * total.method.fineness
+    )
     lattice = 2 ** (14 if is_coarse else 16)
     summands = Summands.of(terms, shift, cells, lattice)
     has_holes = all(each._has_gaps or not is_smooth(each) for each in claims)
-    tolerance, serves = (1.0, 1 / 6) if is_coarse else (TOLERANCE / 10, 0.5)
+    tolerance, serves = (1.0, 1 / 6) if is_coarse else (TOLERANCE, 0.5)
     return Convolved(summands, tolerance, Failure.CONVOLUTION, has_holes, serves)
 
 

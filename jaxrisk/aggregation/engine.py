@@ -52,9 +52,6 @@ class Engine(Composite):
         """Given those of each weighted risk, if they are known."""
         return self._moments()
 
-    def _moments(self) -> Moments:
-        return Risk._moments(self)
-
     def _tails(self, x: Array) -> Prob:
         return self._tails_at(x, False)
 

@@ -27,6 +27,9 @@ class _OrthantEngine(Engine):
     def _knots(self) -> Array:
         return self.total._knots()
 
+    def _coarse(self) -> Risk:
+        return self
+
     def _for_sampling(self) -> Risk:
         return gridded(self, bool(histograms_in(self)))
 

@@ -78,6 +78,10 @@ class Sum(Aggregate):
     def _is_convolved(self) -> bool:
         return isinstance(self.method, Convolution)
 
+    @property
+    def _reads_a_table(self) -> bool:
+        return self._is_convolved or self._is_sampled
+
     def _terms(self, weight: Array) -> tuple[tuple[Term, ...], Array]:
         if self._is_convolved:
             return ConvolutionEngine(self)._terms(weight)

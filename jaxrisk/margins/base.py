@@ -288,6 +288,11 @@ class Risk(Model):
     def _is_sampled(self) -> bool:
         return bool(sources_in(self))
 
+    @property
+    def _reads_a_table(self) -> bool:
+        """Whether what integrates over it should read `_coarse`, as its far tails are out of reach."""
+        return self._is_sampled
+
     def _coarse(self) -> "Risk":
         """The same law to five digits or more, with tail probabilities that are cheap."""
         return with_hook(self, "_tabulated")

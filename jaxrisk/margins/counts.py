@@ -13,10 +13,13 @@ from jax.typing import ArrayLike
 
 from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.convolution.terms import Term
+from jaxrisk.margins.discrete import SortedAtoms
 from jaxrisk.margins.fitting import Sample
 from jaxrisk.margins.histogram import Histogram
 from jaxrisk.margins.moments import Moments
 from jaxrisk.margins.parts import TwoSided, as_margin
+from jaxrisk.numerics.batching import alone
 from jaxrisk.numerics.clamps import at_most, positive_part
 from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.failure import following
@@ -92,6 +95,11 @@ class Count(TwoSided):
 
     def _has_unlisted_atoms(self) -> bool:
         return self._is_wider_than(_WIDEST_LISTED)
+
+    def _terms(self, weight: Array) -> tuple[tuple[Term, ...], Array]:
+        """As so many claims of one, whose transform needs no tail probability of the count."""
+        one = SortedAtoms(jnp.ones(1), jnp.ones(1))
+        return (alone(Term.of(self, one, weight)),), jnp.zeros(())
 
     def _is_rough(self) -> bool:
         return self._is_wider_than(_WIDEST_QUICK)

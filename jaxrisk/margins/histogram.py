@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.base import Risk
-from jaxrisk.margins.moments import Moments, unless_missing
 from jaxrisk.numerics.clamps import clamp, positive_part
 from jaxrisk.numerics.execution.ranks import rank
 from jaxrisk.numerics.failure import following
@@ -95,6 +94,10 @@ class Histogram(Risk):
     @property
     def _is_discrete(self) -> bool:
         return self.is_discrete
+
+    @property
+    def _reads_a_table(self) -> bool:
+        return self.is_table
 
     def _is_rough(self) -> bool:
         return True
@@ -187,12 +190,6 @@ class Histogram(Risk):
 
     def _mean(self) -> Array:
         return self._masses() @ self.means + self.unseen[1] - self.unseen[0]
-
-    def _moments(self) -> Moments:
-        masses, mean = self._masses(), self._mean()
-        gaps, inner = self.means - masses @ self.means, self.widths**2 / 12
-        variance, third = masses @ (gaps**2 + inner), masses @ (gaps * (gaps**2 + 3 * inner))
-        return Moments(mean, unless_missing(jnp.abs(mean), variance), unless_missing(mean, third))
 
 
 def accumulated(masses: Array) -> Prob:

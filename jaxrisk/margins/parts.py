@@ -10,6 +10,8 @@ from jax import Array
 
 from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.extension import extended_distorted_mean, extended_moments
+from jaxrisk.margins.gridding import gridded
 from jaxrisk.margins.moments import Moments
 from jaxrisk.margins.tail_integral import Distortion
 from jaxrisk.numerics.parameters import Model, with_hook
@@ -61,13 +63,21 @@ class Composite(Risk):
     def _for_sampling(self) -> Risk:
         return self._with_parts(lambda risk: risk._for_sampling())
 
-    # These integrate over many points, at each of which a sampled part would be drawn again.
+    @property
+    def _reads_a_table(self) -> bool:
+        return self._is_sampled or any(risk._reads_a_table for risk in self._inner_risks())
 
     def _moments(self) -> Moments:
-        return Risk._moments(self._coarse() if self._is_sampled else self)
+        return (
+            extended_moments(gridded(self._coarse(), True))
+            if self._reads_a_table
+            else super()._moments()
+        )
 
     def _distorted_mean(self, distortion: Distortion) -> Array:
-        return Risk._distorted_mean(self._coarse() if self._is_sampled else self, distortion)
+        if self._reads_a_table:
+            return extended_distorted_mean(gridded(self._coarse(), True), distortion)
+        return super()._distorted_mean(distortion)
 
 
 class Transformed(Composite):
@@ -94,11 +104,11 @@ class Transformed(Composite):
 
 
 class Patched(Composite):
-    """A law that searches or integrates over its parts, and so reads one sample of each."""
+    """A law that searches or integrates over its parts, and so reads the table of any that has one."""
 
     def _with_tables(self) -> Risk:
         return self._with_parts(
-            lambda risk: risk._coarse() if risk._is_sampled else with_hook(risk, "_with_tables")
+            lambda risk: risk._coarse() if risk._reads_a_table else with_hook(risk, "_with_tables")
         )
 
 

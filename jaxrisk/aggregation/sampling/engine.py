@@ -13,6 +13,7 @@ from jaxrisk.aggregation.sampling.sampler import Sampler
 from jaxrisk.aggregation.sampling.shares import sampled_shares
 from jaxrisk.aggregation.sampling.table import histogram_of
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.extension import extended_moments
 from jaxrisk.margins.gridding import histograms_in
 from jaxrisk.margins.moments import Moments
 from jaxrisk.margins.parts import TwoSided
@@ -111,7 +112,7 @@ class SampledEngine(Engine, TwoSided):
         return histogram_of(self.total)
 
     def _moments(self) -> Moments:
-        return self._as_margin()._moments()
+        return extended_moments(histogram_of(self.total))
 
     def _sum_moments(self, own: Moments | None) -> Moments:
         return moments_of_sum(self.total, own)

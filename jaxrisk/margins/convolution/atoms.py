@@ -7,10 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.margins.convolution.terms import Term, is_at
-from jaxrisk.margins.discrete import SortedAtoms
+from jaxrisk.margins.discrete import SortedAtoms, merged
 from jaxrisk.numerics.batching import each, fold, mapped
 from jaxrisk.numerics.precision import by_precision, eps, tiny
 from jaxrisk.numerics.special.complex_parts import Complex
+
+_DEVIATIONS = 12  # of the totals, which a lattice must span on each side
+_LOST_VARIANCE = 1e-6  # the share that joining totals may take from their variance
+_ROUNDING = 1e3  # in units of the last place, within which a value is on its node
 
 
 class ClaimAtoms(NamedTuple):
@@ -75,7 +79,11 @@ def atoms_of(terms: tuple[Term, ...], log_none: Array, size: int) -> SumAtoms:
     )
 
     span, is_lattice = _span(*lax.stop_gradient((jnp.abs(values), masses)), size)
+    if terms[0].weight is not None:
+        span, is_lattice = _near_lattice(lax.stop_gradient(pairs), span, is_lattice, size)
     totals, chances, fits = _on_lattice(pairs, jnp.exp(log_none.sum()), span, size)
+    if terms[0].weight is not None:
+        totals, chances = merged(totals, chances)
     on_lattice, length = is_lattice & fits, max(size, values.size)
 
     def either(first: Array, second: Array, mode: str) -> Array:
@@ -110,6 +118,28 @@ def _span(values: Array, masses: Array, most: int) -> tuple[Array, Array]:
     )
 
 
+def _near_lattice(pairs: list[Any], span: Array, is_exact: Array, size: int) -> tuple[Array, Array]:
+    """The span of a lattice that holds the totals, and whether it is the atoms' own or near enough.
+
+    Totals that meet on one node are then joined at their mean.
+    """
+
+    def measured(pair: tuple[Term, ClaimAtoms], span: Array) -> Array:
+        values, masses = pair[1].weighted(pair[0])
+        values = jnp.where(masses > 0, values, 0.0)
+        mean, variance = (1.0, 0.0) if pair[0].count is None else pair[0].count._moments()[:2]
+        spread = mean * masses @ values**2 + (variance - mean) * (masses @ values) ** 2
+        misses = values - span * jnp.round(values / span)
+        return jnp.stack([spread, mean * masses @ misses**2, jnp.abs(values).max(initial=0)])
+
+    variances, _, largest = each(lambda pair: measured(pair, span), pairs).T
+    needed = 3 * (_DEVIATIONS * jnp.sqrt(jnp.abs(variances.sum())) + 2 * largest.max()) / size
+    is_exact &= 3 * span >= needed
+    span = jnp.where(is_exact | (needed == 0), span, needed)
+    lost = each(lambda pair: measured(pair, span), pairs)[:, 1].sum()
+    return span, is_exact | (lost <= _LOST_VARIANCE * variances.sum())
+
+
 def _on_lattice(pairs: list[Any], none: Array, span: Array, size: int) -> tuple[Array, ...]:
     """The totals with their masses on a circle around the mean, and whether none went round it.
 
@@ -123,8 +153,13 @@ def _on_lattice(pairs: list[Any], none: Array, span: Array, size: int) -> tuple[
             return product.scaled(stays), drift.scaled(stays)
         values, masses = own.weighted(term)
         places = (jnp.round(lax.stop_gradient(values) / span) % size).astype(int)
-        # A claim that moves takes its totals along, which the lattice shows as a slope of zero.
-        moves = masses * (values - lax.stop_gradient(values))
+        # A claim that moves, or lies off its node, takes its totals along.
+        fixed = lax.stop_gradient(values)
+        node = span * jnp.round(fixed / span)
+        moves = masses * (
+            values
+            - jnp.where(jnp.abs(fixed - node) <= _ROUNDING * eps() * jnp.abs(node), fixed, node)
+        )
         spectra = jnp.fft.rfft(jnp.zeros((2, size)).at[:, places].add(jnp.stack([masses, moves])))
         real, imag = spectra.real, spectra.imag
         t = Complex(own.continuous + real[0, 0] - real[0], -imag[0])
@@ -140,7 +175,7 @@ def _on_lattice(pairs: list[Any], none: Array, span: Array, size: int) -> tuple[
     chances, drifts = jnp.fft.irfft(lax.complex(real, imag))
 
     means, rises, falls = each(_mean_on_atoms, lax.stop_gradient(pairs))
-    moment = lax.stop_gradient(product.real[0]) * means.sum() / span
+    moment = lax.stop_gradient(product.real[0] * means.sum() - drift.real[0]) / span
     centre = moment / jnp.maximum(lax.stop_gradient(real[0, 0]), eps())
     # The longer part of the circle lies on the side to which the claims push the sum.
     first = jnp.floor(centre - size * jnp.where(falls.sum() > rises.sum(), 2 / 3, 1 / 3))

@@ -22,6 +22,7 @@ from jaxrisk.numerics.loops import scan
 from jaxrisk.numerics.precision import by_precision, eps, float_type
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.roots import as_root
+from jaxrisk.numerics.self_check import TOLERANCE
 
 _MOST_WINDOWS = 200
 _HEADROOM = 0.3  # of a window above a guess, as a share of the guess's distance from the origin
@@ -100,7 +101,7 @@ class Convolved(TwoSided):
     def _at_low_end(self) -> Prob:
         summands = self.summands
         on_centre = summands.lowest == 0
-        others = self._on_atoms(jnp.nan_to_num(summands.lowest), False).p
+        others = self._on_atoms(jnp.maximum(summands.lowest, -by_precision(1e150, 1e30)), False).p
         return Prob.where(on_centre, summands.at_centre, Prob.of(others))
 
     def _tails_at(self, x: Array, before: Any) -> Prob:
@@ -108,7 +109,7 @@ class Convolved(TwoSided):
         point, end = _points(self, y), self._at_low_end()
         tail = clamp(point.tail + self._on_atoms(y, before).q, 0.0, end.q)
         if self.tolerance < 1:
-            allowed = 10 * self.tolerance * jnp.minimum(tail, 1 - tail)
+            allowed = min(10 * self.tolerance, TOLERANCE) * jnp.minimum(tail, 1 - tail)
             is_accurate = point.error <= allowed + _ROUNDINGS_IN_A_TAIL * _rounding()
             tail = failing_unless(is_accurate | ~self._is_inside(y), self.cause, tail)
         low, high = self._support()
@@ -142,9 +143,10 @@ class Convolved(TwoSided):
         value = centre * (jnp.where(y < 0, y, 0.0) - origin)
         if atoms is None:
             return value
-        # Without the rounding of a long sum.
-        whole = summands.at_centre.q - off_lattice(summands)
-        whole = jnp.where(atoms.on_lattice, whole, atoms.totals.total)
+        # Without the rounding of a long sum, unless the mean comes from that sum too.
+        others = off_lattice(summands)
+        is_exact = atoms.on_lattice & (others > 0)
+        whole = jnp.where(is_exact, summands.at_centre.q - others, atoms.totals.total)
         return value + whole * (y - origin) - atoms.totals.total * atoms.totals._shortfall(y)
 
     def _reach(self, u: Prob) -> Array:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrisk.margins.convolution.atoms import SumAtoms, atoms_of
@@ -16,6 +17,7 @@ from jaxrisk.numerics.special.complex_parts import Complex
 # A heavy gain is cut off at this many times the total's distance from the middle. To matter, it
 # would have to meet a loss as large, so the error is a product of two far tails.
 _GAIN_LIMIT = 16
+_OFFSET_CHANCE = 1e-7  # and gains are kept as far as that product is above this
 _GAINS_IN_A_WINDOW = 3  # so that too many are needed for the sum to wrap round
 _FAR_RISES = 12  # rare claims of a bounded size that may come in one period
 
@@ -36,6 +38,7 @@ class Summands(eqx.Module):
     ends: Array  # of the support
     bulks: Bulk
     log_none: Array  # the log chance that the sum is on `centre`
+    least_limit: Array  # of gains
     atoms: SumAtoms | None
     has_atoms: bool = eqx.field(static=True)
     cells: int = eqx.field(static=True)
@@ -54,6 +57,8 @@ class Summands(eqx.Module):
         atoms = None
         if has_atoms and any(term.claim._has_atoms for term in terms):
             atoms = atoms_of(terms, log_none, lattice)
+        least = jnp.zeros(()) if terms[0].weight is None else _offset_gain(lax.stop_gradient(terms))
+        least = least if atoms is None else jnp.maximum(least, 1.1 * atoms.deepest)
         log_none = log_none.sum() if has_atoms else jnp.array(-jnp.inf)
         return Summands(
             terms,
@@ -61,6 +66,7 @@ class Summands(eqx.Module):
             shift + ends.sum(0),
             bulks,
             log_none,
+            least,
             atoms,
             has_atoms,
             cells,
@@ -85,10 +91,13 @@ class Summands(eqx.Module):
     def spread(self) -> Array:
         return jnp.linalg.norm(self.bulks.spread)
 
+    def _gain_limit(self, y: Array) -> Array:
+        limit = _GAIN_LIMIT * (jnp.abs(y - self.middle) + self.spread)
+        return jnp.maximum(limit, self.least_limit)
+
     def frame(self, y: Array) -> Frame:
         """For totals near y. It starts at the lower end, or where no probability is left below."""
-        limit = _GAIN_LIMIT * (jnp.abs(y - self.middle) + self.spread)
-        limit = limit if self.atoms is None else jnp.maximum(limit, 1.1 * self.atoms.deepest)
+        limit = self._gain_limit(y)
         depths = self.bulks.depth
         together = jnp.linalg.norm(jnp.maximum(depths, DEVIATIONS * self.bulks.spread))
         depth = jnp.minimum(jnp.minimum(depths.sum(), together), 2 * limit)
@@ -103,12 +112,10 @@ class Summands(eqx.Module):
 
     def serves(self, frame: Frame, top: Array, y: Array, share: float) -> Array:
         """Whether a window is accurate at y: within its upper part, with gains cut far enough."""
-        limit = _GAIN_LIMIT * (jnp.abs(y - self.middle) + self.spread)
-        is_cut = (self.bulks.depth - self.bulks.middle).max() > frame.gain_limit
+        limit, gains = self._gain_limit(y), (self.bulks.depth - self.bulks.middle).max()
         is_inside = (y <= top) & (y - frame.origin >= share * (top - frame.origin))
-        is_fine = frame.margin <= 2 * (_GAINS_IN_A_WINDOW * limit + y - frame.origin)
-        is_fine |= frame.margin <= (0.0 if self.atoms is None else 4 * self.atoms.deepest)
-        return is_inside & is_fine & (~is_cut | (limit <= 2 * frame.gain_limit))
+        is_fine = jnp.minimum(gains, frame.gain_limit) <= 2 * limit
+        return is_inside & is_fine & (jnp.minimum(gains, limit) <= 2 * frame.gain_limit)
 
     def rough_quantile(self, u: Prob) -> Array:
         """From the centre: the body's spread, or one large claim."""
@@ -144,3 +151,10 @@ class Summands(eqx.Module):
         low = self.lowest + least + 1e3 * eps() * jnp.abs(jnp.nan_to_num(self.lowest, neginf=0.0))
         low = jnp.maximum(low, -most)
         return jnp.where(y < low, low, jnp.where(y > most, most, y))
+
+
+def _offset_gain(terms: tuple[Term, ...]) -> Array:
+    """The size beyond which a gain and a loss come together only with `_OFFSET_CHANCE`."""
+    chances = jnp.asarray(np.geomspace(0.5, 2 * _OFFSET_CHANCE, 15))
+    sizes = each(lambda t: jnp.stack([t.far_rise(chances, -1), t.far_rise(chances[::-1])]), terms)
+    return 2 * sizes.max((0, 1)).min().clip(0)

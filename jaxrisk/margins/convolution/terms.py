@@ -21,6 +21,7 @@ from jaxrisk.numerics.special.complex_parts import Complex
 # them integrate a smooth tail to about ten digits.
 _LOGITS = np.arange(-36.0, 36.1, 1 / 3)
 _MEDIAN = len(_LOGITS) // 2
+_BODY = 6  # levels on each side of the median, which leave a tail of 12%
 DEVIATIONS = 9.0  # a normal tail is 1e-19 there
 _NEAR_END = 20  # interquartile ranges, within which the lower end is taken as a risk's centre
 
@@ -108,7 +109,7 @@ class Term(eqx.Module):
     def _one_claim(self) -> tuple[Array, ...]:
         levels = Prob.from_logit(jnp.asarray(_LOGITS))
         masses = levels.p * levels.q / 3
-        body = jnp.clip(self.quantiles, *self.quantiles[_MEDIAN + np.array([-15, 15])])
+        body = jnp.clip(self.quantiles, *self.quantiles[_MEDIAN + np.array([-_BODY, _BODY])])
         middle = masses @ body
         spread = jnp.sqrt(masses @ (body - middle) ** 2)
         return middle, spread, middle - self.quantiles[0], self.quantiles[-1] - middle

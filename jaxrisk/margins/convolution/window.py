@@ -10,6 +10,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,7 +19,7 @@ from jaxrisk.margins import guards
 from jaxrisk.margins.convolution.splines import ORDER, powers, spline_weights
 from jaxrisk.margins.convolution.summands import Frame, Summands
 from jaxrisk.margins.convolution.terms import Term
-from jaxrisk.numerics.batching import fold
+from jaxrisk.numerics.batching import fold, member
 from jaxrisk.numerics.execution.policy import part
 from jaxrisk.numerics.precision import by_precision, float_type
 from jaxrisk.numerics.special.complex_parts import Complex
@@ -85,9 +86,27 @@ class _Product(NamedTuple):
     ends: Array
 
 
-@part
 def window_of(summands: Summands, frame: Frame, top: Array) -> Window:
     """It is accurate in about the upper half of the totals from the frame's origin to `top`."""
+    atoms, terms = summands.atoms, summands.terms
+    if atoms is None or not all(member(term).claim._is_discrete for term in terms):
+        return _inverted(summands, frame, top)
+    # Where every total is a listed atom nothing is left to invert, but for a zero weight's slope.
+    is_listed = (
+        atoms.on_lattice & jnp.concatenate([term.factor.ravel() != 0 for term in terms]).all()
+    )
+    return lax.cond(is_listed, _empty, _inverted, summands, frame, top)
+
+
+def _empty(summands: Summands, frame: Frame, top: Array) -> Window:
+    totals, zero = summands.atoms.totals, jnp.zeros(())  # type: ignore[union-attr]
+    ends = tuple(jax.vmap(lambda term: term.claim._ends())(term) for term in summands.terms)
+    step, rows = (top - frame.origin) / (summands.cells - _SPARE), jnp.zeros((3, summands.cells))
+    return Window(frame.origin, step, rows, totals.total * totals._mean(), zero, ends)
+
+
+@part
+def _inverted(summands: Summands, frame: Frame, top: Array) -> Window:
     cells, atoms, decay = summands.cells, summands.atoms, by_precision(*_DAMPING.values())
     factors, step = _factors(cells, decay), (top - frame.origin + frame.margin) / (cells - _SPARE)
 
@@ -156,10 +175,7 @@ def _off_atoms(summands: Summands, total: _Product, shift: Complex) -> Complex:
     )
     lattice = both.real[1] - off_lattice(summands), both.imag[1]
     known = (jnp.where(atoms.on_lattice, *pair) for pair in zip(lattice, singles, strict=True))
-    rest = Complex(*map(jnp.subtract, rest, known))
-    is_rest = [(own.continuous > 0).any() for own in atoms.claims]
-    is_rest += [(term.factor == 0).any() for term in summands.terms]  # for its derivative
-    return rest.scaled(~atoms.on_lattice | jnp.stack(is_rest).any())
+    return Complex(*map(jnp.subtract, rest, known))
 
 
 def off_lattice(summands: Summands) -> Array:
