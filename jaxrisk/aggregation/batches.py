@@ -16,7 +16,10 @@ from jaxrisk.numerics.self_check import BATCHES, shift
 
 
 class BatchedEngine(OutcomeEngine):
-    """Each figure is that of all the rows, and moves by the contrast with those of their batches."""
+    """Each figure is that of all the rows, and moves by the contrast of those of the batches."""
+
+    def __init__(self, total: Any, losses: Array) -> None:
+        super().__init__(total, losses, jnp.ones(len(losses), losses.dtype), True)
 
     def _of_batches(self, figure: Any) -> Any:
         def one(losses: Array) -> Any:

@@ -13,6 +13,8 @@ from jaxrisk.margins.base import Risk
 from jaxrisk.margins.convolution.law import Convolved
 from jaxrisk.margins.convolution.summands import Summands
 from jaxrisk.margins.convolution.terms import Term, is_smooth, terms_of
+from jaxrisk.margins.extension import extended_distorted_mean
+from jaxrisk.margins.histogram import Histogram
 from jaxrisk.margins.moments import Moments
 from jaxrisk.numerics.batching import elementwise, joined, mapped, member
 from jaxrisk.numerics.execution.memory import remembered
@@ -30,7 +32,7 @@ class ConvolutionEngine(Engine):
             for group, members in zip(stack.groups, stack.members, strict=True)
         ]
         flat = [jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), t) for ts, _ in found for t in ts]
-        return joined(flat)[0], sum(shifts.sum() for _, shifts in found)
+        return joined(flat)[0], jnp.concatenate([shifts for _, shifts in found]).sum()
 
     def _law(self) -> Convolved:
         return _law(self.total, False)
@@ -62,8 +64,7 @@ class ConvolutionEngine(Engine):
         return _tail_mean(self._law(), u)
 
     def _distorted_mean(self, distortion: Any) -> Array:
-        """The far tail is below the rounding of a transform, but within reach of sampling."""
-        return self.total._sampled()._distorted_mean(distortion)
+        return extended_distorted_mean(_histogram(self.total), distortion)
 
     def _shares(self, u: Prob, of_tail: bool) -> Array:
         def figure(weights: Array, u: Prob) -> Array:
@@ -98,5 +99,5 @@ def _law(total: Any, is_coarse: bool) -> Convolved:
 
 
 @remembered
-def _histogram(total: Any) -> Risk:
+def _histogram(total: Any) -> Histogram:
     return _law(total, True)._histogram()

@@ -74,7 +74,7 @@ class Method(Model):
 
     _is_random: ClassVar[bool] = False
     # Whether the library chose it. It then chooses again for another joint law.
-    _is_automatic: eqx.AbstractVar[bool]
+    _is_automatic: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @abc.abstractmethod
     def _engine(self, total: Any) -> Engine: ...

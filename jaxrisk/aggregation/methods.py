@@ -62,7 +62,6 @@ class Quadrature(Method):
     """
 
     nodes: int = eqx.field(static=True)
-    _is_automatic: bool = eqx.field(static=True, default=False)
 
     def __init__(self, nodes: int = DEFAULT_NODES) -> None:
         nodes = max(_count("Quadrature", "nodes", nodes, 1, _MOST_NODES), _FEWEST_NODES)
@@ -121,7 +120,6 @@ class QMC(Method):
     _key_parts: Array
     _smoothing: Array
     _most_runs: int = eqx.field(static=True)
-    _is_automatic: bool = eqx.field(static=True, default=False)
     _contrast: Array | None = None  # see `numerics.self_check`
     _is_random = True
 
@@ -214,6 +212,10 @@ class Convolution(QMC):
     fineness: int = eqx.field(static=True, default=1, repr=False)
     _is_random = False
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._is_automatic = True
+
     def _engine(self, total: Any) -> Engine:
         return ConvolutionEngine(total)
 
@@ -254,7 +256,7 @@ def automatic_method(joint: Any) -> Method:
         if joint.dim == 2 and (is_smooth or _pairs_of_atoms(joint) <= most):
             return replaced(Quadrature(), _is_automatic=True)
         if joint._is_independent and joint.dim <= _MOST_CONVOLVED and not _needs_sampling(margins):
-            return replaced(Convolution(), _is_automatic=True)
+            return Convolution()
     return automatic_sampling(joint)
 
 

@@ -150,8 +150,11 @@ class Paths(Scenarios):
     _contrast: Array | None = None
     _is_random, _most_runs = True, 1
 
+    def __init__(self, table: Any, names: Sequence[str] | None = None) -> None:
+        super().__init__(table, None, names)
+
     def _total(self, aggregate: Any) -> OutcomeEngine:
-        return BatchedEngine(aggregate, self.table, self._masses, True)
+        return BatchedEngine(aggregate, self.table)
 
     def _with_contrast(self, contrast: Array | None) -> "Paths":
         return replaced(self, _contrast=contrast)

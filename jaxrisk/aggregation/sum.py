@@ -12,7 +12,7 @@ from jaxrisk.aggregation.aggregate import Aggregate
 from jaxrisk.aggregation.convolution import ConvolutionEngine
 from jaxrisk.aggregation.engine import Method
 from jaxrisk.aggregation.law import JointLaw
-from jaxrisk.aggregation.methods import QMC, Convolution, automatic_method
+from jaxrisk.aggregation.methods import Convolution, automatic_method
 from jaxrisk.aggregation.quadrature.integrals import level_noise
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.convolution.terms import Term
@@ -61,10 +61,6 @@ class Sum(Aggregate):
         elif joint._needs_a_method:
             method = automatic_method(joint)
         self.method = method
-
-    def _sampled(self) -> "Sum":
-        """By the default sampling, whatever its own method."""
-        return replaced(self, method=QMC())
 
     def _sampled_under(self, root: Method) -> "Sum":
         """As a node of a tree whose root is sampled."""

@@ -34,9 +34,8 @@ def far_levels() -> Prob:
 
 def stretched_edges(low: Array, centre: Array, scale: Array, high: Array, count: int) -> Array:
     """Even within `scale` of the centre, and growing in proportion beyond."""
-    return centre + scale * jnp.sinh(
-        jnp.linspace(*jnp.arcsinh((jnp.stack([low, high]) - centre) / scale), count)
-    )
+    first, last = (jnp.arcsinh((end - centre) / scale) for end in (low, high))
+    return centre + scale * jnp.sinh(jnp.linspace(first, last, count))
 
 
 def with_atom_cells(edges: Array, values: Array, masses: Array) -> Array:

@@ -11,16 +11,14 @@ from jax import Array
 
 # A density is a derivative of the sample, and is good within 5%.
 _DENSITY = 5.0
+_NAMES = ("self", "risk", "total")  # of the argument that is measured
 
 
 def from_median(figures: Any, /, **arguments: Any) -> Any:
-    """The distance from the median of the first argument, but at least half that of its quartiles."""
+    """The distance from the risk's median, but at least half that between its quartiles."""
     first, median, third = next(arguments[k] for k in _NAMES if k in arguments)._quartiles()
     least = jnp.abs(third - first) / 2
     return jax.tree.map(lambda figure: jnp.maximum(jnp.abs(figure - median), least), figures)
-
-
-_NAMES = ("self", "risk", "total")
 
 
 def mean(figure: Array, /, **arguments: Any) -> Array:

@@ -10,12 +10,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrisk.aggregation.joint import Joint
+from jaxrisk.margins import yardsticks
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.inversion import Bracket
 from jaxrisk.margins.parts import Composite
 from jaxrisk.measures.arguments import as_level, as_pair, where_defined
 from jaxrisk.numerics.batching import elementwise
-from jaxrisk.numerics.compiled import compiled, nan_unless
+from jaxrisk.numerics.compiled import Check, compiled, nan_unless
 from jaxrisk.numerics.failure import Failure, failing_unless
 from jaxrisk.numerics.parameters import is_traced
 from jaxrisk.numerics.precision import by_precision, eps
@@ -149,7 +150,11 @@ def _level_reached(margin: Risk, u: Prob) -> Prob:
     return margin._tails(margin._quantile(u)) if margin._has_atoms else u
 
 
-@compiled(raises=True)
+def _of_the_first(figure: Array, joint: Joint, **_: Any) -> Array:
+    return yardsticks.from_median(figure, risk=joint.margins[0])
+
+
+@compiled(raises=True, check=Check(_of_the_first))
 def _covar(joint: Joint, s: Prob, t: Prob) -> Array:
     def one(s: Prob, t: Prob) -> Array:
         cut = _level_reached(joint.margins[1], t)
@@ -158,7 +163,7 @@ def _covar(joint: Joint, s: Prob, t: Prob) -> Array:
     return where_defined(elementwise(one, s, t), s, t)
 
 
-@compiled(raises=True)
+@compiled(raises=True, check=Check(_of_the_first))
 def _ccte(joint: Joint, s: Prob, t: Prob) -> Array:
     def one(s: Prob, t: Prob) -> Array:
         x = joint.margins[0]._quantile(s)

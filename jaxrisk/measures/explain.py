@@ -140,6 +140,7 @@ def var_and_tvar_with_slopes(risk: Risk, level: ArrayLike) -> tuple[list, Verdic
     found, verdict = _with_slopes(var_and_tvar, risk, level)
     if verdict is not None and not is_traced(found) and not np.isfinite(found[1][0]).all():
         # An infinite TVaR may spoil the way back that it shares with VaR.
+        own: Any
         (found[0],), own = _with_slopes(_Alone(value_at_risk), risk, level)
         verdict = Verdict(*([first, each[1]] for (first,), each in zip(own, verdict, strict=True)))
     return shaped(found), verdict and Verdict(*map(shaped, verdict))
@@ -193,7 +194,9 @@ def _sampled_slopes(measures: Callable[..., Any], arguments: tuple[Risk, Array])
             fixed, risk = jax.lax.stop_gradient((values, risk))
             return values, yardsticks.from_median(fixed, risk=risk)
 
-        values, changes, distances = contrasted(measured, form.unflatten(leaves), _FEW_CONTRASTS)
+        values, changes, distances = contrasted(
+            measured, jax.tree.unflatten(form, leaves), _FEW_CONTRASTS
+        )
         return jnp.concatenate([values[None], changes]), distances
 
     rows, pull, distances = jax.vjp(with_changes, leaves, has_aux=True)

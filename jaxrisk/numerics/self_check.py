@@ -128,7 +128,9 @@ def _wanted(run: Any, arguments: Any, index: Array, wanted: Any) -> tuple[Any, t
     return values, tuple(rest)
 
 
-def _while_rough(term: Any, arguments: Any, settings: tuple[Any, Array, Any]) -> tuple[Any, Any]:
+def _while_rough(
+    term: Any, arguments: Any, settings: tuple[Any, Any, int | Array]
+) -> tuple[Any, Any]:
     """The sums of what `term` gives. A figure that is good takes no further run.
 
     `settings` has a true for each figure, the first run if it was made, and the most runs.
@@ -150,7 +152,8 @@ def _while_rough(term: Any, arguments: Any, settings: tuple[Any, Array, Any]) ->
         if first is None
         else (first, _is_rough(*first[1][:2]), jnp.ones(()))
     )
-    return lax.while_loop(goes_on, advance, start)[0]
+    state: Any = lax.while_loop(goes_on, advance, start)
+    return state[0]
 
 
 def _is_rough(variances: Any, yardsticks: Any) -> Any:

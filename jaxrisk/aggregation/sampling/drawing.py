@@ -12,7 +12,7 @@ from jax.sharding import PartitionSpec
 
 from jaxrisk.aggregation.sampling.proposal import CHUNK, Proposal, draw_chunk
 from jaxrisk.aggregation.sampling.sampler import Sampler
-from jaxrisk.aggregation.sampling.twist import Twist, draw_twisted
+from jaxrisk.aggregation.sampling.twist import draw_twisted
 from jaxrisk.numerics.batching import replaced
 from jaxrisk.numerics.execution.memory import remembered
 from jaxrisk.numerics.probability import Prob
@@ -37,7 +37,7 @@ class Stream(eqx.Module):
 
     sampler: Sampler
     proposal: Proposal
-    twist: Twist | None
+    twist: Any  # a `Twist`, or None
     seeds: Array
     points: int = eqx.field(static=True)
     kept: Rows | None = None  # by batch

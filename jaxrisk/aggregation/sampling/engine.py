@@ -86,7 +86,9 @@ class SampledEngine(Engine, TwoSided):
                 value -= tail * moved * ((start <= quantile) & (quantile < stop))
                 return jnp.where(start < jnp.inf, positive_part(value), 0.0)
 
-            return quantile + moved, following(quantile, sum(map(area, starts, stops)))
+            return quantile + moved, following(
+                quantile, jnp.stack([*map(area, starts, stops)]).sum()
+            )
 
         return elementwise(one, u.q, batch=1)
 

@@ -7,20 +7,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrisk.aggregation.infinite_means import Tails
 from jaxrisk.aggregation.sampling.drawing import Stream
-from jaxrisk.aggregation.sampling.proposal import Geometry
+from jaxrisk.aggregation.sampling.proposal import GRID_SCORES, Geometry
 from jaxrisk.aggregation.sampling.sampler import Sampler
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.gridding import has_batches
 from jaxrisk.numerics.precision import tiny
 from jaxrisk.numerics.self_check import BATCHES
+from jaxrisk.numerics.special.normal import normal_tails
 
-# From this coefficient up it is taken as one, without which a heavy tail keeps its infinite variance.
+# From this coefficient up it is taken as one, without which a heavy tail keeps its infinite
+# variance. A smaller one is dropped, since on Sobol points it adds more noise than it removes.
 _NEARLY_WHOLE = 0.7
-_LEAST_COEFFICIENT = 2.0**-10
+_HEAVY_INDEX = 1.4  # below it, over 0.1% of an excess lies beyond any sample
+_MEASURED_NODES = np.array([14, 20])  # of `Geometry.grids`, for the index: tails of 1e-4 and 1e-7
 _MOVES_TOGETHER = 0.05  # the share of the risks' excess that shows in the total, if it diverges
 
 
@@ -38,14 +42,23 @@ class Regression(NamedTuple):
         shares = weights * effects / (sizes @ jnp.ones(sizes.shape[1]) + tiny())
         return Regression(shares @ (causes * sizes), weights @ causes**2)
 
-    def coefficients(self) -> Array:
+    def coefficients(self, is_heavy: Any = False) -> Array:
         """From the sums of all pieces. They are rounded, so that the estimate stays smooth.
 
         In a hedge they are near zero: a leg's own noise is far larger than the total's.
         """
         slopes = self.products.sum(0) / self.squares.sum(0)
-        rounded = jnp.where(slopes > _LEAST_COEFFICIENT, jnp.exp2(jnp.round(jnp.log2(slopes))), 0.0)
+        rounded = jnp.where(
+            is_heavy & (slopes > 0), jnp.exp2(jnp.round(4 * jnp.log2(slopes)) / 4), 0.0
+        )
         return jnp.where(slopes < _NEARLY_WHOLE, rounded, 1.0)
+
+
+def heavy_tails(geometry: Geometry, directions: Array) -> Array:
+    """For each risk, whether its tail in that direction has so low an index that it barely has a mean."""
+    near, far = jnp.where(directions > 0, *geometry.grids[::-1, _MEASURED_NODES]) - geometry.medians
+    tails = normal_tails(jnp.asarray(GRID_SCORES[_MEASURED_NODES])).q
+    return jnp.abs(far) > jnp.abs(near) * (tails[0] / tails[1]) ** (1 / _HEAVY_INDEX)
 
 
 @jax.jit

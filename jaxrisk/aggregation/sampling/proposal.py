@@ -29,7 +29,7 @@ _ELITE = _PILOT_POINTS // 8
 _MOST_ROUNDS = 24
 _PROBES = (0.0, -2.5, 2.5, -4.0, 4.0)  # normal scores at which the margins are measured
 _SHIFT_STEP = 1 / 4
-_GRID_SCORES = _SHIFT_STEP * (np.arange(48) + 0.5)  # at which a rounded shift takes a step
+GRID_SCORES = _SHIFT_STEP * (np.arange(48) + 0.5)  # at which a rounded shift takes a step
 _QUARTILE = 0.6745  # as a normal score
 _UNSHIFTED_SHARE = 1 / 16
 # Only the joint shift runs along the best-stratified coordinate, so it wins a close contest.
@@ -51,14 +51,15 @@ class Geometry(NamedTuple):
     def of(sampler: Sampler) -> "Geometry":
         law, count = sampler.law, sampler.law.dim
         # Hidden from XLA, which would simplify the special functions of constants at great length.
-        probes = jnp.array([*_PROBES, *-_GRID_SCORES, *_GRID_SCORES])
+        probes = jnp.array([*_PROBES, *-GRID_SCORES, *GRID_SCORES])
         common, origin = (
             jnp.zeros(law._common_dim),
             jnp.full(law._latent_dim - law._common_dim, 0.01),
         )
         common, origin, probes = lax.optimization_barrier((common, origin, probes))
         if sampler.margins is None:
-            x = _sampled_quantiles(*law._rows(normal_quantile(_fixed_points(sampler))), probes)
+            losses, log_weights = law._rows(normal_quantile(_fixed_points(sampler)))
+            x = _sampled_quantiles(losses, log_weights, probes)
         else:
             x = sampler.margins.map(lambda margin: margin._from_normal(probes))
         spreads = (x[2] - x[1]) / 5

@@ -10,6 +10,7 @@ from jaxrisk.aggregation.sampling.drawing import Rows, Stream, by_batch, in_batc
 from jaxrisk.aggregation.sampling.far_tails import (
     Regression,
     diverges,
+    heavy_tails,
     means_beyond,
     means_by_batch,
 )
@@ -25,8 +26,8 @@ from jaxrisk.numerics.self_check import shift
 from jaxrisk.numerics.sobol import scramble_seeds
 
 _FEWEST_FOR_CLOSE_CAPS = 8  # risks
-# The kernel's half-width in tail scales, for one risk and 2^16 points. It grows with the risks, which
-# make the sample noisier, and falls with the points as suits a kernel of the fourth order.
+# The kernel's half-width in tail scales, for one risk and 2^16 points. It grows with the risks,
+# which make the sample noisier, and falls with the points as suits a kernel of the fourth order.
 _BANDWIDTH, _RISKS_POWER, _POINTS_POWER, _MOST_RISKS = 0.27, 0.15, -1 / 8, 100
 
 
@@ -36,7 +37,7 @@ class Plan(NamedTuple):
     stream: Stream
     geometry: Geometry
     pilot: Pilot
-    caps: Array | None  # beyond which the margins' closed forms correct an excess
+    caps: Any  # if there are any, beyond which the margins' closed forms correct an excess
     smoothing: Array
 
     @staticmethod
@@ -84,7 +85,8 @@ class Plan(NamedTuple):
         weights = weights / scales if sampler.law._is_weighted else weights
         if self.caps is None:
             return Draws(totals, weights, atomic, None, None)
-        return Draws(totals, weights, atomic, by_batch(beyond) / scales, regression.coefficients())
+        coefficients = regression.coefficients(heavy_tails(self.geometry, sampler.directions))
+        return Draws(totals, weights, atomic, by_batch(beyond) / scales, coefficients)
 
 
 class Draws(NamedTuple):
@@ -98,7 +100,7 @@ class Draws(NamedTuple):
 
 
 class Run(NamedTuple):
-    """The figures of a sample. `weights` are those of the total, and `contrast` that of its method."""
+    """The figures of a sample. `weights` are the total's, and `contrast` is its method's."""
 
     plan: Plan
     draws: Draws

@@ -70,7 +70,8 @@ def _at_level(total: Any, of_tail: bool, nodes: Sequence[Composition | None], u:
         return means - (BATCHES * by_point.sum(1) - by_point.sum())[:, None] * given_var.mean(0)
 
     own, *leaves = map(estimates, stream.by_piece(sums, by_point, at_var))
-    shares, lacks_mean, unseen = total.weights * (sign * direct + own), False, 0 * total.weights
+    shares, unseen = total.weights * (sign * direct + own), 0 * total.weights
+    lacks_mean = jnp.array(False)
     if plan.caps is not None:
         corrections, lacks_mean = run.corrections()
         shares += (corrections - corrections.mean(0)) / tail

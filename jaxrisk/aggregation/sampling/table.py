@@ -37,9 +37,9 @@ def histogram_of(total: Any) -> Histogram:
     has_holes = total.joint._stack is None or any(
         m._quantile_jumps for m in total.joint._stack.groups
     )
-    return binned(
-        *_broad_sample(total), (total.joint._has_atoms, has_holes), total.method._contrast
-    )
+    sums, unseen = _broad_sample(total)
+    flags = total.joint._has_atoms, has_holes
+    return binned(sums, unseen, total._ends(), flags, total.method._contrast)
 
 
 def broad_stream(total: Any) -> tuple[Stream, Geometry]:
@@ -75,7 +75,7 @@ def _ladder(frozen: Sampler, key_data: Array) -> tuple[Proposal, Geometry]:
 
 
 def _broad_sample(total: Any) -> tuple:
-    """Its `cell_sums`, the unseen means of each batch, and the support."""
+    """Its `cell_sums`, and the unseen means of each batch."""
     stream, geometry = broad_stream(total)
     sampler, caps = stream.sampler, geometry.grids[:, by_precision(*_FAR_NODE.values())]
     sides = jnp.array([[-1.0], [1.0]]) * jnp.ones(total.joint.dim)
@@ -101,4 +101,4 @@ def _broad_sample(total: Any) -> tuple:
         unseen = jnp.where((jnp.isinf(missed) & (sampler.weights != 0)).any(-1), jnp.inf, finite)
         # One risk alone carries a maximum up and a minimum down, but neither the other way.
         unseen = jnp.where(jnp.array([sampler.kind != "max", sampler.kind != "min"]), unseen, 0.0)
-    return cell_sums(*in_batches(rows)), unseen, total._ends()
+    return cell_sums(*in_batches(rows)), unseen

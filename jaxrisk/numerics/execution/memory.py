@@ -29,6 +29,11 @@ def remembered(function: F) -> F:
     return cast(F, jax.jit(named))
 
 
+def forget() -> None:
+    with _lock:
+        _results.clear()
+
+
 def is_remembered(equation: JaxprEqn) -> bool:
     return equation.primitive.name == "jit" and equation.params["name"].startswith(_PREFIX)
 

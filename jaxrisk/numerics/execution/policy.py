@@ -14,10 +14,11 @@ import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun, take_current_trace
 
-from jaxrisk.numerics.execution import cost, rules
+from jaxrisk.numerics.execution import cost, memory, rules
 from jaxrisk.numerics.execution.control_flow import Meter, OverBudget
 from jaxrisk.numerics.execution.cpython import unhindered
-from jaxrisk.numerics.execution.interpreter import interpret
+from jaxrisk.numerics.execution.housekeeping import Housekeeper
+from jaxrisk.numerics.execution.interpreter import block_of, interpret
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -76,6 +77,10 @@ class _Account:
         self._spent = self._last = 0.0
         self._quick_share = 1 / _QUICK_SPEEDUP  # of NumPy's cost
         self._prices: dict[int, float] = {}
+
+    @property
+    def is_new(self) -> bool:
+        return not self._prices
 
     def interpreted(self, closed: Any, arguments: Sequence[Any], repeats: int) -> list[Any] | None:
         """The results, or None if the program is to be compiled from now on."""
@@ -142,7 +147,11 @@ class Program:
         traced = self.jitted.trace(*args)
         if not is_closed(traced, len(leaves)):
             return None
-        if (results := account.interpreted(traced.jaxpr, leaves, repeats)) is None:
+        is_new, results = account.is_new, account.interpreted(traced.jaxpr, leaves, repeats)
+        if is_new:
+            kind = traced.in_tree, args[: self.static]
+            _housekeeper.note(self.jitted, kind, cost.size_of(traced.jaxpr).equations)
+        if results is None:
             return None
         return traced.out_tree.unflatten(map(rules.for_jax, results, traced.jaxpr.out_avals))
 
@@ -190,3 +199,12 @@ def _run_part(closed: Any, operands: Sequence[Any], repeats: int) -> list[Any]:
 @functools.lru_cache(_MOST_REMEMBERED)
 def _part(closed: Any) -> tuple[_Account, Program]:
     return _Account(), Program(jaxpr_as_fun(closed))
+
+
+def _forget() -> None:
+    block_of.cache_clear()
+    _part.cache_clear()
+    memory.forget()
+
+
+_housekeeper = Housekeeper(_forget)

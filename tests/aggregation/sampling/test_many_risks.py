@@ -131,7 +131,8 @@ def test_extremes_exactly_and_by_sampling():
 
 def test_gradient_of_a_sampled_minimum():
     """Moving all the risks moves their minimum as far."""
-    slopes = rk.sensitivities(rk.value_at_risk, rk.Min(normals().joint, rk.QMC(2**12)), 0.99)
+    with pytest.warns(rk.AccuracyWarning, match="sensitivities is rough: .* in A.sigma"):
+        slopes = rk.sensitivities(rk.value_at_risk, rk.Min(normals().joint, rk.QMC(2**12)), 0.99)
     assert sum(slopes[f"{name}.mu"] for name in "ABC") == pytest.approx(1, rel=1e-6)
     assert slopes["copula.rho[A,C]"] > 0
 
