@@ -41,7 +41,16 @@ MODULES = {
     "Plots": "rk.plot",
 }
 # Users get these from a function, or subclass them.
-NOT_CALLED = (rk.Risk, rk.Copula, rk.Fit, rk.Table, rk.Losses, rk.AccuracyError, rk.DataError)
+NOT_CALLED = (
+    rk.Risk,
+    rk.Copula,
+    rk.Fit,
+    rk.Table,
+    rk.Losses,
+    rk.AccuracyError,
+    rk.AccuracyWarning,
+    rk.DataError,
+)
 
 
 def arguments(value):

@@ -19,7 +19,7 @@ from jaxrisk.margins.convolution.terms import for_convolution
 from jaxrisk.numerics.batching import replaced
 from jaxrisk.numerics.compiled import is_key
 from jaxrisk.numerics.parameters import with_hook
-from jaxrisk.numerics.precision import as_float
+from jaxrisk.numerics.precision import as_float, is_x64
 from jaxrisk.numerics.quadrature import DEFAULT_NODES
 from jaxrisk.numerics.self_check import sources_in
 
@@ -255,7 +255,9 @@ def automatic_method(joint: Any) -> Method:
         is_smooth = not any(margin._is_rough() for margin in margins)
         if joint.dim == 2 and (is_smooth or _pairs_of_atoms(joint) <= most):
             return replaced(Quadrature(), _is_automatic=True)
-        if joint._is_independent and joint.dim <= _MOST_CONVOLVED and not _needs_sampling(margins):
+        # In float32 a transform's rounding would cost TVaR more digits than sampling does.
+        may_convolve = joint._is_independent and joint.dim <= _MOST_CONVOLVED and is_x64()
+        if may_convolve and not _needs_sampling(margins):
             return Convolution()
     return automatic_sampling(joint)
 

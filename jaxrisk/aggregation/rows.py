@@ -11,7 +11,7 @@ from jaxrisk.copulas.base import Copula
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.histogram import cell_at, level_key
 from jaxrisk.margins.stack import MarginStack
-from jaxrisk.numerics.autodiff import split_moving, tangent_only
+from jaxrisk.numerics.autodiff import split_moving, tangent_only, zeros_following
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.special.normal import normal_tails
@@ -35,7 +35,12 @@ def _along_paths(arguments: tuple[Copula, MarginStack, Array]) -> tuple[Array, A
     return margins.map(lambda margin, u: margin._quantile(u), u.interior()), log_weight
 
 
-_with_jumps = eqx.filter_custom_jvp(_along_paths)
+def _between_jumps(arguments: tuple[Copula, MarginStack, Array]) -> tuple[Array, Array]:
+    losses, log_weights = _along_paths(arguments)
+    return losses, log_weights + zeros_following(losses[:, 0])
+
+
+_with_jumps = eqx.filter_custom_jvp(_between_jumps)
 
 
 @_with_jumps.def_jvp
@@ -45,7 +50,7 @@ def _with_jumps_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     groups = zip(primals[0][1].groups, margins.groups, strict=True)
     paths = jax.tree.leaves_with_path([part for group, part in groups if group._quantile_jumps])
     crosses = jax.tree.leaves(copula) or any(path[-1].name not in _VALUES for path, _ in paths)
-    rows = _by_likelihood if crosses else _along_paths
+    rows = _by_likelihood if crosses else _between_jumps
     return jax.jvp(lambda moving: rows(eqx.combine(moving, fixed)), (moving,), (tangents[0],))
 
 

@@ -290,7 +290,7 @@ class Risk(Model):
 
     @property
     def _reads_a_table(self) -> bool:
-        """Whether what integrates over it should read `_coarse`, as its far tails are out of reach."""
+        """Whether integrals over it read `_coarse`, since its far tails are out of reach."""
         return self._is_sampled
 
     def _coarse(self) -> "Risk":

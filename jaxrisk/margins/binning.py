@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxrisk.margins.discrete import law_of, merged
 from jaxrisk.margins.gridding import CELLS, stretched_edges, with_atom_cells
 from jaxrisk.margins.histogram import Histogram, accumulated
+from jaxrisk.numerics.autodiff import zeros_following
 from jaxrisk.numerics.execution.memory import remembered
 from jaxrisk.numerics.execution.ranks import rank
 from jaxrisk.numerics.precision import by_precision, eps, tiny
@@ -99,10 +100,10 @@ def _first_order_only(means: Array) -> Array:
 
 @jax.custom_jvp
 def _one_without_derivative(x: Array) -> Array:
-    return jnp.ones_like(x)
+    return 1 + zeros_following(x)
 
 
 _first_order_only.defjvp(
     lambda x, step: (_first_order_only(x[0]), step[0] * _one_without_derivative(x[0]))
 )
-_one_without_derivative.defjvp(lambda x, step: (jnp.ones_like(x[0]), step[0] * jnp.nan))
+_one_without_derivative.defjvp(lambda x, step: (_one_without_derivative(x[0]), step[0] * jnp.nan))

@@ -31,8 +31,8 @@ class Histogram(Risk):
     """Each cell has a mass, a mean and a width. One of no width is an atom.
 
     `unseen` is what the cells leave out of the mean of the lower tail and of the upper one, which
-    may be infinite. One that `is_table` was computed or observed, and ends at a tail of about 1e-11.
-    A law that was sampled keeps the histogram of each of its `batches`.
+    may be infinite. One that `is_table` was computed or observed, and ends at a tail of about
+    1e-11. A law that was sampled keeps the histogram of each of its `batches`.
     """
 
     means: Array

@@ -104,7 +104,7 @@ class Transformed(Composite):
 
 
 class Patched(Composite):
-    """A law that searches or integrates over its parts, and so reads the table of any that has one."""
+    """A law that searches over its parts, and so reads the table of any that has one."""
 
     def _with_tables(self) -> Risk:
         return self._with_parts(

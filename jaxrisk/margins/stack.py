@@ -69,6 +69,9 @@ class MarginStack(Model):
         members = (sum((self.members[index] for index in each), ()) for each in sources)
         return MarginStack(groups, tuple(members))
 
+    def _with_tables(self) -> "MarginStack":
+        return self.changed(lambda margin: margin._stand_in())
+
     def for_sampling(self) -> "MarginStack":
         return self.changed(lambda margin: margin._for_sampling())
 

@@ -28,6 +28,7 @@ from jaxrisk.numerics.self_check import (
     contrasted,
     needs_a_check,
     self_checked,
+    sources_in,
     warn_if_rough,
 )
 from jaxrisk.numerics.text import data_frame, notebook_table
@@ -132,7 +133,7 @@ def _named(slopes: Any, value: Array, as_slopes: bool = True) -> Sensitivities:
 
 
 def var_and_tvar_with_slopes(risk: Risk, level: ArrayLike) -> tuple[list, Verdict | None]:
-    """Each with its derivatives shaped like the risk, from one root or one sample; and their verdict."""
+    """Each with its derivatives, shaped like the risk, from one root or sample; and the verdict."""
 
     def shaped(found: list) -> list:
         return [_shaped_like(risk, *each) for each in found]
@@ -162,7 +163,7 @@ def _shaped_like(risk: Risk, value: Array, slopes: list[Array]) -> tuple[Array, 
 def _with_slopes(
     measures: Callable[..., Any], risk: Risk, level: ArrayLike
 ) -> tuple[list, Verdict | None]:
-    """Each figure with its derivatives in the leaves of the risk; and the verdict, if it is sampled."""
+    """Each figure with its derivatives in the risk's leaves; and the verdict, if it is sampled."""
     if needs_a_check(risk):
         return self_checked(functools.partial(_sampled_slopes, measures), (risk, level))
     leaves, form = jax.tree.flatten(risk)
@@ -180,7 +181,7 @@ def _if_finite(value: Array, row: Array, slopes: Any) -> Any:
     return nan_unless((jnp.isfinite(value) | (row == 0)).all(), slopes)
 
 
-def _sampled_slopes(measures: Callable[..., Any], arguments: tuple[Risk, Array]) -> tuple:
+def _sampled_slopes(measures: Callable[..., Any], arguments: tuple[Risk, Array], _: bool) -> tuple:
     """As `self_checked` takes them. The figures and their changes share one pass back.
 
     A derivative is good if it is so for itself, or if its parameter times it is so as a share.
@@ -189,14 +190,15 @@ def _sampled_slopes(measures: Callable[..., Any], arguments: tuple[Risk, Array])
 
     def with_changes(leaves: list[Array]) -> tuple[Array, Array]:
         def measured(risk: Risk) -> tuple[Array, Array]:
-            risk = with_hook(with_hook(risk, "_stacked"), "_with_tables")
+            risk = with_hook(risk, "_with_tables")
             values = jnp.stack(measures(risk, level))
             fixed, risk = jax.lax.stop_gradient((values, risk))
             return values, yardsticks.from_median(fixed, risk=risk)
 
-        values, changes, distances = contrasted(
-            measured, jax.tree.unflatten(form, leaves), _FEW_CONTRASTS
-        )
+        risk = with_hook(jax.tree.unflatten(form, leaves), "_stacked")
+        if sources_in(getattr(risk, "method", None)):  # whose tables no contrast reaches
+            risk = risk._with_tables()
+        values, changes, distances = contrasted(measured, risk, True, _FEW_CONTRASTS)
         return jnp.concatenate([values[None], changes]), distances
 
     rows, pull, distances = jax.vjp(with_changes, leaves, has_aux=True)

@@ -40,7 +40,8 @@ def nan_unless(condition: Array, tree: Any) -> Any:
 class Check(NamedTuple):
     """How a sampled figure is judged: by its error over `yardstick(figure, **arguments)`.
 
-    With `adds_up`, figures on the last axis add up to what their sum alone would be, whatever their runs.
+    With `adds_up`, figures on the last axis add up to what their sum alone would be, however many
+    runs each takes.
     """
 
     yardstick: Callable[..., Any]

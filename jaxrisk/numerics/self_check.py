@@ -4,9 +4,10 @@ Every sample is made of `BATCHES` equal parts. A source of randomness can be giv
 number for each batch, and then adds to what it computes that multiple of each batch's deviation.
 The contrast is zero, so no figure changes. But the derivative along a row of a Hadamard matrix is
 the change from the whole sample to one half of it, whose mean square is the figure's variance
-(McCarthy 1969, balanced half-samples). It passes through any measure of any function of the sample.
+(balanced half-samples). It passes through any measure of any function of the sample.
 
-A source has `_is_random`, `_contrast`, `_most_runs`, `_with_contrast(contrast)` and `_for_run(index)`.
+A source has `_is_random`, `_contrast` and `_most_runs`; `_with_contrast(contrast)` and
+`_for_run(index)`, which change it; and `_advice(runs, factor)` for a warning.
 """
 
 import contextlib
@@ -31,17 +32,14 @@ BATCHES = 16
 TOLERANCE = 0.01  # of a figure's yardstick
 # Figures whose Jacobian is summed over the runs. More take their derivatives from the first run.
 _MOST_ROWS = 4
+_HOPELESS = 32  # times the allowed error, from which a thousand runs would not do
 _HADAMARD = functools.reduce(np.kron, [np.array([[1.0, 1], [1, -1]])] * 4)
 # Halves, then quarters and so on, since larger blocks of Sobol points overstate the error less.
 _CONTRASTS = _HADAMARD[[8, 4, 12, 2, 10, 6, 14, 1, 9, 5, 13, 3, 11, 7, 15]]
 
 
 class AccuracyWarning(UserWarning):
-    """A sampled figure is rough. The message gives its standard error, and what to do.
-
-    Example:
-        warnings.simplefilter("error", rk.AccuracyWarning)  # to stop at a rough figure
-    """
+    """A sampled figure is rough. The message gives its standard error, and what to do."""
 
 
 class Verdict(NamedTuple):
@@ -80,38 +78,44 @@ def shift(contrast: Array | None, by_batch: Array) -> Any:
 
 
 def contrasted(
-    measured: Measured, arguments: Any, count: int = BATCHES - 1
+    measured: Measured, arguments: Any, is_differentiated: bool, count: int = BATCHES - 1
 ) -> tuple[Any, Any, Any]:
-    """The figures, their changes under that many contrasts on a new first axis, and what else came."""
+    """The figures, their changes under that many contrasts on a first axis, and what else came.
+
+    Under `vmap` every inner function is traced again, so if it can be only the linear part is. But
+    linearising drops custom derivative rules in loops, which a further derivative would need.
+    """
+    zero, directions = jnp.zeros(BATCHES), jnp.asarray(_CONTRASTS[:count], float_type())
 
     def figures(contrast: Array) -> tuple[Any, Any]:
         return measured(with_hook(arguments, "_with_contrast", contrast))
 
-    # Under `vmap` every inner function would be traced again, so only the linear part is.
-    values, linear, rest = jax.linearize(figures, jnp.zeros(BATCHES), has_aux=True)
-    return values, jax.vmap(linear)(jnp.asarray(_CONTRASTS[:count], float_type())), rest
+    def along(direction: Array) -> Any:
+        return jax.jvp(figures, (zero,), (direction,), has_aux=True)
+
+    if is_differentiated:
+        return jax.vmap(along, out_axes=(None, 0, None))(directions)
+    values, linear, rest = jax.linearize(figures, zero, has_aux=True)
+    return values, jax.vmap(linear)(directions), rest
 
 
 def self_checked(
-    once: Callable[[Any], tuple[Any, Any, Any]], arguments: Any
+    once: Callable[[Any, bool], tuple[Any, Any, Any]], arguments: Any
 ) -> tuple[Any, Verdict]:
     """Each figure's mean over independent runs, as many as it needs and the sources allow.
 
-    `once(arguments)` gives the figures, their changes as from `contrasted`, and their yardsticks.
+    `once(arguments, is_differentiated)` gives the figures, their changes as from `contrasted`, and
+    their yardsticks.
     """
 
-    @jax.jit
-    def run(arguments: Any, index: Array) -> tuple[Any, tuple[Any, Any]]:
-        values, *notes = once(with_hook(arguments, "_for_run", index))
+    def run(is_differentiated: bool, arguments: Any, index: Array) -> tuple[Any, tuple[Any, Any]]:
+        values, *notes = once(with_hook(arguments, "_for_run", index), is_differentiated)
         changes, yardsticks = lax.stop_gradient(notes)
         return values, (jax.tree.map(lambda change: (change**2).mean(0), changes), yardsticks)
 
+    both = tuple(jax.jit(functools.partial(run, flag)) for flag in (False, True))
     most = min(source._most_runs for source in sources_in(arguments))
-    if most == 1:
-        values, notes = run(arguments, jnp.zeros(()))
-        sums = *notes, jax.tree.map(jnp.ones_like, values)
-    else:
-        values, sums = _summed(arguments, run=run, most=most)
+    values, sums = _summed(arguments, runs=both, most=most)
     variances, yardsticks, runs = sums
     error = jax.tree.map(lambda variance, n: jnp.sqrt(variance) / n, variances, runs)
     allowed = jax.tree.map(lambda yardstick, n: TOLERANCE * yardstick / n, yardsticks, runs)
@@ -157,7 +161,13 @@ def _while_rough(
 
 
 def _is_rough(variances: Any, yardsticks: Any) -> Any:
-    return jax.tree.map(lambda v, y: jnp.sqrt(v) > TOLERANCE * y, variances, yardsticks)
+    """And not beyond hope."""
+
+    def judged(variance: Array, yardstick: Array) -> Array:
+        excess = jnp.sqrt(variance) / (TOLERANCE * yardstick)
+        return (excess > 1) & (excess < _HOPELESS)
+
+    return jax.tree.map(judged, variances, yardsticks)
 
 
 def _all_wanted(run: Any, arguments: Any) -> Any:
@@ -166,15 +176,18 @@ def _all_wanted(run: Any, arguments: Any) -> Any:
 
 
 @eqx.filter_custom_jvp
-def _summed(arguments: Any, *, run: Any, most: int) -> tuple[Any, Any]:
-    settings = _all_wanted(run, arguments), None, most
-    return _while_rough(functools.partial(_wanted, run), arguments, settings)
+def _summed(arguments: Any, *, runs: Any, most: int) -> tuple[Any, Any]:
+    """`runs` has the function for one run, and the same for where it is differentiated."""
+    term, wanted = functools.partial(_wanted, runs[0]), _all_wanted(runs[0], arguments)
+    if most == 1:
+        return term(arguments, jnp.zeros(()), wanted)
+    return _while_rough(term, arguments, (wanted, None, most))
 
 
 @_summed.def_jvp
-def _summed_jvp(primals: Any, tangents: Any, *, run: Any, most: int) -> tuple[Any, Any]:
+def _summed_jvp(primals: Any, tangents: Any, *, runs: Any, most: int) -> tuple[Any, Any]:
     moving, fixed = split_moving(primals[0], tangents[0])
-    term, wanted = functools.partial(_wanted, run), _all_wanted(run, primals[0])
+    term, wanted = functools.partial(_wanted, runs[1]), _all_wanted(runs[1], primals[0])
 
     def in_full(moving: Any) -> tuple[Any, Any]:
         def loop(term: Any, arguments: Any, most: Array) -> Any:
@@ -185,13 +198,15 @@ def _summed_jvp(primals: Any, tangents: Any, *, run: Any, most: int) -> tuple[An
     def from_the_first(moving: Any) -> tuple[Any, Any]:
         arguments = eqx.combine(moving, fixed)
         first = term(arguments, jnp.zeros(()), wanted)
+        if most == 1:
+            return first
         arguments, known = lax.stop_gradient((arguments, first))
         values, sums = _while_rough(term, arguments, (wanted, known, most))
         return jax.tree.map(
             lambda v, n, x: v + n * tangent_only(x), values, sums[2], first[0]
         ), sums
 
-    is_small = sum(leaf.size for leaf in jax.tree.leaves(wanted)) <= _MOST_ROWS
+    is_small = most > 1 and sum(leaf.size for leaf in jax.tree.leaves(wanted)) <= _MOST_ROWS
     return jax.jvp(in_full if is_small else from_the_first, (moving,), (tangents[0],))
 
 

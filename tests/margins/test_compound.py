@@ -77,6 +77,17 @@ def test_gamma_claims_against_their_series(rate, shape, level):
     close(gamma_series(stats.poisson(rate), shape, float(var)), 1 - level, 1e-7)
 
 
+def test_millions_of_claims():
+    total = m.Compound(m.Poisson(3e6), m.Exponential(1.0))
+    close(rk.value_at_risk(total, 0.995) - 3e6, stats.ncx2(1e-9, 6e6).ppf(0.995) / 2 - 3e6, 1e-7)
+
+
+def test_thousands_of_observed_counts():
+    counts = np.random.default_rng(0).poisson(50, 4000)
+    var = rk.value_at_risk(m.Compound(m.Empirical(counts), m.Exponential(1.0)), 0.99)
+    close(stats.gamma(counts).sf(float(var)).mean(), 0.01, 1e-7)
+
+
 def test_other_counts_and_a_jit():
     exact = optimize.brentq(
         lambda x: gamma_series(stats.poisson(2), 1, x) / -np.expm1(-2) - 0.01, 1, 99

@@ -1,4 +1,7 @@
-"""The models whose files commit 4967faa saved in `format_1/`: every family and method."""
+"""The models whose files releases saved in `format_1/`: every family and method.
+
+Commit b165d0d saved "insurer", and 4967faa the others.
+"""
 
 import jax
 
@@ -40,7 +43,21 @@ def three():
     return rk.Joint(c.StudentT(MATRIX, 4.5), [m.Normal(0, 1), rk.Max(pair()), m.Normal(1, 2)])
 
 
+def insurer():
+    """Its file has the default method of each node written out."""
+    claims = m.Compound(m.ZeroModified(m.Poisson(2), 0.3), m.Retained(m.Pareto(2, 1), 5, 20))
+    counts = [m.NegativeBinomial(2, 4), m.Binomial(3, 0.5), claims]
+    lines = rk.Sum(rk.Joint(c.Independence(dim=3), counts))
+    years = rk.Sum(rk.Scenarios([[0, 1], [2, 5]], [0.75, 0.25]))
+    vine = c.Vine(
+        [[2, 2, 2], [3, 3, 0], [1, 0, 0]], [[c.Clayton(2), c.Gaussian(0.3)], [c.Frank(1)]]
+    )
+    node = rk.Sum(rk.Joint(c.Gumbel(1.5), [claims, rk.Min(three())]))
+    return rk.Sum(rk.Joint(vine, [lines, years, node]))
+
+
 MODELS = {
+    "insurer": insurer,
     "every_margin": every_margin,
     "every_copula": every_copula,
     "margin": lambda: m.Layer(m.Lomax(2.5, 8), 10, 40),

@@ -5,11 +5,12 @@ import re
 from pathlib import Path
 
 import equinox as eqx
+import jax
 import pytest
 
 import jaxrisk as rk
 from tests.cli.command import result_of
-from tests.released.models import MODELS
+from tests.released.models import MODELS, pair, three
 from tests.released.surface import surface
 
 HERE = Path(__file__).parent
@@ -27,8 +28,9 @@ def takes_every_call_of(now, then):
     )
 
 
-def test_every_name_argument_hook_and_flag_is_kept():
-    now, then = surface(), json.loads((HERE / "4967faa.json").read_text())
+@pytest.mark.parametrize("release", ["4967faa", "b165d0d"])
+def test_every_name_argument_hook_and_flag_is_kept(release):
+    now, then = surface(), json.loads((HERE / f"{release}.json").read_text())
     assert not then.keys() - now.keys()
     assert not [n for n, old in then.items() if old and not takes_every_call_of(now[n], old)]
 
@@ -39,6 +41,18 @@ def test_a_saved_model_opens_whole_and_can_be_saved_again(name, tmp_path):
     assert eqx.tree_equal(loaded, MODELS[name]())
     rk.save(loaded, tmp_path / "again.toml")
     assert eqx.tree_equal(rk.load(tmp_path / "again.toml"), loaded)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [lambda: rk.QMC(2**18), rk.QMC, lambda: rk.QMC(key=jax.random.key(3)), rk.Quadrature],
+    ids=["fixed", "growing", "with a key", "quadrature"],
+)
+def test_a_method_that_was_chosen_stays_chosen(method, tmp_path):
+    chosen = method()
+    total = rk.Sum(pair() if isinstance(chosen, rk.Quadrature) else three(), method=chosen)
+    rk.save(total, tmp_path / "m.toml")
+    assert eqx.tree_equal(rk.load(tmp_path / "m.toml"), total)
 
 
 def keys_in(value, path=""):

@@ -68,7 +68,7 @@ class Stream(eqx.Module):
         return chunk * BATCHES // self.chunks
 
     def by_piece(self, function: Callable[..., Any], *by_point: Array) -> Any:
-        """`function(version, rows, *by_point)` of equal pieces, of which a batch has one or more."""
+        """`function(version, rows, *by_point)` of equal pieces, one or more to a batch."""
         if self.kept is not None:
             own = (each.reshape(BATCHES, -1) for each in by_point)
             return jax.vmap(function)(self.versions(), self.kept, *own)

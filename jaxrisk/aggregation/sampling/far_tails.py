@@ -23,13 +23,13 @@ from jaxrisk.numerics.special.normal import normal_tails
 # From this coefficient up it is taken as one, without which a heavy tail keeps its infinite
 # variance. A smaller one is dropped, since on Sobol points it adds more noise than it removes.
 _NEARLY_WHOLE = 0.7
-_HEAVY_INDEX = 1.4  # below it, over 0.1% of an excess lies beyond any sample
+_HEAVY_INDEX = 1.25  # below it, over 1% of an excess lies beyond any sample
 _MEASURED_NODES = np.array([14, 20])  # of `Geometry.grids`, for the index: tails of 1e-4 and 1e-7
 _MOVES_TOGETHER = 0.05  # the share of the risks' excess that shows in the total, if it diverges
 
 
 class Regression(NamedTuple):
-    """Sums for the slope of a total's figure on each risk's own, over the rows where that is large."""
+    """Sums for the regression of a total's figure on each risk's own, where that is large."""
 
     products: Array
     squares: Array
@@ -55,7 +55,7 @@ class Regression(NamedTuple):
 
 
 def heavy_tails(geometry: Geometry, directions: Array) -> Array:
-    """For each risk, whether its tail in that direction has so low an index that it barely has a mean."""
+    """For each risk, whether its tail in that direction barely has a mean."""
     near, far = jnp.where(directions > 0, *geometry.grids[::-1, _MEASURED_NODES]) - geometry.medians
     tails = normal_tails(jnp.asarray(GRID_SCORES[_MEASURED_NODES])).q
     return jnp.abs(far) > jnp.abs(near) * (tails[0] / tails[1]) ** (1 / _HEAVY_INDEX)

@@ -13,7 +13,7 @@ from jaxrisk.numerics.self_check import shift
 
 
 def moments_of_sum(total: Any, own: Moments | None) -> Moments:
-    """`own` are those of each weighted risk. Their powers are control variates, as far as they help."""
+    """`own` are those of each weighted risk. Their powers are control variates where they help."""
     stream, geometry = broad_stream(total)
     own = own and own.finite()
     weights = stream.sampler.weights

@@ -151,7 +151,7 @@ class Run(NamedTuple):
         return jnp.where(total < 0, 0.0, total)
 
     def corrections(self) -> tuple[Array, Array]:
-        """By batch and risk, what the closed forms add to an excess; and which risks lack a mean."""
+        """By batch and risk, what the closed forms add to an excess; and which lack a mean."""
         plan = self.plan
         means = means_by_batch(plan.stream, plan.caps, plan.sampler.directions)
         missed = jnp.where(jnp.isinf(means), 0.0, means - self.draws.beyond)

@@ -40,7 +40,7 @@ class Composition(NamedTuple):
 def sampled_shares(
     total: Any, u: Prob, of_tail: bool, nodes: Sequence[Composition | None] = ()
 ) -> Array:
-    """Each weight times the figure's derivative in it. Those of any `nodes` are split into leaves."""
+    """Each weight times the figure's derivative in it. Any `nodes` are split into leaves."""
     return elementwise(functools.partial(_at_level, total, of_tail, nodes), u, batch=1)
 
 

@@ -28,7 +28,7 @@ _LADDER = (
     (0, 0.6, 0.1),
     (0, 1.2, 0.05),
 )
-# The node of `Geometry.grids` beyond which a margin's closed form corrects the mean: a tail of 1e-8.
+# The node of `Geometry.grids` beyond which a closed form corrects the mean: a tail of 1e-8.
 _FAR_NODE = {"double": 22, "single": 16}
 
 

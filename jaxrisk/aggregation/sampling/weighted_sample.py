@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from numpy.polynomial import Polynomial
 
 from jaxrisk.margins.tail_integral import Distortion
-from jaxrisk.numerics.autodiff import slope_of, split_moving
+from jaxrisk.numerics.autodiff import slope_of, split_moving, zeros_following
 from jaxrisk.numerics.clamps import at_least, clamp
 from jaxrisk.numerics.failure import Failure, failing_unless
 from jaxrisk.numerics.precision import tiny
@@ -66,7 +66,7 @@ class WeightedSample(NamedTuple):
     ) -> tuple["WeightedSample", Array, Array]:
         """The total that is passed with probability `tail`; NaN if too few points got there.
 
-        Before it comes the sample with the kernel that was used, and after it each batch's deviation.
+        It comes after the sample with the kernel that was used, and before each batch's deviation.
         """
         x, narrowing, offsets = _search(*lax.stop_gradient((self, tail, guess, tail_scale)))
         sample = self._replace(bandwidth=self.bandwidth * narrowing)
@@ -161,7 +161,7 @@ def _plain_offsets(sample: WeightedSample, tail: Array, x: Array) -> tuple[Array
 @eqx.filter_custom_jvp
 def _moves_by_batch(found: tuple[WeightedSample, Array], on_atom: Array) -> Array:
     """Zeros, whose derivative is that of each batch's own quantile less the whole sample's."""
-    return jnp.zeros(len(found[0].totals))
+    return zeros_following(found[0].totals[:, 0] - found[1])
 
 
 @_moves_by_batch.def_jvp

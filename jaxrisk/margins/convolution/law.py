@@ -232,7 +232,7 @@ def _points(law: Convolved, y: Array, upward: bool | None = None) -> _Point:
 def _search(law: Convolved, u: Prob) -> tuple[Array, Array, Array, Array]:
     """Windows move until the quantile lies where one serves.
 
-    Returns it from the centre, whether it is the lower end, its rounding, and whether it is accurate.
+    Returns it from the centre, whether it is the lower end, its rounding, and if it is accurate.
     """
     summands = law.summands
     u = inversion.just_below(u, by_precision(1e-11, 1e-5) * (summands.atoms is not None))

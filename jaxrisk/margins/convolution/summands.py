@@ -45,7 +45,10 @@ class Summands(eqx.Module):
 
     @staticmethod
     def of(terms: tuple[Term, ...], shift: Array, cells: int, lattice: int) -> "Summands":
-        """The sum of the terms and `shift`. `cells` is the length of a window, and `lattice` the most atoms that are listed."""
+        """The sum of the terms and `shift`.
+
+        `cells` is the length of a window, and `lattice` the most atoms that are listed.
+        """
 
         def measured(term: Term) -> tuple:
             chance = term.off_centre * (term.factor != 0)

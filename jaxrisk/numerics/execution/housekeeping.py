@@ -38,6 +38,6 @@ class Housekeeper:
 
 
 def _forget_traces() -> None:
-    """Those of `jax.numpy` have no bound. `jax.clear_caches` would drop the user's compiled code."""
+    """Those of `jax.numpy` have no bound. `jax.clear_caches` would drop compiled code too."""
     with contextlib.suppress(ImportError, AttributeError):
         importlib.import_module("jax._src.interpreters.partial_eval").trace_to_jaxpr.cache_clear()

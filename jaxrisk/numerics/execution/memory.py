@@ -1,4 +1,4 @@
-"""The latest tables and samples, kept by their inputs, so that the figures of one model share them."""
+"""The latest tables and samples, kept by their inputs, for the figures of one model to share."""
 
 import collections
 import hashlib

@@ -105,8 +105,8 @@ def _figures(
 
 def _warning_of(names: list[str], level: float) -> str:
     return (
-        f"At {percent(level)}, sampling leaves these rough: {', '.join(names)}. The numerical error "
-        "is above 1% of the distance from the median; raise --points."
+        f"At {percent(level)}, sampling leaves these rough: {', '.join(names)}. The numerical "
+        "error is above 1% of the distance from the median; raise --points."
     )
 
 

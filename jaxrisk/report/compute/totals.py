@@ -117,7 +117,7 @@ def _has_tables(total: Any) -> bool:
 
 
 def thinned(total: Risk) -> Risk:
-    """With fewer points, for what is shown to two digits or drawn, if its tables make them costly."""
+    """With fewer points, if its tables make them costly, for what is drawn or shown roughly."""
     return with_hook(total, "_thinned", _POINTS_FOR_TWO_DIGITS) if _is_costly(total) else total
 
 

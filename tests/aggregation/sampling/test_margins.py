@@ -173,3 +173,16 @@ def test_the_moments_of_a_cover_on_a_heavy_sum(alpha):
         for x in (gaussian(0.3, m.Lomax(alpha), NOTHING, NOTHING), m.Lomax(alpha))
     )
     np.testing.assert_allclose([total.mean(), total.variance()], [law.mean(), law.variance()], 1e-3)
+
+
+@slow
+def test_a_sampled_sum_in_bounds_and_in_a_conditional_measure():
+    total, law = gaussian(0.5, *[m.Normal()] * 3), m.Normal(0.0, 6**0.5)
+    found, exact = (
+        [
+            *rk.var_bounds([x, m.Normal()], 0.99),
+            rk.covar(rk.Joint(copulas.Gaussian(0.5), [x, m.Normal()]), 0.9, 0.9),
+        ]
+        for x in (total, law)
+    )
+    np.testing.assert_allclose(found, exact, rtol=1e-3)

@@ -53,6 +53,23 @@ def test_shares_that_took_more_points_still_add_up():
     assert shares.sum() == pytest.approx(float(rk.tvar(many, 0.99)), rel=1e-9)
 
 
+@pytest.mark.parametrize(
+    "method", [rk.QMC(2**14), pytest.param(None, marks=slow)], ids=["fixed", "default"]
+)
+def test_the_check_keeps_the_derivatives_at_several_levels(method):
+    def var(scale):
+        return rk.value_at_risk(
+            independent(*[m.Gamma(2.0, scale)] * 3, method=method or rk.QMC()), levels
+        )
+
+    levels = np.array([0.9, 0.99])
+    exact = stats.gamma(6).ppf(levels)
+    np.testing.assert_allclose(jax.jacrev(var)(1.0), exact, rtol=5e-3)
+    total = independent(*[m.Gamma(2.0)] * 3, method=method or rk.QMC())
+    slopes = rk.sensitivities(rk.value_at_risk, total, levels)
+    np.testing.assert_allclose(sum(slopes[f"X{i}.scale"] for i in (1, 2, 3)), exact, rtol=5e-3)
+
+
 def test_the_error_of_an_inner_node_is_included():
     inner = independent(*[m.Exponential(1.0)] * 40, method=rk.QMC(1024))
     total = independent(inner, m.Uniform(0.0, 1e-3))

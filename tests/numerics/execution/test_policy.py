@@ -13,6 +13,7 @@ from scipy import stats
 
 import jaxrisk as rk
 from jaxrisk import copulas, margins
+from jaxrisk.numerics.execution import housekeeping, memory, policy
 from jaxrisk.numerics.execution.policy import Program
 
 
@@ -27,6 +28,27 @@ def is_compiled(result):
 
 def cosines(x):
     return jax.lax.fori_loop(0, 500, lambda _, x: jnp.cos(x), x)
+
+
+def test_programs_for_ever_new_lengths_are_forgotten(monkeypatch):
+    forgotten = []
+    monkeypatch.setattr(housekeeping, "_MOST_EQUATIONS", 10)
+    monkeypatch.setattr(housekeeping, "_forget_traces", lambda: None)
+    monkeypatch.setattr(
+        policy, "_housekeeper", housekeeping.Housekeeper(lambda: forgotten.append(1))
+    )
+    monkeypatch.setenv("JAXRISK_COMPILE", "never")
+    program = policy.Program(lambda x: (x * x).sum())
+    for length in range(1, 21):
+        assert program(np.ones(length)) == length
+        assert len(forgotten) == max(length - 8, 0) // 6
+
+
+def test_a_remembered_table_follows_its_inputs(monkeypatch):
+    monkeypatch.setenv("JAXRISK_COMPILE", "never")
+    table = memory.remembered(lambda x: jnp.cumsum(x))
+    program = policy.Program(lambda x: table(x)[-1])
+    assert [program(np.full(3, x)) for x in (1.0, 2.0, 1.0)] == [3, 6, 3]
 
 
 def test_a_repeated_call_is_interpreted_first_and_ends_up_as_jit():

@@ -102,6 +102,18 @@ def test_every_rule_has_a_case():
     assert {*rules.RULES, *KEYS, *CONTROL_FLOW} - seen == {"pointwise"} | absent
 
 
+@pytest.mark.parametrize("length", [6, 7])
+def test_fourier_transforms_need_no_compiling(length):
+    def filtered(x):
+        spectrum = jnp.fft.rfft(x, 2 * length)
+        return jnp.fft.irfft(lax.complex(spectrum.imag, 2 * spectrum.real))
+
+    x = np.random.default_rng(0).normal(size=(2, length))
+    (found,), by_xla = interpreted(filtered, x)
+    assert not by_xla
+    np.testing.assert_allclose(found, jax.jit(filtered)(x), atol=1e-13)
+
+
 @pytest.mark.parametrize("rows", [(), (1,), (3,), (2, 5)])
 @pytest.mark.parametrize("points", [(), (0,), (81,), (3, 100), (2049,)])
 def test_a_special_function_is_the_same_in_blocks_of_any_layout(rows, points):
