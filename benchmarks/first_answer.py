@@ -94,24 +94,20 @@ def measure(work, source):
         return [run(work, source, folder) for _ in range(1 + work.again)][-1]
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("works", nargs="*", metavar="WORK", help=", ".join(WORKS))
-    parser.add_argument("--against", default="4967faa", metavar="COMMIT")
-    parser.add_argument("--only", choices=["now", "then"])
-    options = parser.parse_args()
+def compare(works, against, only=None):
+    """Print a row for each work, beside the commit `against` unless `only` is "now" or "then"."""
     with tempfile.TemporaryDirectory() as other:
-        archive = subprocess.check_output(["git", "archive", options.against, "jaxrisk"], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", against, "jaxrisk"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", other], input=archive, check=True)
         sources = {"now": ROOT, "then": other}
-        sources = [sources[options.only]] if options.only else sources.values()
+        sources = [sources[only]] if only else sources.values()
         for source in sources:  # as an installed package would be
             subprocess.run([sys.executable, "-m", "compileall", "-q", f"{source}/jaxrisk"])
         print("| Work | Seconds | Processor seconds | Peak MB | Times faster |")
         print("|---|--:|--:|--:|--:|")
-        for work in (WORKS[name] for name in options.works or WORKS):
+        for work in works:
             runs = [measure(work, source) for source in sources]
-            if not options.only:  # a short run feels a busy machine most
+            if not only:  # a short run feels a busy machine most
                 ours = [runs[0], measure(work, ROOT), measure(work, ROOT)]
                 runs[0] = sorted(ours)[1]
             np.testing.assert_allclose(runs[0].figures, runs[-1].figures, rtol=work.agreement)
@@ -121,6 +117,15 @@ def main():
             ]
             ratio = runs[-1].seconds / runs[0].seconds
             print(f"| {work.title} | {' | '.join(cells)} | {ratio:.1f} |", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("works", nargs="*", metavar="WORK", help=", ".join(WORKS))
+    parser.add_argument("--against", default="4967faa", metavar="COMMIT")
+    parser.add_argument("--only", choices=["now", "then"])
+    options = parser.parse_args()
+    compare([WORKS[name] for name in options.works or WORKS], options.against, options.only)
 
 
 if __name__ == "__main__":

@@ -56,7 +56,7 @@ def accuracy(names=("normal", "t", "gamma", "lomax")):
         for d in (3, 10, 100):
             for level in (0.99, 0.9999):
                 joint, exact = known_sum(name, d, level)
-                total, more = rk.Sum(joint), []
+                total, more = rk.Sum(joint, method=rk.QMC()), []
                 if name in ("normal", "t"):
                     tvar, shares, slope = slopes(total, level)
                     exact_slope = exact[1] * (d - 1) / (2 + 2 * (d - 1) * RHO)

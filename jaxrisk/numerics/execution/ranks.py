@@ -16,7 +16,7 @@ from jaxrisk.numerics.execution.arithmetic import Function
 
 
 def rank(ascending: Array, x: Any, side: str = "left") -> Array:
-    """How many entries lie below each x, or for the "right" side at or below it. NaN passes all."""
+    """How many entries lie below each x, or for the "right" side at or below it. NaN is last."""
     ascending, x = lax.stop_gradient((jnp.asarray(ascending), jnp.asarray(x, ascending.dtype)))
     return _primitive.bind(ascending[None], x.reshape(1, -1), side=side).reshape(x.shape)
 
@@ -32,7 +32,9 @@ def _in_jax(ascending: Array, x: Array, *, side: str) -> Array:
         entry = (
             ascending.ravel().at[place].get(mode="promise_in_bounds", wrap_negative_indices=False)
         )
-        return ~(entry >= x if side == "left" else entry > x)
+        if side == "left":
+            return (entry < x) | ((x != x) & (entry == entry))
+        return (entry <= x) | (x != x)
 
     def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         place, left = state
