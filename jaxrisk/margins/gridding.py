@@ -22,8 +22,7 @@ from jaxrisk.numerics.self_check import BATCHES
 CELLS = (
     2048  # each is then about 1% of its distance from the median, and errs by the square of that
 )
-_MOST_ATOMS = 512  # that get a cell of their own
-_TRIAL_EDGES, _TRIALS = 512, 2
+_TRIALS = 2  # for placing the edges, each with a quarter as many
 _LIGHTEST_ATOM = 1e-10
 
 
@@ -39,9 +38,9 @@ def stretched_edges(low: Array, centre: Array, scale: Array, high: Array, count:
 
 
 def with_atom_cells(edges: Array, values: Array, masses: Array) -> Array:
-    """As many edges, of which two lie close around each of the heaviest atoms."""
+    """As many edges, of which up to half lie in pairs close around the heaviest atoms."""
     edges, values, masses = lax.stop_gradient((edges, values, masses))
-    ranked = jnp.argsort(-masses)[:_MOST_ATOMS]
+    ranked = jnp.argsort(-masses)[: len(edges) // 4]
     values, matters = values[ranked], masses[ranked] > _LIGHTEST_ATOM
     reach = 64 * eps() * jnp.abs(values) + tiny() ** 0.5
     count, used = len(edges), 2 * matters.sum()
@@ -53,9 +52,9 @@ def with_atom_cells(edges: Array, values: Array, masses: Array) -> Array:
     return jnp.sort(jnp.append(others, around))[:count]
 
 
-def gridded(law: Risk, is_table: bool) -> Histogram:
+def gridded(law: Risk, is_table: bool, cells: int = CELLS) -> Histogram:
     """With edges that follow the law's own quantiles. Each batch of a sample in it gets its own."""
-    edges = _fitted_edges(lax.stop_gradient(law))
+    edges = _fitted_edges(lax.stop_gradient(law), cells)
 
     def one(law: Risk) -> Histogram:
         unseen = jnp.stack([law._shortfall(edges[0]), law._excess(edges[-1])])
@@ -82,16 +81,16 @@ def with_batches(make: Any, model: Any) -> Histogram:
     return dataclasses.replace(whole, batches=batches)
 
 
-def _fitted_edges(law: Risk) -> Array:
+def _fitted_edges(law: Risk, cells: int) -> Array:
     """About even in the sum of the normal score and a stretched axis, by trials."""
     low, first, centre, third, high = jnp.clip(
         law._reach(far_levels()), *by_precision((-1e100, 1e100), (-1e15, 1e15))
     )
     least = jnp.where(high > low, 1e-9 * jnp.minimum(high - low, jnp.abs(centre) + 1), 1.0)
     scale = jnp.where(third > first, third - first, (high - low) * 1e-3) + least
-    edges = stretched_edges(low - least, centre, scale, high + least, _TRIAL_EDGES)
+    edges = stretched_edges(low - least, centre, scale, high + least, count := cells // 4)
 
-    def refine(edges: Array, count: int) -> Array:
+    def refine(_: int, edges: Array) -> Array:
         tails = law._tails(edges)
         depth = jnp.sqrt(-2 * jnp.log(jnp.clip(2 * jnp.minimum(*tails), 1e-15, 1)))
         scores, axis = (
@@ -103,10 +102,8 @@ def _fitted_edges(law: Risk) -> Array:
         length = jnp.append(0.0, jnp.cumsum(steps))
         return jnp.interp(jnp.linspace(0, length[-1], count), length, edges)
 
-    edges = lax.fori_loop(0, _TRIALS, lambda _, edges: refine(edges, _TRIAL_EDGES), edges)
-    return jnp.interp(
-        np.linspace(0, _TRIAL_EDGES - 1, CELLS + 1), np.arange(_TRIAL_EDGES) * 1.0, edges
-    )
+    edges = lax.fori_loop(0, _TRIALS, refine, edges)
+    return jnp.interp(np.linspace(0, count - 1, cells + 1), np.arange(count) * 1.0, edges)
 
 
 def histogram_on(

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.base import Risk
+from jaxrisk.numerics.autodiff import tangent_only, zeros_following
 from jaxrisk.numerics.clamps import clamp, positive_part
 from jaxrisk.numerics.execution.ranks import rank
 from jaxrisk.numerics.failure import following
@@ -156,11 +157,9 @@ class Histogram(Risk):
         low, high = self.tails.take(cell), self.tails.take(cell + 1)
         mass = high.minus(low)
         share = u.minus(low) / jnp.where(mass > 0, mass, 1.0)
-        fixed = lax.stop_gradient(share)
-        moved = (self.rises[cell] + self.bends[cell] * (share - fixed) / 2) * (share - fixed)
-        return following(
-            u.p, self.means[cell] + self.widths[cell] * (fixed.clip(0, 1) - 0.5) + moved
-        )
+        within = self.widths[cell] * (lax.stop_gradient(share).clip(0, 1) - 0.5)
+        moved = _moved(share, cell, self.rises, self.bends)
+        return following(u.p, self.means[cell] + within + moved)
 
     def _within_cells(self, x: Array, sign: int) -> Array:
         """E[(sign (X - x))+], without what is unseen."""
@@ -190,6 +189,18 @@ class Histogram(Risk):
 
     def _mean(self) -> Array:
         return self._masses() @ self.means + self.unseen[1] - self.unseen[0]
+
+
+@jax.custom_jvp
+def _moved(share: Array, cell: Array, rises: Array, bends: Array) -> Array:
+    """Zero, with the derivatives of a quantile in the share of its cell that lies below it."""
+    return zeros_following(share)
+
+
+@_moved.defjvp
+def _moved_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    share, cell, rises, bends = primals
+    return _moved(*primals), (rises[cell] + bends[cell] * tangent_only(share)) * tangents[0]
 
 
 def accumulated(masses: Array) -> Prob:

@@ -14,7 +14,7 @@ from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.discrete import Discrete
 from jaxrisk.margins.fitting import Factor, log_density
-from jaxrisk.margins.gridding import gridded, histograms_in
+from jaxrisk.margins.gridding import CELLS, gridded, histograms_in
 from jaxrisk.margins.moments import Moments, unless_missing
 from jaxrisk.margins.parts import Patched, checked_risk, is_atom
 from jaxrisk.margins.stack import MarginStack
@@ -77,7 +77,9 @@ class Mixture(Patched):
     @remembered
     def _for_sampling(self) -> Risk:
         law = super()._coarse()
-        return gridded(law, bool(histograms_in(law)))
+        # Many components make each cell expensive, and the law smoother.
+        cells = CELLS // 2 if len(self.components) > _MOST_EXACT else CELLS
+        return gridded(law, bool(histograms_in(law)), cells)
 
     @property
     def _title(self) -> str:

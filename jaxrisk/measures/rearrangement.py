@@ -21,19 +21,21 @@ from jaxrisk.numerics.precision import as_float
 from jaxrisk.numerics.probability import Prob
 
 _FIRST_CELLS = 2**10
+_LONG_BLOCK, _MOST_IN_A_BLOCK = 2**14, 2**17  # cells; and cells times margins
 _MOST_VALUES = 2**24
 _TOLERANCE = 2e-4
 _MOST_SWEEPS = 50
 
 
-@compiled("over_gaps")
-def _cell_means(margins: MarginStack, start: Prob, stop: Prob, over_gaps: bool) -> Array:
+@compiled("cells", "over_gaps")
+def _cell_means(
+    margins: MarginStack, start: Prob, stop: Prob, cells: int, over_gaps: bool
+) -> Array:
     """Each margin's mean over equal cells of levels, or the mid-level quantile if that is infinite.
 
     A quantile at one end of each cell would miss the mass of a heavy tail's last cell. Unless means
     are wanted `over_gaps`, a margin with gaps keeps to values that it can take.
     """
-    cells = _FIRST_CELLS
     share = jnp.arange(2 * cells + 1) / (2 * cells)
     levels = Prob(*(a * share[::-1] + b * share for a, b in zip(start, stop, strict=True)))
     width = stop.minus(start) / cells
@@ -73,11 +75,13 @@ def _interpolated(margins: MarginStack) -> MarginStack:
 def _columns(
     margins: MarginStack, start: Prob, stop: Prob, cells: int, over_gaps: bool
 ) -> np.ndarray:
-    """The cell means a block at a time, so that every grid runs the same program."""
-    share = np.linspace(0, 1, cells // _FIRST_CELLS + 1)
+    """The cell means a block at a time, so that all grids run one of two programs."""
+    is_long = cells >= _LONG_BLOCK and _LONG_BLOCK * len(margins) <= _MOST_IN_A_BLOCK
+    block = _LONG_BLOCK if is_long else _FIRST_CELLS
+    share = np.linspace(0, 1, cells // block + 1)
     p, q = (float(a) * share[::-1] + float(b) * share for a, b in zip(start, stop, strict=True))
     edges = [Prob(*map(as_float, edge)) for edge in zip(p, q, strict=True)]
-    blocks = [_cell_means(margins, *ends, over_gaps) for ends in itertools.pairwise(edges)]
+    blocks = [_cell_means(margins, *ends, block, over_gaps) for ends in itertools.pairwise(edges)]
     return np.concatenate(blocks, axis=1, dtype=float)
 
 

@@ -56,7 +56,8 @@ class Regression(NamedTuple):
 
 def heavy_tails(geometry: Geometry, directions: Array) -> Array:
     """For each risk, whether its tail in that direction barely has a mean."""
-    near, far = jnp.where(directions > 0, *geometry.grids[::-1, _MEASURED_NODES]) - geometry.medians
+    lower, upper = geometry.grids[:, _MEASURED_NODES]
+    near, far = jnp.where(directions > 0, upper, lower) - geometry.medians
     tails = normal_tails(jnp.asarray(GRID_SCORES[_MEASURED_NODES])).q
     return jnp.abs(far) > jnp.abs(near) * (tails[0] / tails[1]) ** (1 / _HEAVY_INDEX)
 
