@@ -15,14 +15,8 @@ PART_PREFIX = "part_"
 
 _PER_SCALAR, _PER_ARRAY, _PER_ELEMENT = 5e-7, 2e-6, 1.5e-9
 # Times the cost of an addition.
-_DEARER = {
-    "rank": 30,
-    "sort": 50,
-    "gather": 10,
-    "scatter": 10,
-    "scatter-add": 15,
-    "scatter-mul": 15,
-}
+_DEARER = {"rank": 30, "sort": 50, "gather": 3, "scatter": 10, "scatter-add": 15, "scatter-mul": 15}
+_VIEWS = ("broadcast_in_dim", "slice", "dynamic_slice", "squeeze")  # which touch no element
 _FEWEST_TRIPS = 2  # of a while loop
 
 
@@ -45,15 +39,11 @@ def is_part(equation: JaxprEqn) -> bool:
 def of_operation(equation: JaxprEqn) -> tuple[float, float]:
     """The seconds for starting it, and for its elements."""
     name = equation.primitive.name
-    moves_nothing = name in (
-        "broadcast_in_dim",
-        "slice",
-        "dynamic_slice",
-        "gather",
-        "rank",
-        "squeeze",
+    if name in _VIEWS:
+        return _PER_ARRAY, 0.0
+    atoms = (
+        equation.outvars if name in ("gather", "rank") else (*equation.invars, *equation.outvars)
     )
-    atoms = equation.outvars if moves_nothing else (*equation.invars, *equation.outvars)
     size = max((math.prod(getattr(atom.aval, "shape", ())) for atom in atoms), default=1)
     passes = equation.params["function"].passes if name == "elemental" else _DEARER.get(name, 1)
     if size <= 1:

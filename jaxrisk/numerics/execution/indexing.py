@@ -54,14 +54,21 @@ def _locator(
     placed = [1] * rank
     for place, size in zip(batch_axes, indices, strict=False):
         placed[place] = size
+    everywhere = np.ones([1] * rank, bool)
 
     def locate(starts: Any) -> tuple[Any, Any]:
-        first, inside = np.zeros(placed, int), np.ones(placed, bool)
+        first, inside = offsets, everywhere
         for column, axis in enumerate(indexed):
-            start = starts[..., column].reshape(placed).astype(int)
-            moved = np.minimum(np.maximum(start, 0), operand[axis] - sizes[axis])
-            first, inside = first + strides[axis] * moved, inside & (moved == start)
-        return first + offsets, inside
+            start, last = (
+                starts[..., column].reshape(placed).astype(int),
+                operand[axis] - sizes[axis],
+            )
+            # As an unsigned number a negative index is huge, so one pass checks both ends.
+            if start.view(np.uint64).max(initial=0) > last:
+                moved = np.minimum(np.maximum(start, 0), last)
+                start, inside = moved, inside & (moved == start)
+            first = first + (start if strides[axis] == 1 else strides[axis] * start)
+        return first if indexed else first + np.zeros(placed, int), inside
 
     return locate
 

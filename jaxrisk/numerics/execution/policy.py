@@ -29,6 +29,7 @@ _NUMPY, _QUICK, _OPTIMISED = range(3)
 # Seconds of compiling: for any program, and for each equation.
 _PRICES = {_QUICK: (0.03, 3e-4), _OPTIMISED: (0.05, 1.2e-3)}
 _QUICK_SPEEDUP = 20  # over NumPy, on short arrays
+_OPTIMISED_SPEEDUP = 3  # over NumPy, on long arrays
 _MOST_REMEMBERED = 512
 
 
@@ -91,7 +92,9 @@ class _Account:
         self._quick_share = max(
             size.elements / (size.calls + size.elements or 1), 1 / _QUICK_SPEEDUP
         )
-        budget = math.inf if setting() == "never" else self._prices[tier] - self._spent
+        # Compiled code takes time too, so only a part of NumPy's would be saved.
+        saved = 1 - 1 / (_QUICK_SPEEDUP if tier == _QUICK else _OPTIMISED_SPEEDUP)
+        budget = math.inf if setting() == "never" else self._prices[tier] / saved - self._spent
         if repeats * self._last <= budget:
             meter = Meter(budget, repeats, _run_part)
             try:
