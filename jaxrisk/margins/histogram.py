@@ -1,6 +1,6 @@
 """A law as cells of even density, which stands in for a risk whose quantiles are expensive."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -28,7 +28,24 @@ def cell_at(keys: Array, u: Prob) -> Array:
     return rank(keys[1:-1], level_key(u))
 
 
-class Histogram(Risk):
+class WithHoles(Risk):
+    """A computed law, which is told whether its support may have holes."""
+
+    if TYPE_CHECKING:  # a field of each subclass
+
+        @property
+        def has_holes(self) -> bool: ...
+
+    @property
+    def _has_gaps(self) -> bool:
+        return self._has_atoms or self.has_holes
+
+    @property
+    def _quantile_jumps(self) -> bool:
+        return self.has_holes
+
+
+class Histogram(WithHoles):
     """Each cell has a mass, a mean and a width. One of no width is an atom.
 
     `unseen` is what the cells leave out of the mean of the lower tail and of the upper one, which
@@ -83,14 +100,6 @@ class Histogram(Risk):
     @property
     def _has_atoms(self) -> bool:
         return self.has_atoms
-
-    @property
-    def _has_gaps(self) -> bool:
-        return self.has_atoms or self.has_holes
-
-    @property
-    def _quantile_jumps(self) -> bool:
-        return self.has_holes
 
     @property
     def _is_discrete(self) -> bool:

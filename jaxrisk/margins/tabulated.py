@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.discrete import SortedAtoms
+from jaxrisk.margins.histogram import WithHoles
 from jaxrisk.margins.parts import TwoSided
 from jaxrisk.numerics.clamps import at_least, clamp, positive_part
 from jaxrisk.numerics.failure import following
@@ -20,7 +21,7 @@ from jaxrisk.numerics.quadrature import gauss_legendre
 from jaxrisk.numerics.roots import as_root
 from jaxrisk.numerics.special.elementary import computed_once, log
 
-_HEAVY_INDEX = 1.3  # above it, less than 1e-8 of the mean lies beyond the last panel
+_INDEX_WITHIN_PANELS = 1.3  # above it, less than 1e-8 of the mean lies beyond the last panel
 
 
 class Axis(NamedTuple):
@@ -119,7 +120,7 @@ class Curve(NamedTuple):
         )
 
 
-class Tabulated(TwoSided):
+class Tabulated(WithHoles, TwoSided):
     """`atoms`, and a curve for the rest. An atom at the axis's origin is the curve's `floor`."""
 
     axis: Axis
@@ -136,14 +137,6 @@ class Tabulated(TwoSided):
     @property
     def _has_atoms(self) -> bool:
         return self.atoms is not None
-
-    @property
-    def _has_gaps(self) -> bool:
-        return self._has_atoms or self.has_holes
-
-    @property
-    def _quantile_jumps(self) -> bool:
-        return self.has_holes
 
     def _noise(self) -> float:
         return by_precision(1e-10, 1e-5)
@@ -229,8 +222,8 @@ def _beyond_the_curve(law: Tabulated) -> Array:
 
     Near a tail index of one, the line that continues the curve holds most of the mean.
     """
-    is_heavy = (law.curve.slopes[1] < _HEAVY_INDEX) & jnp.isfinite(law.expectation)
-    is_heavy &= law.axis.is_bounded | (law.curve.slopes[0] >= _HEAVY_INDEX)
+    is_heavy = (law.curve.slopes[1] < _INDEX_WITHIN_PANELS) & jnp.isfinite(law.expectation)
+    is_heavy &= law.axis.is_bounded | (law.curve.slopes[0] >= _INDEX_WITHIN_PANELS)
 
     def missed() -> Array:
         centre = lax.stop_gradient(law.axis.origin)

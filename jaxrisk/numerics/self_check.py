@@ -33,6 +33,7 @@ TOLERANCE = 0.01  # of a figure's yardstick
 # Figures whose Jacobian is summed over the runs. More take their derivatives from the first run.
 _MOST_ROWS = 4
 _HOPELESS = 32  # times the allowed error, from which a thousand runs would not do
+_MOST_EXCESS = 1e3  # of an error over the allowed one, for advice; an unknown error counts as this
 _HADAMARD = functools.reduce(np.kron, [np.array([[1.0, 1], [1, -1]])] * 4)
 # Halves, then quarters and so on, since larger blocks of Sobol points overstate the error less.
 _CONTRASTS = _HADAMARD[[8, 4, 12, 2, 10, 6, 14, 1, 9, 5, 13, 3, 11, 7, 15]]
@@ -133,13 +134,12 @@ def _wanted(run: Any, arguments: Any, index: Array, wanted: Any) -> tuple[Any, t
 
 
 def _while_rough(
-    term: Any, arguments: Any, settings: tuple[Any, Any, int | Array]
+    term: Any, arguments: Any, wanted: Any, most: int | Array, first: Any = None
 ) -> tuple[Any, Any]:
-    """The sums of what `term` gives. A figure that is good takes no further run.
+    """The sums of what `term` gives, over at most `most` runs. A good figure takes no further run.
 
-    `settings` has a true for each figure, the first run if it was made, and the most runs.
+    `wanted` has a true for each figure, and `first` is the first run if it was made.
     """
-    wanted, first, most = settings
 
     def goes_on(state: tuple) -> Array:
         return jnp.stack([each.any() for each in jax.tree.leaves(state[1])]).any() & (
@@ -181,7 +181,7 @@ def _summed(arguments: Any, *, runs: Any, most: int) -> tuple[Any, Any]:
     term, wanted = functools.partial(_wanted, runs[0]), _all_wanted(runs[0], arguments)
     if most == 1:
         return term(arguments, jnp.zeros(()), wanted)
-    return _while_rough(term, arguments, (wanted, None, most))
+    return _while_rough(term, arguments, wanted, most)
 
 
 @_summed.def_jvp
@@ -191,7 +191,7 @@ def _summed_jvp(primals: Any, tangents: Any, *, runs: Any, most: int) -> tuple[A
 
     def in_full(moving: Any) -> tuple[Any, Any]:
         def loop(term: Any, arguments: Any, most: Array) -> Any:
-            return _while_rough(term, arguments, (wanted, None, most))
+            return _while_rough(term, arguments, wanted, most)
 
         return looped_sum(loop, term, eqx.combine(moving, fixed), jnp.asarray(float(most)))
 
@@ -201,7 +201,7 @@ def _summed_jvp(primals: Any, tangents: Any, *, runs: Any, most: int) -> tuple[A
         if most == 1:
             return first
         arguments, known = lax.stop_gradient((arguments, first))
-        values, sums = _while_rough(term, arguments, (wanted, known, most))
+        values, sums = _while_rough(term, arguments, wanted, most, known)
         return jax.tree.map(
             lambda v, n, x: v + n * tangent_only(x), values, sums[2], first[0]
         ), sums
@@ -228,18 +228,19 @@ def warn_if_rough(name: str, figures: Any, verdict: Verdict, arguments: Any) -> 
     value, error, allowed, runs = (
         np.concatenate([*map(np.ravel, jax.tree.leaves(tree))]) for tree in (figures, *verdict)
     )
-    is_rough = (error > allowed) & np.isfinite(value)
+    is_rough = ((error > allowed) | np.isnan(error)) & np.isfinite(value)
     if _is_quiet.get() or not is_rough.any():
         return
     with np.errstate(all="ignore"):
-        worst = np.where(is_rough, error / allowed, 0).argmax()
+        worst = np.where(is_rough, error / allowed, 0).argmax()  # or the first NaN
+        excess = np.fmin(error / allowed, _MOST_EXCESS)
     paths = [
         path for path, leaf in jax.tree.leaves_with_path(figures) for _ in range(np.size(leaf))
     ]
     which = "".join(f" in {key.key}" for key in paths[worst] if hasattr(key, "key"))
     which += "" if value.size == 1 else f" (the roughest of {is_rough.sum()} among {value.size})"
     advice = min(sources_in(arguments), key=lambda source: source._most_runs)._advice(
-        float(runs[worst]), float(error[worst] / max(allowed[worst], 1e-3 * error[worst])) ** 2
+        float(runs[worst]), float(excess[worst]) ** 2
     )
     warnings.warn(
         f"{name} is rough: {value[worst]:.6g}{which} has a standard error of about "

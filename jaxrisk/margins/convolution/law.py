@@ -13,7 +13,7 @@ from jaxrisk.margins import guards, inversion
 from jaxrisk.margins.convolution.summands import Summands
 from jaxrisk.margins.convolution.window import Window, mean_beyond, off_lattice, window_of
 from jaxrisk.margins.gridding import CELLS, histogram_on, stretched_edges
-from jaxrisk.margins.histogram import Histogram
+from jaxrisk.margins.histogram import Histogram, WithHoles
 from jaxrisk.margins.parts import TwoSided
 from jaxrisk.numerics.clamps import clamp, positive_part
 from jaxrisk.numerics.execution.ranks import rank
@@ -44,7 +44,7 @@ class _Point(NamedTuple):
     beyond: Array  # the mean of the total, or what the window leaves out of its shortfall
 
 
-class Convolved(TwoSided):
+class Convolved(WithHoles, TwoSided):
     """A figure whose estimated relative error passes `tolerance` fails for the given `cause`.
 
     Each window `serves` that upper share of its totals.
@@ -59,14 +59,6 @@ class Convolved(TwoSided):
     @property
     def _has_atoms(self) -> bool:
         return self.summands.has_atoms
-
-    @property
-    def _has_gaps(self) -> bool:
-        return self._has_atoms or self.has_holes
-
-    @property
-    def _quantile_jumps(self) -> bool:
-        return self.has_holes
 
     def _support(self) -> tuple[Any, Any]:
         return self.summands.ends[0], self.summands.ends[1]
