@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.stack import MarginStack
+from jaxrisk.numerics.compiled import compiled
 from jaxrisk.numerics.parameters import Model
 from jaxrisk.numerics.random import uniform_probs
 from jaxrisk.numerics.special.normal import normal_quantile
@@ -103,6 +104,11 @@ class JointLaw(Model):
     def _noise(self, key: Array, n: int) -> Array:
         """Independent latent normals for n rows."""
         return normal_quantile(uniform_probs(key, (n, self._latent_dim)))
+
+    @compiled("n", tables=False)
+    def sample(self, key: Array, n: int) -> Array:
+        """`n` draws, of shape (n, dim)."""
+        return self._sample(key, n)
 
     def _sample(self, key: Array, n: int) -> Array:
         """Weighted rows are drawn again by their weights."""

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -17,7 +17,7 @@ from jaxrisk.aggregation.quadrature.engine import QuadratureEngine
 from jaxrisk.aggregation.sampling.engine import SampledEngine
 from jaxrisk.margins.convolution.terms import for_convolution
 from jaxrisk.numerics.batching import replaced
-from jaxrisk.numerics.compiled import is_key
+from jaxrisk.numerics.compiled import checked_key
 from jaxrisk.numerics.parameters import with_hook
 from jaxrisk.numerics.precision import as_float, is_x64
 from jaxrisk.numerics.quadrature import DEFAULT_NODES
@@ -122,17 +122,15 @@ class QMC(Method):
     _most_runs: int = eqx.field(static=True)
     _contrast: Array | None = None  # see `numerics.self_check`
     _is_random = True
+    nodes: ClassVar[int] = DEFAULT_NODES  # released programs may read it of any pair's method
 
     def __init__(self, points: int = _DEFAULT_POINTS, key: Array | None = None) -> None:
         self._most_runs = _MOST_RUNS if isinstance(points, _Default) else 1
         points = _count("QMC", "points", points, 1, _MOST_POINTS)
         self.points = max(1 << (points - 1).bit_length(), _FEWEST_POINTS)
-        if key is None:
-            words: Any = np.zeros(2, np.uint32)
-        elif isinstance(key, Array) and is_key(key) and jax.random.key_data(key).ndim == 1:
-            words = jax.random.key_data(key)[-2:]
-        else:
-            raise TypeError(f"QMC: key must be one key from jax.random.key, got {key!r}")
+        words: Any = np.zeros(2, np.uint32)
+        if key is not None:
+            words = jax.random.key_data(checked_key("QMC", key))[-2:]
         xp: Any = np if key is None else jnp
         self._key_parts = as_float(xp.stack([words >> 16, words & 0xFFFF]))
         self._smoothing = as_float(1.0)

@@ -19,7 +19,7 @@ from jaxrisk.margins.discrete import SortedAtoms, law_of
 from jaxrisk.margins.stack import MarginStack
 from jaxrisk.numerics.autodiff import tangent_only
 from jaxrisk.numerics.batching import elementwise, replaced
-from jaxrisk.numerics.compiled import compiled, is_key, nan_unless
+from jaxrisk.numerics.compiled import compiled, nan_unless
 from jaxrisk.numerics.parameters import CLOSED_UNIT, REAL, Role, checked, is_traced
 from jaxrisk.numerics.precision import float_type
 from jaxrisk.numerics.probability import Prob
@@ -201,8 +201,6 @@ def simulate(joint: Any, rows: int, key: Array) -> Scenarios:
             f"simulate: rows must be at most {_MOST_SIMULATED // joint.dim:,} for {joint.dim} "
             f"risks, got {rows:,}"
         )
-    if not (isinstance(key, Array) and is_key(key) and jax.random.key_data(key).ndim == 1):
-        raise TypeError(f"simulate: key must be one key from jax.random.key, got {key!r}")
     return Scenarios(*_simulate(joint, rows, key), joint.names)
 
 

@@ -104,7 +104,10 @@ def compiled(
             bound = signature.bind(*args, **kwargs)
             bound.apply_defaults()
             constants = tuple((key, bound.arguments.pop(key)) for key in static)
-            given = {key: _as_argument(value) for key, value in bound.arguments.items()}
+            given = {
+                key: checked_key(name, value) if key == "key" else _as_argument(value)
+                for key, value in bound.arguments.items()
+            }
             run = functools.partial(call_under_transformations, program, constants)
             prepared = with_hook(given, "_stacked") if stacks else given
             found = _with_automatic_axes(run, with_hook(prepared, "_prepared_for_call"))
@@ -196,9 +199,18 @@ def _flatten(nested: list | tuple) -> list:
     return jax.tree.leaves(nested, is_leaf=lambda node: not isinstance(node, list | tuple))
 
 
-def is_key(array: Array) -> bool:
+def is_key(array: Array | np.ndarray) -> bool:
     raw = array.dtype == jnp.uint32 and array.shape == (2,)
     return raw or jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def checked_key(owner: str, key: Any) -> Array:
+    """One random key, which may have been copied to NumPy."""
+    if isinstance(key, Array | np.ndarray) and is_key(key):
+        key = jnp.asarray(key)
+        if jax.random.key_data(key).ndim == 1:
+            return key
+    raise TypeError(f"{owner}: key must be one key from jax.random.key, got {key!r}")
 
 
 def _to_working_precision(leaf: Array) -> Array:

@@ -11,6 +11,10 @@ import jaxrisk as rk
 from jaxrisk import copulas
 from jaxrisk import margins as m
 from jaxrisk.aggregation.law import JointLaw
+from jaxrisk.report.compute.analysis import analyse
+from jaxrisk.report.compute.subject import Subject
+from jaxrisk.report.compute.totals import total_of
+from jaxrisk.report.render.page import as_html
 from tests.aggregation.portfolios import independent, normal_tvar
 
 
@@ -75,3 +79,26 @@ def test_weighted_laws_and_tables_are_simulated_too():
 def test_bad_input_is_named(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         rk.simulate(*arguments)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("aggregate", ["sum", "max"])
+def test_the_report_takes_it(aggregate):
+    weights = np.array([2.0, 1, 1])
+    subject = Subject(total_of(LAW, weights, aggregate), LAW.names, (0.99,), "euros", "")
+    analysis = analyse(subject, "a law", True, lambda text: None)
+    level, x = analysis.levels[0], analysis.levels[0].measures["var"].value
+    if aggregate == "sum":
+        assert x == pytest.approx(stats.norm(1.6, 6**0.5).ppf(0.99), rel=1e-3)
+        assert level.lines[1].net.var == pytest.approx(stats.norm(1.6, 2).ppf(0.99), rel=3e-3)
+    else:
+        assert stats.norm.cdf(x, [1.6, 0, 0], weights).prod() == pytest.approx(0.99, abs=1e-4)
+    slopes = {entry.name: entry.tvar.value for entry in level.sensitivities}
+    assert slopes["shift"] == pytest.approx(2, rel=0.01)
+    assert analysis.weights == {"a": 2, "b": 1, "c": 1}
+    assert "a law" in as_html(analysis)
+
+
+def test_a_file_cannot_hold_its_code(tmp_path):
+    with pytest.raises(TypeError, match=r"Tilted is defined by Python code.*rk\.simulate"):
+        rk.save(rk.Sum(LAW), tmp_path / "law.toml")

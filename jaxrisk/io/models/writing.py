@@ -35,6 +35,11 @@ def _joint(joint: Any, weights: Any = None) -> dict[str, Any]:
     if isinstance(joint, Scenarios):
         laws = [{"scenarios": column} for column in np.asarray(joint.table).T.tolist()]
         between = {} if joint.probs is None else {"probs": np.asarray(joint.probs).tolist()}
+    elif not joint._has_copula:
+        raise TypeError(
+            f"save: {type(joint).__name__} is defined by Python code, which a model file cannot "
+            "hold; rk.simulate gives a table of its rows, which can be saved"
+        )
     else:
         laws = [_family(margin, with_dim=False) for margin in joint.margins]
         between = {"copula": _family(joint.copula, with_dim=False)}

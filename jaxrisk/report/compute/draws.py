@@ -14,8 +14,9 @@ _DRAWS, _MOST_VALUES = 40_000, 1_000_000
 def draws_of(total: Risk, rows: int) -> Draws:
     """With each margin's quantiles for a QQ plot of this many rows."""
     model, levels = model_of(total), plotting_positions(max(rows, 1))[1]
-    risks = risks_of(model)
-    count = min(_DRAWS, _MOST_VALUES // len(risks))
+    count = min(_DRAWS, _MOST_VALUES // getattr(model, "dim", 1))
     losses = np.asarray(model.sample(jax.random.key(0), count)).reshape(count, -1)
-    quantiles = np.transpose([risk.ppf(levels) for risk in risks]) if rows else np.zeros((0, 0))
+    quantiles = (
+        np.transpose([risk.ppf(levels) for risk in risks_of(model)]) if rows else np.zeros((0, 0))
+    )
     return Draws(losses, totals_in(losses, total), quantiles)

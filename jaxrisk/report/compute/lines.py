@@ -12,7 +12,7 @@ from jaxrisk.measures.explain import allocate, var_and_tvar_with_slopes
 from jaxrisk.measures.tail import var_and_tvar
 from jaxrisk.numerics.compiled import AccuracyError
 from jaxrisk.numerics.parameters import models_in, with_hook
-from jaxrisk.report.compute.totals import Tables, has_fine_tables
+from jaxrisk.report.compute.totals import Tables, has_fine_tables, risks_of
 from jaxrisk.report.results import Capital, Line
 
 
@@ -66,7 +66,7 @@ def _from_leaves(total: Sum, level: float, lines: list[tuple[tuple, bool]]) -> l
 
 def _below(node: Sum, slopes: Any, weight: float) -> Iterator[tuple[tuple, Risk, float, float]]:
     """A share is a weight times the slope of TVaR in it, at any depth."""
-    parts = node.joint.names, node.joint.margins, node.weights.tolist(), slopes.weights.tolist()
+    parts = node.joint.names, risks_of(node.joint), node.weights.tolist(), slopes.weights.tolist()
     for index, (name, risk, own, slope) in enumerate(zip(*parts, strict=True)):
         yield (name,), risk, weight * own, own * slope
         if isinstance(risk, Sum):

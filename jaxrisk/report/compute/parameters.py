@@ -32,7 +32,7 @@ def parts_of(model: Any, names: tuple[str, ...], fit: Fit | None) -> tuple[Part 
     if not isinstance(model, JointLaw):
         return None, [_part(names[0], model, errors, fit)]
     if not isinstance(model, Joint):
-        return None, [Part(name, "scenarios", {}, {}, []) for name in names]
+        return None, [Part(name, model._title.lower(), {}, {}, []) for name in names]
     nothing = [None] * len(names)
     rows = (model.margins, errors.margins if errors else nothing, fit.margins if fit else nothing)
     copula = _part("Copula", model.copula, errors and errors.copula, fit and fit.copula, names)

@@ -1,7 +1,7 @@
 """From a model, weights and the name of an aggregate to the library's risk, and back."""
 
 import functools
-from typing import Any, cast
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,8 +18,10 @@ from jaxrisk.io.models.families import AGGREGATES
 from jaxrisk.margins.affine import Affine
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.gridding import histograms_in
+from jaxrisk.numerics.batching import replaced
 from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.parameters import models_in, with_hook
+from jaxrisk.numerics.precision import as_float
 
 _POINTS_FOR_TWO_DIGITS = 2**15
 
@@ -31,20 +33,47 @@ class _Weighted(Affine):
         super().__init__(risk, weight)
 
 
+class _WeightedLaw(JointLaw):
+    """The risks of a joint law that has only rows, each times its weight."""
+
+    risk: JointLaw
+    scale: jax.Array
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def _latent_dim(self) -> int:
+        return self.risk._latent_dim
+
+    @property
+    def _is_weighted(self) -> bool:  # type: ignore[override]
+        return self.risk._is_weighted
+
+    def _for_sampling(self) -> JointLaw:
+        return replaced(self, risk=self.risk._for_sampling())
+
+    def _rows(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        losses, log_weights = self.risk._rows(z)
+        return losses * self.scale, log_weights
+
+
 def total_of(model: Any, weights: np.ndarray, aggregate: str, method: Any = None) -> Risk:
     """The sum, minimum or maximum of the weighted risks of a `Joint`, or one weighted risk."""
     if isinstance(model, JointLaw) and aggregate == "sum":
         return Sum(model, weights, method)
-    risks = risks_of(model)
-    if (weights != 1).any():
-        risks = [_Weighted(risk, weight) for risk, weight in zip(risks, weights, strict=True)]
     if not isinstance(model, JointLaw):
-        return risks[0]
-    if isinstance(model, Scenarios):
-        return AGGREGATES[aggregate](
-            Scenarios(model.table * weights, model.probs, model.names), method
-        )
-    return AGGREGATES[aggregate](Joint(cast(Joint, model).copula, risks, model.names), method)
+        return _Weighted(model, weights[0]) if weights[0] != 1 else model
+    return AGGREGATES[aggregate](_weighted(model, weights), method)
+
+
+def _weighted(joint: Any, weights: np.ndarray) -> JointLaw:
+    """In a form that keeps a copula or a table exact."""
+    if (weights == 1).all():
+        return joint
+    if joint._has_copula:
+        return Joint(joint.copula, [*map(_Weighted, joint.margins, weights)], joint.names)
+    if isinstance(joint, Scenarios):
+        return Scenarios(joint.table * weights, joint.probs, joint.names)
+    return _WeightedLaw(risk=joint, scale=as_float(weights), names=joint.names)
 
 
 def aggregate_of(total: Risk) -> str:
@@ -58,15 +87,23 @@ def model_of(total: Any) -> Any:
 
 
 def risks_of(model: Any) -> list[Any]:
-    return list(model.margins) if isinstance(model, JointLaw) else [model]
+    """The law of each risk. Those of a joint law that has only rows are sampled."""
+    if not isinstance(model, JointLaw):
+        return [model]
+    if hasattr(model, "margins"):
+        return list(model.margins)
+    return [Affine(Sum(model, unit)) for unit in np.eye(model.dim)]
 
 
 def own_weights(total: Any) -> np.ndarray | None:
     """None if the total has none. Of a gradient, they are the slopes in the weights."""
     if isinstance(total, Sum):
         return np.asarray(total.weights, float)
-    risks = risks_of(total.joint if isinstance(total, Aggregate) else total)
-    return np.array([risk.scale for risk in risks], float) if _is_weighted(risks[0]) else None
+    model: Any = total.joint if isinstance(total, Aggregate) else total
+    parts = list(model.margins) if getattr(model, "_has_copula", False) else [model]
+    return (
+        np.hstack([part.scale for part in parts], dtype=float) if _is_weighted(parts[0]) else None
+    )
 
 
 def weights_of(total: Risk) -> np.ndarray:
@@ -97,7 +134,7 @@ def storable(total: Risk) -> Risk:
 
 
 def _is_weighted(node: Any) -> bool:
-    return isinstance(node, _Weighted)
+    return isinstance(node, _Weighted | _WeightedLaw)
 
 
 def _with_weighted(tree: Any, change: Any) -> Any:

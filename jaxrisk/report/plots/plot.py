@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from matplotlib.axes import Axes
 
 from jaxrisk.aggregation.joint import Joint
+from jaxrisk.aggregation.law import JointLaw
 from jaxrisk.aggregation.sum import Sum
 from jaxrisk.copulas.base import Copula
 from jaxrisk.copulas.tau_path import tau_path
@@ -64,7 +65,7 @@ def tornado(
     found = Judged.of(*var_and_tvar_with_slopes(risk, level))
     if np.isnan(found.value[0][0]):
         value_at_risk(risk, level)  # a plain call names the cause
-    names = model.names if isinstance(model, Joint) else ("loss",)
+    names = model.names if isinstance(model, JointLaw) else ("loss",)
     entries = sensitivities_of(risk, names, fit, found.part(0), found.part(1))
     measure = "TVaR" if np.isfinite(found.value[1][0]) else "VaR"
     return drawing.tornado(_axes(ax), entries, measure, "a standard error" if fit else "10%")
@@ -98,18 +99,18 @@ def qq(risk: Risk, losses: ArrayLike, *, ax: Axes | None = None) -> Axes:
 
 
 def ranks(
-    model: Joint | Copula,
+    model: JointLaw | Copula,
     data: Any = None,
     pair: tuple[int, int] = (0, 1),
     *,
     ax: Axes | None = None,
 ) -> Axes:
     """The ranks of two columns of `data`, by position, over as many draws from the model."""
-    if not isinstance(model, Joint | Copula):
+    if not isinstance(model, JointLaw | Copula):
         raise TypeError(f"plot.ranks needs a Joint or a copula, got {type(model).__name__}")
     if len(pair) != 2 or not set(pair) <= set(range(model.dim)):
         raise ValueError(f"plot.ranks: pair must be two positions below {model.dim}, got {pair!r}")
-    names = model.names if isinstance(model, Joint) else [f"X{i + 1}" for i in range(model.dim)]
+    names = model.names if isinstance(model, JointLaw) else [f"X{i + 1}" for i in range(model.dim)]
     observed = None if data is None else _observations("ranks", data, model.dim)[:, list(pair)]
     draws = np.asarray(model.sample(jax.random.key(0), 2500))[:, list(pair)]
     return drawing.ranks(_axes(ax), observed, draws, [names[index] for index in pair])
@@ -175,9 +176,11 @@ def _one_level(owner: str, level: Any) -> float:
 
 
 def _of_several(owner: str, total: Any) -> Risk:
-    total = as_risk(f"plot.{owner}", Sum(total) if isinstance(total, Joint) else total)
+    total = as_risk(f"plot.{owner}", Sum(total) if isinstance(total, JointLaw) else total)
     if np.count_nonzero(weights_of(total)) < 2:
         raise ValueError(f"plot.{owner} needs a Sum, Min or Max of at least 2 weighted risks")
+    if not model_of(total)._has_copula:
+        raise ValueError(f"plot.{owner} varies a copula, and {model_of(total)._title} has none")
     return total
 
 
