@@ -27,6 +27,9 @@ _WORDS = {
     "{row:--header-row}.",
     "renamed": "Repeated column names were numbered: {names:list}.",
     "skipped": "Skipped {rows:#row} {place} ({rows:rows}): {texts}.",
+    "spaced": "Every other row is empty, which was taken for spacing; if values are missing there, "
+    "write NA.",
+    "text option": "{option} has no effect on a workbook.",
     "second table": "Another table begins in row {row}, {text}; only the first was read.",
     "cut row": "The file ends in the middle of row {row}, which was skipped; it may have been cut "
     "short.",
@@ -71,6 +74,8 @@ _WORDS = {
     "{code:--missing}.",
     "named total": "Column {name:q} was used, but is named like a total; if it includes other "
     "columns, choose among them with {--columns}.",
+    "perspectives": "Columns {first:q} and {name:q} were both used, but are named like one loss "
+    "before and after insurance terms, which must not be added; choose one with {--columns}.",
     # Prices.
     "repeats": "Dropped {rows:#repeated row} ({rows:rows}).",
     "counts down": "The prices were taken as oldest first, but column {name:q} counts down; if "
@@ -104,7 +109,23 @@ _WORDS = {
     "percent, set {--percent=True}.",
     # Losses.
     "by year": "Column {name:q} was read as the year of each event.",
+    "two year columns": "The years are those of column {name:q}, so {--date-column} has no effect.",
     "empty years": "Added up {events:#event} into {count:#year}, of which {empty:,} had none.",
+    "samples": "Each of the {count:#sample} in column {name:q} was read as further years; "
+    "{others:#row} of statistics, with a negative number there, did not count.",
+    "sample type": "Used the rows whose {name:q} is {type:g}; the others repeat those events.",
+    "means only": "Each event was taken at its mean loss, so its scatter is left out and the tail "
+    "is too light; a table of samples has it.",
+    "summaries": "The parts of the portfolio in column {name:q} were added up.",
+    "period weight": "Column {name:q} gives each period the weight of one in {periods:,.0f}, but "
+    "the table was read with {count:--years}.",
+    "counted once": "Column {name:q} repeats an event's loss for each {layer:q}, and was counted "
+    "once.",
+    "repeated events": "Events repeat within a year with the same loss in column {name:q} "
+    "({rows:rows}), and each row was counted; if those are layers or copies, remove them.",
+    "no sample": "The rows were taken as equally likely losses, but {reason}.",
+    "rates": "The rows were taken as equally likely, but column {name:q} gives each event a rate "
+    "of its own.",
     "running total": "The rows are sorted by column {name:q}; if it is a running total or a price, "
     "it does not hold losses.",
     "like prices": "Column {name:q} trends like prices, not losses; see {--kind=prices}.",

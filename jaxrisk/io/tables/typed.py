@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrisk.io.messages import DataError, find_name, folded, quoted, refusal
+from jaxrisk.io.messages import DataError, Sentence, find_name, folded, quoted, refusal
 from jaxrisk.io.source import as_utf8, read_bytes
 from jaxrisk.io.tables.notes import Note, Step, note, warning
 from jaxrisk.io.tables.options import Options
@@ -31,6 +31,9 @@ def read_typed(path: str | os.PathLike[str], options: Options) -> Step[TypedTabl
         from jaxrisk.io.tables.parse.workbook import read_workbook
 
         grid = yield from read_workbook(data, options)
+        for name in ("separator", "encoding"):
+            if getattr(options, name) is not None:
+                yield warning("text option", option=Sentence("{--" + name + "}", {}))
     else:
         data, guess = as_utf8(data, options.encoding)
         if guess:

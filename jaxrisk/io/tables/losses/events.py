@@ -8,18 +8,38 @@ import numpy as np
 
 from jaxrisk.io import limits
 from jaxrisk.io.messages import find_name, refusal
+from jaxrisk.io.tables.losses.names import (
+    EVENT,
+    PERIOD,
+    PERIOD_WEIGHT,
+    RETURN_PERIOD,
+    SAMPLE,
+    SAMPLE_TYPE,
+    SUMMARY,
+    positions,
+)
+from jaxrisk.io.tables.losses.periods import Events
 from jaxrisk.io.tables.notes import Step, completed, note
 from jaxrisk.io.tables.parse.dates import read_dates
+from jaxrisk.io.tables.parse.grid import Column
 from jaxrisk.io.tables.parse.shapes import DATE, NUMBER
-from jaxrisk.io.tables.parse.timeline import words
-from jaxrisk.io.tables.rows import Rows
+from jaxrisk.io.tables.parse.timeline import (
+    is_part_of_a_date,
+    letters,
+    named_as_date,
+    numbers_as_dates,
+    words,
+)
 from jaxrisk.io.tables.typed import TypedTable
 
-_YEAR = re.compile(
-    r"(.+ )?(year|yr|jahr|année|año|period|simulation|sim|trial|iteration)( ?(id|no|nr|number))?"
+_YEAR = re.compile(  # as `letters`
+    r"(occ|occurrence|sim|simulation|simulated|model|event|loss|claim|accident|acc|calendar|cal"
+    r"|policy|underwriting|uw|report|fiscal|group)?"
+    r"(year|yr|jahr|année|año|period|simulation|sim|trial|iteration)(id|no|nr|number)?"
 )
-_EVENT = re.compile(
-    r"(event|occurrence|claim|sample)( ?(id|no|nr|number))|event|occurrence|day( of year)?"
+_YEAR_RANGE = 1800, 2100
+_LAST_WORD = re.compile(
+    r".+ (year|yr|jahr|année|año|period|simulation|sim|trial|iteration)( ?(id|no|nr|number))?"
 )
 
 
@@ -39,39 +59,97 @@ def check_years(years: object, year_column: str | None, kind: str) -> None:
 
 
 def years_of(
-    table: TypedTable, year_column: str | None, date_order: str | None
+    table: TypedTable, year_column: str | None, date_order: str | None, count: int
 ) -> Step[tuple[TypedTable, np.ndarray]]:
     """Each row's year, and the table with that column and the events' numbers set aside."""
     columns = table.body.columns
     names = [column.name for column in columns]
-    found = [i for i, name in enumerate(names) if _YEAR.fullmatch(words(name))]
-    found = found or [
-        i for i, column in enumerate(columns) if column.count(DATE) > column.count(NUMBER)
-    ]
-    if year_column is not None:
-        found = [find_name(year_column, names, "column")]
+    found = (
+        _year_columns(table, names)
+        if year_column is None
+        else [find_name(year_column, names, "column")]
+    )
     if len(found) != 1:
         raise refusal("say which of {names:list} holds the year with {--year-column}", names=names)
     if (column := columns[found[0]]).count(DATE):
-        dates = completed(read_dates(column, date_order))[0]
-        years = np.where(np.isnat(dates), np.nan, dates.astype("M8[Y]").astype(float) + 1970)
+        years = _years_in(completed(read_dates(column, date_order))[0])
     else:
         (years,) = yield from table.numbers.read([column])
+        # Simulated years may be as large as a date that is written as a number, but fit the count.
+        is_date = "date" in letters(column.name) or np.nanmax(years, initial=0) > count
+        if (
+            is_date
+            and not _YEAR_RANGE[0] <= np.nanmedian(years) <= _YEAR_RANGE[1]
+            and (dates := _as_dates(column, years)) is not None
+        ):
+            first = int(np.isnat(dates).argmin())
+            yield note(
+                "numeric dates",
+                name=column.name,
+                text=column.text(first),
+                date=dates[first].astype("M8[D]"),
+            )
+            years = _years_in(dates)
     if (odd := years % 1 > 0).any():
         raise refusal(
             "{cell} is not a whole year; see {--year-column}", cell=column.where(int(odd.argmax()))
         )
-    events = [i for i, name in enumerate(names) if _EVENT.fullmatch(words(name))]
+    events = positions(EVENT, names)
     yield note("by year", name=column.name)
     if events:
         yield note("other columns", what="numbers of events", names=[names[i] for i in events])
-    return table._replace(timeline=replace(table.timeline, used=[*found, *events])), years
+    others = sorted({*table.timeline.others, *_named_as_years(names)} - {*found, *events})
+    return table._replace(
+        timeline=replace(table.timeline, used=[*found, *events], others=others)
+    ), years
+
+
+def _named_as_years(names: list[str]) -> list[int]:
+    return [
+        i
+        for i, name in enumerate(names)
+        if (_YEAR.fullmatch(letters(name)) or _LAST_WORD.fullmatch(words(name)))
+        and not (is_part_of_a_date(name) or RETURN_PERIOD.fullmatch(letters(name)))
+    ]
+
+
+def _year_columns(table: TypedTable, names: list[str]) -> list[int]:
+    """Beside a catastrophe model's period, a year is only a part of the event's date."""
+    found, columns = _named_as_years(names), table.body.columns
+    if len(found) > 1 and positions(EVENT, names) and (periods := positions(PERIOD, names)):
+        years = {letters(names[i]) for i in found if i not in periods}
+        is_a_model = (
+            positions(SAMPLE, names)
+            + positions(SAMPLE_TYPE, names)
+            + positions(SUMMARY, names)
+            + positions(PERIOD_WEIGHT, names)
+        )
+        return periods if is_a_model and years <= {"year", "occyear"} else found
+    found = found or [
+        i for i, column in enumerate(columns) if column.count(DATE) > column.count(NUMBER)
+    ]
+    return found or [i for i in table.timeline.others if "date" in letters(names[i])]
+
+
+def _as_dates(column: Column, values: np.ndarray) -> np.ndarray | None:
+    """Unless its name says date, only a number like 20240131 is one."""
+    is_compact = 1800_01_01 <= np.nanmedian(values) <= 2100_12_31
+    if not (
+        is_compact or (named_as_date(column.name) and not _YEAR.fullmatch(letters(column.name)))
+    ):
+        return None
+    return numbers_as_dates(column, leading=False, declared=True)
+
+
+def _years_in(dates: np.ndarray) -> np.ndarray:
+    return np.where(np.isnat(dates), np.nan, dates.astype("M8[Y]").astype(float) + 1970)
 
 
 def check_events(table: TypedTable, series: list[np.ndarray]) -> None:
     """Dropping an event would lower its year's total. The last of the series is the year."""
     body, missing = table.body, np.isnan(series)
     has_gap = missing.any(0) & ~body.empty & ~body.labelled_total
+    has_gap &= np.logical_or.accumulate(~missing.all(0))  # a row of dashes for the units
     has_gap[-1] &= not missing[-1, -1]  # it may be a total without a label
     if has_gap.any():
         raise refusal(
@@ -81,9 +159,9 @@ def check_events(table: TypedTable, series: list[np.ndarray]) -> None:
         )
 
 
-def by_year(rows: Rows, count: int) -> Step[np.ndarray]:
-    """The last column of the rows is the year. Years from 1 keep their places."""
-    years = rows.values[:, -1]
+def by_year(events: Events, count: int) -> Step[np.ndarray]:
+    """Years from 1 keep their places. Those of each sample follow those of the one before."""
+    years = events.years
     first = 1 if years.min() >= 1 and years.max() <= count else years.min()
     if years.max() - first >= count:
         raise refusal(
@@ -92,7 +170,8 @@ def by_year(rows: Rows, count: int) -> Step[np.ndarray]:
             high=years.max(),
             count=count,
         )
-    limits.check_extent(count, rows.values.shape[1] - 1)
-    places = (years - first).astype(int)
-    yield note("empty years", events=len(years), count=count, empty=count - len(np.unique(places)))
-    return np.column_stack([np.bincount(places, column, count) for column in rows.values.T[:-1]])
+    total = count * (int(events.samples.max()) + 1)
+    limits.check_extent(total, events.values.shape[1])
+    places = (years - first).astype(int) + count * events.samples
+    yield note("empty years", events=len(years), count=total, empty=total - len(np.unique(places)))
+    return np.column_stack([np.bincount(places, column, total) for column in events.values.T])

@@ -8,10 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.io.messages import DataError, refusal
+from jaxrisk.io.messages import DataError, folded, refusal
 from jaxrisk.io.tables.losses.calendars import check_one_calendar
 from jaxrisk.io.tables.losses.events import by_year, check_events, check_years, years_of
 from jaxrisk.io.tables.losses.gaps import single_periods, without_repeats
+from jaxrisk.io.tables.losses.periods import (
+    Events,
+    Fields,
+    alternatives_resolved,
+    check_rows_as_losses,
+    no_sample_of_losses,
+    repeats_counted_once,
+)
 from jaxrisk.io.tables.losses.plausibility import (
     check_codes,
     check_losses,
@@ -58,8 +66,9 @@ def read_losses(
     a running index or the total of the others, are left out unless `columns` names them.
 
     Set `percent` for returns written as 1.5 for 1.5%. With `years`, the rows are events,
-    which are added up by `year_column` into that many years, those without an event included. The
-    other options are `read_table`'s.
+    which are added up by `year_column` into that many years, those without an event included. Each
+    sample of a catastrophe model's period loss table gives as many further years. The other
+    options are `read_table`'s.
 
     Example:
         Path("closes.csv").write_text("DAX\\n100\\n98\\n102.9\\n")
@@ -81,7 +90,12 @@ def _steps(
     path: str | os.PathLike[str], kind: str, percent: bool, options: Options
 ) -> Step[Losses]:
     table = yield from read_typed(path, options)
-    columns, series = yield from risk_columns(table, options.columns, kind)
+    if kind == "losses":
+        fields = Fields.of(table)
+        yield from check_rows_as_losses(table, fields, options.columns is not None)
+        if fields.event and options.columns is None:
+            table = yield from fields.set_aside(table)
+    columns, series = yield from risk_columns(table, options.columns, kind, options.newest_first)
     if kind != "losses" and options.date_column is None:
         check_one_calendar(table, options.date_order)
     for column, numbers in zip(columns, series, strict=True):
@@ -106,14 +120,27 @@ def _annual(
     path: str | os.PathLike[str], count: int, year_column: str | None, options: Options
 ) -> Step[Losses]:
     table = yield from read_typed(path, replace(options, date_column="none"))
-    table, years = yield from years_of(table, year_column, options.date_order)
+    fields = Fields.of(table)
+    if (reason := no_sample_of_losses(table, fields)) is not None:
+        raise refusal("{reason}", reason=reason)
+    if (dated := options.date_column) is not None and dated.lower() != "none":
+        if year_column is not None and folded(dated) != folded(year_column):
+            yield warning("two year columns", name=year_column)
+        year_column = year_column or dated
+    table, years = yield from years_of(table, year_column, options.date_order, count)
+    if options.columns is None:
+        table = yield from fields.set_aside(table)
     columns, series = yield from risk_columns(table, options.columns, "losses")
     for column, numbers in zip(columns, series, strict=True):
         yield from check_codes(column, numbers, "losses")
     check_events(table, [*series, years])
     rows = yield from complete_rows(table, [*series, years], False)
-    values = yield from by_year(rows, count)
-    return Losses(tuple(column.name for column in columns), values, None, rows.read, rows.dropped)
+    names, places = [column.name for column in columns], table.body.rows.searchsorted(rows.numbers)
+    events = Events(places, rows.values[:, :-1], rows.values[:, -1], np.zeros(len(places), int))
+    events = yield from alternatives_resolved(table, fields, events, count)
+    events = yield from repeats_counted_once(table, fields, events, names)
+    values = yield from by_year(events, count)
+    return Losses(tuple(names), values, None, rows.read, rows.dropped)
 
 
 def _from_prices(

@@ -9,10 +9,17 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.io.messages import Sentence
+from jaxrisk.io.tables.losses.names import (
+    AFTER_TERMS,
+    GROUND_UP,
+    is_identifier,
+    is_no_loss,
+    positions,
+)
 from jaxrisk.io.tables.losses.plausibility import why_no_prices
-from jaxrisk.io.tables.notes import Note, Step, note, warning
+from jaxrisk.io.tables.notes import Note, Step, completed, note, warning
 from jaxrisk.io.tables.parse.grid import Column
-from jaxrisk.io.tables.parse.timeline import words
+from jaxrisk.io.tables.parse.timeline import letters, time_order, words
 from jaxrisk.io.tables.typed import TypedTable, chosen_columns
 
 # A quote's closing price, the best first.
@@ -30,21 +37,19 @@ _DERIVED = (
     "change|chg|variation|dividends?|div cash|stock splits|split (factor|coefficient|ratio)"
     "|capital gains|openint|umsatz|turnover|count|trades|vwap|ignore"
 )
-_IDENTIFIER = re.compile(
-    r"(.+ )?(id|code|zip|postcode)|nr|no|obs|row"
-    r"|(claim|policy|row|case|event|record|serial|account) ?(no|nr|num|number|id)"
+# The close of the period before, as `letters`, with any name of the security around it.
+_PREVIOUS_CLOSE = re.compile(
+    r".*(pre|prev|previous|prior|yest|yesterdays?|lag|lagged)(day)?(adj)?(close|closing|cls|settle)(price)?.*"
+    r"|.*(close|price)(prev|previous|lag1?|yesterday)|(prev|previous|prior)price|lclose|vortag.*"
 )
-_NOT_A_LOSS = re.compile(
-    r"(policy )?(limit|deductible|retention|attachment)|sum insured|exposure|age|(claim )?count"
-    r"|(earned |written )?premium|censored|(number of|no of|num|n) (claims|policies)"
-)
+_LAGGED_SHARE, _FEWEST_MOVES = 0.8, 5  # vendors adjust a previous close on the day of a dividend
 _PLACEHOLDERS = (-9.0, -99.0, -999.0, -9999.0, -99999.0, -99.99, -999.99)
 
 _Objection = tuple[str | Sentence, bool] | None  # why a column is no risk, and if that is certain
 
 
 def risk_columns(
-    table: TypedTable, wanted: Any, kind: str
+    table: TypedTable, wanted: Any, kind: str, newest_first: bool = False
 ) -> Step[tuple[list[Column], list[np.ndarray]]]:
     """The columns to analyse and their numbers. What was chosen by name is only warned of."""
     columns = yield from chosen_columns(table, wanted)
@@ -71,6 +76,11 @@ def risk_columns(
     series = yield from table.numbers.read(columns)
     kept = yield from screen([_by_values(values[~np.isnan(values)], kind) for values in series])
     columns, series = [columns[i] for i in kept], [series[i] for i in kept]
+    if kind == "prices":
+        order = completed(time_order(table.timeline.dates, len(series[0]), newest_first))[0]
+        lags = _lagging([column.name for column in columns], [values[order] for values in series])
+        kept = yield from screen(lags)
+        columns, series = [columns[i] for i in kept], [series[i] for i in kept]
     if kind == "prices" and wanted is None:
         reasons = [why_no_prices(values[~np.isnan(values)]) for values in series]
         if not all(reasons):  # or else the kind is wrong, which is said later
@@ -82,7 +92,28 @@ def risk_columns(
     columns, series = [columns[i] for i in kept], [series[i] for i in kept]
     if total is None:
         yield from _warn_of_double_counting(columns, series)
+    names = [column.name for column in columns]
+    if (before := positions(GROUND_UP, names)) and (after := positions(AFTER_TERMS, names)):
+        yield warning("perspectives", first=names[before[0]], name=names[after[0]])
     return columns, series
+
+
+def _lagging(names: list[str], series: Sequence[np.ndarray]) -> list[_Objection]:
+    """The columns that repeat another one row later, as the previous close does."""
+    objections: list[_Objection] = [None] * len(series)
+    # Two such columns have nearly the same median, so only neighbours in that are compared.
+    ranked = np.argsort([np.median(np.nan_to_num(values[:5000])) for values in series]).tolist()
+    for place, i in enumerate(ranked):
+        for j in ranked[max(place - 3, 0) : place] + ranked[place + 1 : place + 4]:
+            later, earlier = series[i][:5000], series[j][:5000]
+            moves = np.abs(np.diff(earlier)) > 0
+            same = (later[1:] == earlier[:-1])[moves]
+            if len(same) >= _FEWEST_MOVES and same.mean() >= _LAGGED_SHARE and not objections[j]:
+                objections[i] = (
+                    Sentence("repeats {other:q} one row later", {"other": names[j]}),
+                    True,
+                )
+    return objections
 
 
 def _closing_prices(columns: list[Column]) -> Step[list[Column]]:
@@ -122,10 +153,12 @@ def _closing_prices(columns: list[Column]) -> Step[list[Column]]:
 
 
 def _by_name(name: str, kind: str) -> _Objection:
-    if kind == "losses" and _IDENTIFIER.fullmatch(words(name)):
+    if kind == "losses" and is_identifier(name):
         return "is named like an identifier", False
-    if kind == "losses" and _NOT_A_LOSS.fullmatch(words(name)):
+    if kind == "losses" and is_no_loss(name):
         return "is not named like a loss", False
+    if kind != "losses" and _PREVIOUS_CLOSE.fullmatch(letters(name)):
+        return "is named like the close of the day before", True
     beside_prices = r".*\b(volume|open interest|shares outstanding|market cap)" * (kind != "losses")
     if words(name) in ("id", "volume") or (
         words(name) and re.fullmatch(beside_prices, words(name))

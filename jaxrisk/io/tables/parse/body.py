@@ -10,7 +10,7 @@ from jaxrisk.io.messages import DataError, quoted, refusal
 from jaxrisk.io.tables.notes import Note, Step, note, warning
 from jaxrisk.io.tables.parse.grid import Column, Grid
 from jaxrisk.io.tables.parse.header import clean_names, pick_names
-from jaxrisk.io.tables.parse.shapes import DATE, EMPTY, MISSING, NUMBER, TEXT
+from jaxrisk.io.tables.parse.shapes import DATE, EMPTY, MISSING, NUMBER, TEXT, TO_SHAPE
 from jaxrisk.io.tables.parse.timeline import named_as_date
 from jaxrisk.io.tables.parse.totals import summary_labels
 
@@ -97,8 +97,12 @@ def find_body(grid: Grid, header_row: int | None) -> Step[Body]:
     if not len(filled):
         raise DataError("there are no rows of numbers below the header")
     keep = np.arange(filled[0], filled[-1] + 1)
-    if len(filled) > 2 and (np.diff(filled) > 1).all():  # double spacing, as from CR CR LF
-        keep = filled
+    if len(filled) > 2 and (np.diff(filled) > 1).all():
+        # A blank line has no cell, as from CR CR LF. An empty cell alone is a missing value.
+        has_cells = grid.widths[keep[survey.filled[keep] == 0]].any()
+        if not (has_cells and len(grid.columns) == 1 and grid.separator is not None):
+            yield from [note("spaced")] * bool(has_cells and not survey.dated)
+            keep = filled
     keep = yield from _without_interludes(survey, keep, header)
     if header is not None:
         cells = _align_header(survey, header, cells, keep)
@@ -152,11 +156,21 @@ def _find_header(survey: _Survey) -> Step[tuple[int | None, list[str], int]]:
         anchor = block.pop()
     best, cells = pick_names([grid.row(row) for row in block], survey.numeric)
     start = block[-1] + 1
-    while start < anchor and not (right[start] or survey.absent[start]):
+    while (
+        start < anchor
+        and not right[start]
+        and (not survey.absent[start] or _has_no_units(survey, start))
+    ):
         start += 1
     skipped = np.arange(start)
     yield from _note_skipped(survey, skipped[skipped != block[best]], "above the data")
     return block[best], cells, start
+
+
+def _has_no_units(survey: _Survey, row: int) -> bool:
+    """Whether a row is one of units, with dashes for some columns and nothing for the others."""
+    cells = {cell.translate(TO_SHAPE).strip("-") or bool(cell) for cell in survey.grid.row(row)}
+    return cells == {True, False}
 
 
 def _counts_columns(survey: _Survey, row: int) -> bool:

@@ -25,6 +25,11 @@ _MONTH = "month|mm|monat|mois|mes|mese|maand"
 _DAY = "day|dd|tag|jour|día|dia|giorno|dag"
 _DATE = "date|dates|datum|fecha|dato|datetime|timestamp|yyyymmdd|yyyymm|дата|日付|日期"
 _CALENDAR = f"{_YEAR}|{_MONTH}|{_DAY}|{_DATE}|time|zeit|period|periode|week|weekday|quarter|hour"
+# As `letters`: the other parts of a date, which order no rows.
+_PART_OF_A_DATE = re.compile(
+    r"(day|week|month|hour)(of|in)(the)?(year|month|week|day)|doy|yday|yearday|jday|julian(day|date)?"
+    r"|day(no|num|number)|minute|(occ|occurrence|event|loss|start)(month|day|hour|minute|dateid)"
+)
 _WHOLE = re.compile(r"\d+(\.0+)?|\d{10}\.\d+|1\.\d+e\+1[58]")
 _CALENDAR_STEPS = [1, 2, 3, 4, 7, 28, 29, 30, 31, 90, 91, 92]  # days
 _SERIAL_EPOCH = np.datetime64("1899-12-30", "us")
@@ -36,10 +41,20 @@ def words(name: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", spaced.lower()))
 
 
+def letters(name: str) -> str:
+    """A column name whatever its case and spacing: 'Day_Of_Year' and 'DAYOFYEAR' are the same."""
+    return words(name).replace(" ", "")
+
+
 def named_as_date(name: str) -> bool:
     """Whether a name says that its column holds dates; 'paid to date' does not."""
     pattern = rf"(?<!to )\b({_DATE})\b|^(as of|{_CALENDAR})$"
     return bool(re.search(pattern, words(name)))
+
+
+def is_part_of_a_date(name: str) -> bool:
+    """Whether a column is named like the day of the year, or the minute."""
+    return bool(_PART_OF_A_DATE.fullmatch(letters(name)))
 
 
 def _whole(column: Column, values: np.ndarray, low: float, high: float) -> bool:
@@ -48,9 +63,11 @@ def _whole(column: Column, values: np.ndarray, low: float, high: float) -> bool:
     return bool(fit.sum() >= 0.9 * column.count(NUMBER))
 
 
-def _numbers_as_dates(column: Column, leading: bool, declared: bool) -> np.ndarray | None:
+def numbers_as_dates(column: Column, leading: bool, declared: bool) -> np.ndarray | None:
     """Dates written as yyyymmdd, yyyymm, years, spreadsheet serials or Unix times."""
     name = words(column.name)
+    if is_part_of_a_date(name) and not declared and "date" not in name:
+        return None
     named = declared or named_as_date(column.name) or name in ("data", "dt")
     yearly = bool(re.search(rf"\b({_YEAR})$|^(ay|uy|uwy|fy)$", name))
     if not (named or yearly or leading or _WHOLE.fullmatch(column.text(len(column.cells) // 2))):
@@ -130,10 +147,10 @@ def find_timeline(columns: Sequence[Column], options: Options) -> Step[Timeline]
             if i == declared or named_as_date(column.name) or mostly_dates(column):
                 found[i] = None
         elif column.count(NUMBER) > half:
-            dates = _numbers_as_dates(column, i == 0 and len(columns) > 1, i == declared)
+            dates = numbers_as_dates(column, i == 0 and len(columns) > 1, i == declared)
             if dates is not None:
                 found[i] = dates
-            elif re.fullmatch(_CALENDAR, words(column.name)):
+            elif re.fullmatch(_CALENDAR, words(column.name)) or is_part_of_a_date(column.name):
                 calendar.append(i)
         elif half and re.search(rf"\b({_DATE})\b", words(column.name)):
             unreadable = unreadable or column
