@@ -17,6 +17,8 @@ from jaxrisk.margins.base import Risk
 from jaxrisk.margins.parts import checked_risk
 from jaxrisk.margins.stack import MarginStack
 from jaxrisk.numerics.compiled import compiled, nan_unless
+from jaxrisk.numerics.labels.alignment import order_of
+from jaxrisk.numerics.labels.arrays import as_mapping
 from jaxrisk.numerics.parameters import REAL, checked, is_traced
 from jaxrisk.numerics.precision import float_type
 from jaxrisk.numerics.probability import Prob, deepest_tail
@@ -30,6 +32,8 @@ def as_margins(owner: str, margins: Any) -> tuple[Risk, ...] | MarginStack:
     """A checked sequence of risks; long ones are stacked."""
     if isinstance(margins, MarginStack):
         return margins
+    if isinstance(margins := _by_name(margins), Mapping):
+        margins = list(margins.values())
     if isinstance(margins, Risk | str) or not hasattr(margins, "__iter__"):
         raise TypeError(f"{owner}: margins must be a list of risks, got {margins!r}")
     if len(getattr(margins, "shape", ())) > 1:  # its rows would be taken for the samples
@@ -40,6 +44,11 @@ def as_margins(owner: str, margins: Any) -> tuple[Risk, ...] | MarginStack:
     if len(margins) < 2:
         raise ValueError(f"{owner}: at least 2 margins are needed, got {len(margins)}")
     return margins if len(margins) <= _MOST_UNSTACKED else MarginStack.of(margins)
+
+
+def _by_name(margins: Any) -> Any:
+    """A Series of risks as a dict. One of numbers is a sample, and stays as it is."""
+    return as_mapping(margins) if getattr(margins, "dtype", None) == np.dtype(object) else margins
 
 
 def part_labels(names: Sequence[str]) -> tuple[str, ...]:
@@ -53,7 +62,8 @@ def part_labels(names: Sequence[str]) -> tuple[str, ...]:
 class Joint(JointLaw):
     """The joint law of several risks: P(X <= x) = copula.cdf(F_1(x_1), ..., F_d(x_d)).
 
-    `names` label the risks in allocations and sensitivities, and default to X1, X2, ...
+    `names` label the risks in allocations and sensitivities, and default to the keys of a dict of
+    `margins`, or else to X1, X2, ... A correlation matrix with labels is matched with them.
 
     Example:
         pair = rk.Joint(copulas.Independence(), [margins.Uniform(), margins.Uniform()])
@@ -66,11 +76,18 @@ class Joint(JointLaw):
     _has_copula = True
 
     def __init__(
-        self, copula: Copula, margins: Sequence[Risk], names: Sequence[str] | None = None
+        self,
+        copula: Copula,
+        margins: Sequence[Risk] | Mapping[str, Risk],
+        names: Sequence[str] | None = None,
     ) -> None:
         if not isinstance(copula, Copula):
             raise TypeError(f"Joint: copula must be a copula with parameters, got {copula!r}")
-        self.copula = copula
+        if isinstance(margins := _by_name(margins), Mapping):
+            labels, risks = [*map(str, margins)], list(margins.values())
+            names = labels if names is None else names
+            order = order_of("Joint: margins", labels, names)
+            margins = risks if order is None else [risks[index] for index in order]
         self.margins = as_margins("Joint", margins)
         count = len(self.margins)
         if count != copula.dim:
@@ -79,18 +96,20 @@ class Joint(JointLaw):
                 f"pass {copula.dim} margins or build the copula with dim={count}"
             )
         self.names = self._checked_names(names, count)
+        wanted = _series_names(margins, copula._labels) if names is None else self.names
+        self.copula = copula._in_order_of("Joint", wanted)
 
-    @compiled()
+    @compiled(points="x")
     def cdf(self, x: ArrayLike) -> Array:
         """P(X_i <= x_i for all i), at points of shape (..., dim)."""
         return self._orthant(self._levels(x), above=False).p
 
-    @compiled()
+    @compiled(points="x")
     def sf(self, x: ArrayLike) -> Array:
         """P(X_i > x_i for all i), at points of shape (..., dim)."""
         return self._orthant(self._levels(x), above=True).p
 
-    @compiled()
+    @compiled(points="x")
     def logpdf(self, x: ArrayLike) -> Array:
         """The log of the joint density, at points of shape (..., dim); NaN on an atom."""
         u = self._levels(x)
@@ -110,7 +129,7 @@ class Joint(JointLaw):
         `given` maps names or positions to values; those risks are held there and the others are
         drawn from their conditional law. A value on an atom can be given only on its own.
         """
-        if not given:
+        if not (given := as_mapping(given)):
             return self._sample(key, n)
         fixed = {self._position(name): value for name, value in given.items()}
         if len(fixed) != len(given) or len(fixed) == self.dim:
@@ -185,7 +204,7 @@ class Joint(JointLaw):
 
     def _orthant(self, u: Prob, above: bool) -> Prob:
         """The copula's orthant probability, for levels that may be exactly 0 or 1."""
-        inner, side = self.copula._orthant(_open(u), above), u.flip_if(above)
+        inner, side = self.copula._bounded_orthant(_open(u), above), u.flip_if(above)
         empty, full = (side.p == 0).any(-1), (side.q == 0).all(-1)
         value = Prob.where(empty | full, Prob.of(full.astype(float_type())), inner)
         return nan_unless(~jnp.isnan(u.p).any(-1), value)
@@ -220,6 +239,14 @@ class Joint(JointLaw):
 
 _copula_for_sampling = jax.jit(lambda copula: copula._for_sampling())
 _margins_for_sampling = jax.jit(MarginStack.for_sampling)
+
+
+def _series_names(margins: Any, labels: tuple[str, ...] | None) -> list[str] | None:
+    """Those of samples that stand as margins, if they are the labels of the copula."""
+    if labels is None or not isinstance(margins, list | tuple):
+        return None
+    names = [str(getattr(margin, "name", None)) for margin in margins]
+    return names if set(names) == set(labels) else None
 
 
 def _open(u: Prob) -> Prob:

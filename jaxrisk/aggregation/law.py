@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.stack import MarginStack
 from jaxrisk.numerics.compiled import compiled
+from jaxrisk.numerics.labels.alignment import default_names
 from jaxrisk.numerics.parameters import Model
 from jaxrisk.numerics.random import uniform_probs
 from jaxrisk.numerics.special.normal import normal_quantile
@@ -119,13 +120,17 @@ class JointLaw(Model):
         return losses[jnp.searchsorted(reached, (jnp.arange(n) + 0.5) / n * reached[-1])]
 
     def _checked_names(self, names: Sequence[str] | None, count: int) -> tuple[str, ...]:
-        default = (f"X{i + 1}" for i in range(count))
-        labels = tuple(map(str, default if names is None else names))
+        labels = default_names(count) if names is None else tuple(map(str, names))
         if isinstance(names, str) or len(set(labels)) != count or len(labels) != count:
             raise ValueError(
                 f"{type(self).__name__}: names must be {count} different names, got {names!r}"
             )
         return labels
+
+    @property
+    def _labels(self) -> tuple[str, ...]:
+        """What the columns of a frame of points are matched with."""
+        return self.names
 
     def _points(self, x: ArrayLike) -> Array:
         x = jnp.asarray(x)

@@ -20,6 +20,8 @@ from jaxrisk.margins.stack import MarginStack
 from jaxrisk.numerics.autodiff import tangent_only
 from jaxrisk.numerics.batching import elementwise, replaced
 from jaxrisk.numerics.compiled import compiled, nan_unless
+from jaxrisk.numerics.labels.alignment import column_by_row, renamed
+from jaxrisk.numerics.labels.arrays import as_mapping, check_finite, labelled
 from jaxrisk.numerics.parameters import CLOSED_UNIT, REAL, Role, checked, is_traced
 from jaxrisk.numerics.precision import float_type
 from jaxrisk.numerics.probability import Prob
@@ -34,7 +36,8 @@ class Scenarios(JointLaw):
     """The joint law that gives each row of `table` its entry of `probs`, or else 1 / rows.
 
     It stands wherever a `Joint` can, and measures are exact for the table. `names` default to the
-    columns of a frame or a `Table`, and else to X1, X2, ...
+    columns of a frame or a `Table`, and else to X1, X2, ... A column of dates is no risk, and
+    `probs` with labels are matched with those of the rows.
 
     Example:
         years = rk.Scenarios([[0, 0], [1, 3], [8, 2], [4, 16]])
@@ -52,16 +55,20 @@ class Scenarios(JointLaw):
     def __init__(
         self, table: Any, probs: ArrayLike | None = None, names: Sequence[str] | None = None
     ) -> None:
-        self.table = self._parameter("table", table, ndim=2)
+        data = renamed("Scenarios", labelled("Scenarios", "table", table), names)
+        if data.values.ndim == 2:
+            count = data.values.shape[1]
+            self.names = self._checked_names(data.columns if names is None else names, count)
+            check_finite("Scenarios", "table", data, self.names)
+        self.table = self._parameter("table", data.values, ndim=2)
         if not self.table.size:
             raise ValueError(f"Scenarios: table must have rows and columns, got {self.table.shape}")
+        probs = column_by_row("Scenarios", "probs", probs, data)
         self.probs = None if probs is None else checked("Scenarios", "probs", probs, CLOSED_UNIT, 1)
         if self.probs is not None and len(self.probs) != len(self.table):
             raise ValueError(
                 f"Scenarios: {len(self.table)} rows need as many probs, got {len(self.probs)}"
             )
-        names = getattr(table, "columns", None) if names is None else names
-        self.names = self._checked_names(names, self.table.shape[1])
 
     def _caption(self, field: str, place: tuple, inner: str, names: Sequence[str]) -> str | None:
         return None
@@ -90,12 +97,12 @@ class Scenarios(JointLaw):
             elementwise(at, *jnp.unstack(self._points(x), axis=-1), batch=16) / self._masses.sum()
         )
 
-    @compiled()
+    @compiled(points="x")
     def cdf(self, x: ArrayLike) -> Array:
         """P(X_i <= x_i for all i), at points of shape (..., dim)."""
         return self._share(jnp.less_equal, x)
 
-    @compiled()
+    @compiled(points="x")
     def sf(self, x: ArrayLike) -> Array:
         """P(X_i > x_i for all i), at points of shape (..., dim)."""
         return self._share(jnp.greater, x)
@@ -104,6 +111,7 @@ class Scenarios(JointLaw):
         self, key: Array, n: int, given: Mapping[str | int, ArrayLike] | None = None
     ) -> Array:
         """`n` rows. `given` maps names or positions to values that the rows must have."""
+        given = as_mapping(given)
         columns = tuple(map(self._position, given or ()))
         draws = self._sample_given(key, n, columns, [*(given or {}).values()])
         if not is_traced(draws) and np.isnan(draws).any():

@@ -6,7 +6,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxrisk.aggregation.aggregate import Aggregate
 from jaxrisk.aggregation.convolution import ConvolutionEngine
@@ -19,12 +18,15 @@ from jaxrisk.margins.convolution.terms import Term
 from jaxrisk.margins.moments import Moments, unless_missing
 from jaxrisk.numerics.batching import alone, replaced
 from jaxrisk.numerics.failure import Failure, failing_unless
+from jaxrisk.numerics.labels.alignment import by_risk
 from jaxrisk.numerics.parameters import REAL, Role, with_hook
 from jaxrisk.numerics.probability import Prob
 
 
 class Sum(Aggregate):
     """S = sum_i weights[i] * X_i. Weights default to one and may be negative or zero.
+
+    A Series or a dict of weights is matched with the names of the risks.
 
     By default two smooth risks are added by `Quadrature()` and other independent ones through their
     transforms. The rest are sampled by `QMC()`, with a quarter of its points beyond 200 risks.
@@ -41,14 +43,13 @@ class Sum(Aggregate):
     _roles = {"weights": Role.EXPOSURES}
     _kind = "sum"
 
-    def __init__(
-        self,
-        joint: JointLaw,
-        weights: ArrayLike | list[Any] | None = None,
-        method: Method | None = None,
-    ) -> None:
+    def __init__(self, joint: JointLaw, weights: Any = None, method: Method | None = None) -> None:
         self.joint = self._checked_joint(joint)
-        weights = np.ones(joint.dim) if weights is None else weights
+        weights = (
+            np.ones(joint.dim)
+            if weights is None
+            else by_risk("Sum", "weights", weights, joint.names)
+        )
         self.weights = self._parameter("weights", weights, ndim=1)
         if self.weights.size != joint.dim:
             raise ValueError(

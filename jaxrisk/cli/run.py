@@ -1,8 +1,9 @@
 """One run of the command. Each stage imports what it needs, so that a bad file fails at once."""
 
+import contextlib
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 from jaxrisk.cli.process import start_jax
@@ -42,7 +43,9 @@ def run_backtest(request: Request, in_json: bool, progress: Callable[[str], None
     from jaxrisk.report.render import backtest
 
     progress(f"Forecasting {len(table) - window:,} rows")
-    found = compare_forecasts(portfolio_of(request, table), request.source, window, refit)
+    with _warnings_as_text() as raised:
+        found = compare_forecasts(portfolio_of(request, table), request.source, window, refit)
+    found = dataclasses.replace(found, warnings=[*found.warnings, *raised])
     if request.report:
         progress("Drawing the report")
         write_atomically(request.report, backtest.as_html(found))
@@ -57,18 +60,26 @@ def analysis_of(request: Request, progress: Callable[[str], None]) -> Analysis:
     from jaxrisk.io.models.file import write_model_file
     from jaxrisk.report.compute.analysis import analyse
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("ignore")
-        warnings.simplefilter("always", UserWarning)
-        warnings.filterwarnings("ignore", ".*compilation cache")
+    with _warnings_as_text() as raised:
         subject = from_model_file(request) if table is None else from_data(request, table, progress)
         if request.save:
             write_model_file(subject.as_model_file(), request.save)
         analysis = analyse(
             subject, request.source, bool(request.report), progress, request.tomorrow
         )
-    raised = dict.fromkeys(str(warning.message) for warning in caught)
     return dataclasses.replace(analysis, warnings=[*analysis.warnings, *raised])
+
+
+@contextlib.contextmanager
+def _warnings_as_text() -> Iterator[list[str]]:
+    """Gives a list, which at the end holds each of the library's warnings once."""
+    texts: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", UserWarning)
+        warnings.filterwarnings("ignore", ".*compilation cache")
+        yield texts
+    texts += dict.fromkeys(str(warning.message) for warning in caught)
 
 
 def _read(request: Request) -> "Losses":

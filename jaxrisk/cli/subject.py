@@ -18,11 +18,13 @@ from jaxrisk.io.models.families import find_family
 from jaxrisk.io.models.file import read_model_file
 from jaxrisk.io.tables.losses.reading import Losses
 from jaxrisk.numerics.parameters import COUNTS
+from jaxrisk.numerics.text import warn_the_caller
 from jaxrisk.report.compute.subject import Portfolio, Subject
 from jaxrisk.report.compute.totals import aggregate_of, model_of, total_of, weights_of
 from jaxrisk.report.results import FRACTION
 
 _MONEY = "money"
+_MOST_LEVERAGE = 10  # a larger weight is an amount of money, not a share of the value
 _POINTS_FOR_A_FIT = 2**14  # their error is still far below that of the fit
 
 
@@ -31,7 +33,7 @@ def portfolio_of(request: Request, table: Losses) -> Portfolio:
     shared = is_return and aggregate == "sum"
     weights = _weights(request, names, np.full(len(names), 1 / len(names) if shared else 1.0))
     _check_signs(weights, aggregate)
-    unit = _MONEY if request.value else FRACTION if is_return else "that of the data"
+    unit = _unit(request, FRACTION if is_return else "that of the data")
     convention = _convention(request, table, weights)
     return Portfolio(
         table, weights * (request.value or 1), _levels(request.levels), unit, convention
@@ -54,7 +56,7 @@ def from_data(request: Request, table: Losses, progress: Callable[[str], None]) 
     if not fit.converged:
         raise ValueError(f"the fit of {fit.family} failed: {'; '.join(fit.notes)}")
     amounts = portfolio.weights
-    total = total_of(fit.model, amounts, aggregate, _method(request))
+    total = total_of(fit.model, amounts, aggregate, _method(request, names))
     if total._is_sampled and not request.points:
         total = total_of(fit.model, amounts, aggregate, growing_from(_POINTS_FOR_A_FIT))
     return Subject(total, names, portfolio.levels, portfolio.unit, portfolio.convention, table, fit)
@@ -73,22 +75,31 @@ def from_model_file(request: Request) -> Subject:
         raise ValueError(f"--value: the figures of {request.file!r} are in money already")
     weights = _weights(request, names, weights_of(own))
     _check_signs(weights, aggregate)
-    method = _method(request) or (own.method if is_joint and aggregate == own_aggregate else None)
+    method = _method(request, names) or (
+        own.method if is_joint and aggregate == own_aggregate else None
+    )
     total = total_of(model, weights * (request.value or 1), aggregate, method)
     is_changed = request.weights or request.value or aggregate != own_aggregate
     convention = "" if is_changed else stored.convention
     noun = {"sum": "sum", "min": "least", "max": "greatest"}[aggregate]
     what = f"the {noun} of the model's weighted risks" if is_joint else "the model's risk"
-    unit = _MONEY if request.value else stored.unit or "that of the model"
+    unit = _unit(request, stored.unit or "that of the model")
     convention = convention or f"The loss is {what}{_times(request)}. Large is bad."
     return Subject(total, names, _levels(request.levels or stored.levels), unit, convention)
+
+
+def _unit(request: Request, own: str) -> str:
+    are_amounts = own == FRACTION and max(map(abs, request.weights or [0])) > _MOST_LEVERAGE
+    return _MONEY if request.value or are_amounts else own
 
 
 def _levels(levels: Sequence[float]) -> tuple[float, ...]:
     return tuple(dict.fromkeys(levels or DEFAULT_LEVELS))
 
 
-def _method(request: Request) -> QMC | None:
+def _method(request: Request, names: Sequence[str]) -> QMC | None:
+    if request.points and len(names) == 1:
+        warn_the_caller("--points has no effect on one risk.")
     return QMC(request.points) if request.points else None
 
 

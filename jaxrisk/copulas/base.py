@@ -4,6 +4,7 @@ import abc
 import functools
 import math
 import numbers
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -71,28 +72,28 @@ class Copula(Model):
     else:
         dim = 2  # a family in more dimensions has a static field in its place
 
-    @compiled()
+    @compiled(points="u")
     def cdf(self, u: ArrayLike) -> Array:
         """P(U <= u) in every coordinate."""
         return self._orthant_anywhere(jnp.asarray(u), above=False)
 
-    @compiled()
+    @compiled(points="u")
     def sf(self, u: ArrayLike) -> Array:
         """P(U > u) in every coordinate, accurate however small it is."""
         return self._orthant_anywhere(jnp.asarray(u), above=True)
 
-    @compiled()
+    @compiled(points="u")
     def pdf(self, u: ArrayLike) -> Array:
         """The density."""
         return jnp.exp(self.logpdf(u))
 
-    @compiled()
+    @compiled(points="u")
     def logpdf(self, u: ArrayLike) -> Array:
         """The logarithm of the density."""
         point, valid = self._points(u)
         return nan_unless(valid, self._logpdf(point))
 
-    @compiled("given")
+    @compiled("given", points="u")
     def conditional_cdf(self, u: ArrayLike, given: int = 0) -> Array:
         """For a pair, the CDF of the other coordinate when coordinate `given` (0 or 1) is known."""
         name = type(self).__name__
@@ -106,13 +107,13 @@ class Copula(Model):
         value = self._conditional_at(point, int(given))
         return nan_unless(valid, _keep_ends(jnp.asarray(u)[..., 1 - int(given)], value))
 
-    @compiled()
+    @compiled(points="u")
     def rosenblatt(self, u: ArrayLike) -> Array:
         """Each coordinate's CDF given those before it: independent uniforms, if u is a draw."""
         point, valid = self._points(u)
         return nan_unless(valid[..., None], _keep_ends(jnp.asarray(u), self._rosenblatt(point).p))
 
-    @compiled()
+    @compiled(points="u")
     def inverse_rosenblatt(self, u: ArrayLike) -> Array:
         """The inverse of `rosenblatt`, which turns independent uniforms into a draw."""
         point, valid = self._points(u)
@@ -210,6 +211,15 @@ class Copula(Model):
     def _summands(self) -> list[tuple[ArrayLike, "Copula"]]:
         """(weight, copula) for each part of a mixture, however deeply it is nested."""
         return [(1.0, self)]
+
+    @property
+    def _labels(self) -> tuple[str, ...] | None:
+        """The names of the coordinates, if its parameters came with any."""
+        return None
+
+    def _in_order_of(self, owner: str, names: Sequence[str] | None, keeps: bool = False) -> Self:
+        """With labelled parameters in the order of `names`, and labels only if it `keeps` any."""
+        return self
 
     # What fits ask.
 
@@ -343,9 +353,20 @@ class Copula(Model):
     def _conditional_at(self, point: Prob, given: int) -> Array:
         return self._conditional(point.take(0), point.take(1), given).p
 
+    def _bounded_orthant(self, u: Prob, above: bool) -> Prob:
+        """One that is sampled is held within Fréchet's bounds, and keeps its derivatives."""
+        value = self._orthant(u, above)
+        if self._has_exact_orthant(above):
+            return value
+        known, sides = lax.stop_gradient((value, u.flip_if(above)))
+        outside = sides.q.sum(-1)
+        p = jnp.minimum(jnp.maximum(known.p, 1 - outside), sides.p.min(-1))
+        q = jnp.maximum(jnp.minimum(known.q, outside), sides.q.max(-1))
+        return Prob(p + (value.p - known.p), q + (value.q - known.q))
+
     def _orthant_anywhere(self, u: Array, above: bool) -> Array:
         point, valid = self._points(u)
-        value = self._orthant(point, above).p
+        value = self._bounded_orthant(point, above).p
         margins = 1 - u if above else u
         least = margins.min(-1)
         is_margin = (least == 0) | ((u != (0 if above else 1)).sum(-1) <= 1)

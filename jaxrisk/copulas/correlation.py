@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.numerics.compiled import AccuracyError
+from jaxrisk.numerics.labels.alignment import square
 from jaxrisk.numerics.parameters import REAL, checked, is_traced
 from jaxrisk.numerics.precision import as_float, by_precision
 
@@ -55,12 +56,14 @@ def nearest_correlation(matrix: ArrayLike) -> Array:
 
     Its eigenvalues are at least 1e-8 (1e-4 in float32), so that `Gaussian` and `StudentT` accept
     it. The method is Higham's alternating projections. It runs in NumPy, outside of `jit`.
+    The result is a plain array, in the order of the columns of a frame.
 
     Example:
         copulas.nearest_correlation([[1, 1.2], [1.2, 1]])[0, 1]  # 1.0000
     """
     if is_traced(matrix):
         raise TypeError("nearest_correlation needs a known matrix; call it outside jit and grad")
+    matrix, _ = square("nearest_correlation", "matrix", matrix)
     start = np.asarray(as_square("nearest_correlation", "matrix", matrix), float)
     floor = by_precision(1e-8, 1e-4)
     current, correction = (start + start.T) / 2, np.zeros_like(start)

@@ -1,5 +1,6 @@
 """A copula from its CDF alone."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterator
@@ -15,6 +16,7 @@ from jaxrisk.copulas import inversion
 from jaxrisk.copulas.base import Copula, Flag, Indices, checked_count, joined
 from jaxrisk.copulas.symmetric import pick
 from jaxrisk.numerics.clamps import at_most
+from jaxrisk.numerics.execution.snapshots import Snapshot
 from jaxrisk.numerics.parameters import REAL, checked
 from jaxrisk.numerics.precision import by_precision, eps, float_type
 from jaxrisk.numerics.probability import Prob
@@ -31,13 +33,15 @@ class Custom(Copula):
     `cdf` is a pure JAX function of one point of shape `(dim,)` and of `params`, any pytree of
     numbers. Everything else comes from autodiff. Since `cdf` sees u and not 1 - u, probabilities
     close to one are resolved to about 1e-15 in absolute terms only. `cdf` is a method of every
-    copula, so the field is `function`.
+    copula, so the field is `function`. Any other values that it reads are taken as they are when
+    the copula is built.
 
     Example:
         copulas.Custom(lambda u, params: u[0] * u[1], ()).cdf([0.5, 0.2])  # 0.1
     """
 
     function: Cdf = eqx.field(static=True)
+    _snapshot: Snapshot = eqx.field(static=True)
     params: Any
     dim: int = eqx.field(static=True)
     _holds_code = True
@@ -51,7 +55,8 @@ class Custom(Copula):
         self.function = cdf
         self.params = jax.tree.map(lambda x: checked("Custom", "params", x, REAL, None), params)
         point = jax.ShapeDtypeStruct((self.dim,), float_type())
-        value = jax.eval_shape(lambda u, params: cdf(u, params), point, self.params)
+        self._snapshot = Snapshot(cdf, point, self.params)
+        value = self._snapshot.result
         if getattr(value, "shape", None) != ():
             raise ValueError(f"Custom: cdf must return one number for one point, got {value}")
 
@@ -64,7 +69,7 @@ class Custom(Copula):
         """The CDF differentiated once along each of `axes`, at points of any shape."""
 
         def at(*coordinates: Array) -> Array:
-            return jnp.asarray(self.function(jnp.stack(coordinates), self.params), u.dtype)
+            return jnp.asarray(self._snapshot(jnp.stack(coordinates), self.params), u.dtype)
 
         for axis in axes:
             at = jax.jacfwd(at, axis)
@@ -125,7 +130,7 @@ class Custom(Copula):
 
     def _select(self, indices: Indices) -> "Custom":
         placement = jnp.eye(self.dim)[jnp.asarray(indices)]
-        return Custom(_marginal(self.function), (placement, self.params), dim=len(indices))
+        return Custom(_Marginal(self._snapshot), (placement, self.params), dim=len(indices))
 
 
 @jax.jit
@@ -140,13 +145,15 @@ def _spot_checks(copula: Custom) -> tuple[Array, Array]:
     return (jnp.abs(copula._derivative(edges) - ticks) < slack).all(), (masses > -slack).all()
 
 
-@functools.cache
-def _marginal(cdf: Cdf) -> Cdf:
-    def marginal(u: Array, params: Any) -> Array:
-        placement, inner = params
-        return cdf(u @ placement + (1 - placement.sum(0)) * _almost_one(), inner)
+@dataclasses.dataclass(frozen=True)
+class _Marginal:
+    """The CDF of some coordinates, which the first of its parameters places among all."""
 
-    return marginal
+    cdf: Cdf
+
+    def __call__(self, u: Array, params: Any) -> Array:
+        placement, inner = params
+        return self.cdf(u @ placement + (1 - placement.sum(0)) * _almost_one(), inner)
 
 
 def _almost_one() -> float:

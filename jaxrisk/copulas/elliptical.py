@@ -7,11 +7,12 @@ before it, is a "surprise": the surprises are independent.
 
 import abc
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag, solve_triangular
 from jax.typing import ArrayLike
@@ -33,8 +34,11 @@ from jaxrisk.copulas.correlation import (
     with_exact_diagonal,
 )
 from jaxrisk.copulas.symmetric import Symmetric, pick
+from jaxrisk.numerics.batching import replaced
+from jaxrisk.numerics.labels.alignment import square, square_in_order
 from jaxrisk.numerics.loops import map_over, scan
-from jaxrisk.numerics.parameters import REAL, Range, checked
+from jaxrisk.numerics.parameters import REAL, Range, checked, is_traced
+from jaxrisk.numerics.precision import as_float
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.special.bivariate import upper_quadrant
 from jaxrisk.numerics.special.elementary import log, log1p
@@ -48,6 +52,7 @@ class Elliptical(Symmetric):
 
     rho: Array
     dim: eqx.AbstractVar[int]
+    _names: tuple[str, ...] | None = eqx.field(static=True, default=None, kw_only=True)
     _ranges = {"rho": SIGNED_UNIT}
     _symmetric_up_to = math.inf
 
@@ -57,6 +62,7 @@ class Elliptical(Symmetric):
 
     def _checked_shape(self, rho: Any, dim: int | None) -> tuple[Array, int]:
         name = type(self).__name__
+        rho, self._names = square(name, "rho", rho)
         if checked(name, "rho", rho, REAL, ndim=None).ndim == 0:
             dim = 2 if dim is None else checked_count(name, "dim", dim, least=2)
             return checked(name, "rho", rho, Range(-1 / (dim - 1), 1.0)), dim
@@ -64,6 +70,17 @@ class Elliptical(Symmetric):
         if dim not in (None, len(matrix)):
             raise ValueError(f"{name}: dim must be {len(matrix)}, the size of rho, got {dim!r}")
         return matrix, len(matrix)
+
+    @property
+    def _labels(self) -> tuple[str, ...] | None:
+        return self._names
+
+    def _in_order_of(self, owner: str, names: Sequence[str] | None, keeps: bool = False) -> Self:
+        if self._names is None:
+            return self
+        rho = self.rho if is_traced(self.rho) else np.asarray(self.rho)
+        rho = square_in_order(f"{owner}: the copula's rho", rho, self._names, names)
+        return replaced(self, rho=as_float(rho), _names=(*names,) if keeps and names else None)
 
     def _rules(self) -> Iterator[tuple[Any, str]]:
         if self.rho.ndim == 2:

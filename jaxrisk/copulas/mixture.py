@@ -1,7 +1,7 @@
 """Mixtures of copulas."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxrisk.copulas import inversion
 from jaxrisk.copulas.base import Copula, Corners, Flag, Indices
 from jaxrisk.copulas.curves import Curve
+from jaxrisk.numerics.batching import replaced
 from jaxrisk.numerics.clamps import at_most
 from jaxrisk.numerics.parameters import CLOSED_UNIT
 from jaxrisk.numerics.precision import by_precision
@@ -47,6 +48,17 @@ class Mixture(Copula):
             )
         if len(set(dims := [component.dim for component in components])) > 1:
             raise ValueError(f"Mixture: components must have the same dim, got {dims}")
+        self.components = tuple(c._in_order_of("Mixture", self._labels, True) for c in components)
+
+    @property
+    def _labels(self) -> tuple[str, ...] | None:
+        return next(filter(None, (part._labels for part in self.components)), None)
+
+    def _in_order_of(self, owner: str, names: Sequence[str] | None, keeps: bool = False) -> Self:
+        if self._labels is None:
+            return self
+        parts = tuple(part._in_order_of(owner, names, keeps) for part in self.components)
+        return replaced(self, components=parts)
 
     @property
     def _title(self) -> str:

@@ -1,6 +1,7 @@
 """Rotations of any copula."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxrisk.copulas.base import SIGNED_UNIT, Copula, Corners, Factors, Flag, Indices
 from jaxrisk.copulas.curves import Curve, Reflected
+from jaxrisk.numerics.batching import replaced
 from jaxrisk.numerics.parameters import checked
 from jaxrisk.numerics.probability import Prob
 
@@ -59,6 +61,15 @@ class Rotated(Copula):
 
     def _unrotated(self) -> tuple[Copula, int]:
         return self.copula, self.degrees
+
+    @property
+    def _labels(self) -> tuple[str, ...] | None:
+        return self.copula._labels
+
+    def _in_order_of(self, owner: str, names: Sequence[str] | None, keeps: bool = False) -> Self:
+        if self._labels is None:
+            return self
+        return replaced(self, copula=self.copula._in_order_of(owner, names, keeps))
 
     @classmethod
     def from_tau(cls, tau: ArrayLike, **others: Any) -> "Rotated":

@@ -14,6 +14,8 @@ from jax.flatten_util import ravel_pytree
 from jaxrisk.copulas.base import checked_count
 from jaxrisk.measures.naming import as_scalars, named_values
 from jaxrisk.numerics.execution.policy import Program, is_staged
+from jaxrisk.numerics.labels.alignment import by_column, by_risk, by_row
+from jaxrisk.numerics.labels.arrays import as_mapping, is_frame, is_series, labelled
 from jaxrisk.numerics.naming import parameters_of
 from jaxrisk.numerics.parameters import POSITIVE, REAL, checked, is_traced
 from jaxrisk.numerics.precision import as_float, by_precision, eps
@@ -127,6 +129,8 @@ def calibrate(
     steps = checked_count("calibrate", "steps", steps, least=1)
     tolerance = by_precision(1e-6, 1e-3) if tolerance is None else tolerance
     tolerance = float(checked("calibrate", "tolerance", tolerance, POSITIVE))
+    if isinstance(bounds, list | tuple):
+        bounds = tuple(_in_order_of(params, bound) for bound in bounds)
     problem = _Problem(residuals, params, bounds)
     z = problem.start
     misses, slopes = problem.at(z)
@@ -145,6 +149,22 @@ def calibrate(
     unmet = problem.unmet(z, tolerance)
     found = jax.device_put(problem.linearise(z)[1][1])
     return Calibration(problem.params(z), found, not unmet.any(), _message(problem, z, unmet))
+
+
+def _in_order_of(params: Any, bound: Any) -> Any:
+    """One side of the bounds, with any labelled part matched with its part of the parameters."""
+    if is_series(params) or is_frame(params):
+        given = labelled("calibrate", "params", params)
+        if given.columns is None:
+            return by_risk("calibrate", "bounds", bound, [*map(str, given.index)])
+        return by_column(
+            "calibrate", "bounds", by_row("calibrate", "bounds", bound, given), given.columns
+        )
+    if isinstance(params, dict) and isinstance(bound := as_mapping(bound), dict):
+        return {key: _in_order_of(params.get(key), each) for key, each in bound.items()}
+    if type(params) in (list, tuple) and type(bound) is type(params) and len(bound) == len(params):
+        return type(bound)(map(_in_order_of, params, bound))
+    return bound
 
 
 def _parameter(leaf: Any) -> Array:

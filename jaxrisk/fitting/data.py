@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.numerics.execution.policy import is_staged
+from jaxrisk.numerics.labels.alignment import column_by_row, default_names
+from jaxrisk.numerics.labels.arrays import Labelled, check_finite, labelled
 from jaxrisk.numerics.parameters import is_traced
-from jaxrisk.numerics.precision import float_type, with_nan_for_missing
 
 # A NumPy array in a plain call, and a JAX array under a transformation.
 Values = Any
@@ -21,39 +22,19 @@ def namespace(*trees: Any) -> Any:
 
 
 def as_numbers(owner: str, name: str, value: Any) -> Values:
-    if isinstance(value, jax.core.Tracer) or (isinstance(value, list | tuple) and is_traced(value)):
-        return jnp.asarray(value, float_type())
-    try:
-        array = with_nan_for_missing(value.values if _is_table(value) else value)
-        if array.dtype.kind in "cmMSU" or value is None:
-            raise TypeError(f"its type is {array.dtype}")
-        return np.asarray(array, float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{owner}: {name} must hold real numbers only, but {error}") from None
-
-
-def _is_table(value: Any) -> bool:
-    """Not by `hasattr` on a frame or a series, whose labels are attributes too."""
-    is_labelled = hasattr(type(value), "index")
-    return not is_labelled and hasattr(value, "names") and hasattr(value, "values")
-
-
-def _names_of(data: Any) -> tuple[str, ...] | None:
-    if _is_table(data):
-        return tuple(data.names)
-    if hasattr(type(data), "columns"):
-        return tuple(map(str, data.columns))
-    return None if getattr(data, "name", None) is None else (str(data.name),)
+    """A copy, without any labels."""
+    return labelled(owner, name, value).values
 
 
 def as_vector(owner: str, name: str, data: Any) -> tuple[Values, str]:
     """One column of finite numbers, and what to call it."""
-    values, (label, *_) = as_numbers(owner, name, data), _names_of(data) or (name,)
+    data = labelled(owner, name, data)
+    values, (label, *_) = data.values, data.columns or (data.name or name,)
     if values.ndim == 2 and values.shape[1] == 1:
         values = values[:, 0]
     if values.ndim != 1:
         raise ValueError(f"{owner}: {name} must be one column, got shape {values.shape}")
-    _check_finite(owner, values[:, None], (label,))
+    check_finite(owner, "data", data._replace(values=values[:, None]), (label,))
     return _traced_under_jit(values), label
 
 
@@ -61,7 +42,8 @@ def as_matrix(
     owner: str, data: Any, names: Sequence[str] | None = None
 ) -> tuple[Values, tuple[str, ...]]:
     """Finite numbers with one column for each risk, and the names of those."""
-    values = as_numbers(owner, "data", data)
+    data = labelled(owner, "data", data)
+    values = data.values
     if values.ndim != 2 or values.shape[1] < 2:
         raise ValueError(
             f"{owner}: data must have one row for each observation and at least 2 columns, "
@@ -69,16 +51,17 @@ def as_matrix(
         )
     count = values.shape[1]
     if names is None:
-        names = _names_of(data) or [f"X{i + 1}" for i in range(count)]
+        names = data.columns or default_names(count)
     if isinstance(names, str) or len(names) != count or len(set(names)) != count:
         raise ValueError(f"{owner}: the columns need {count} different names, got {names!r}")
-    _check_finite(owner, values, names)
+    check_finite(owner, "data", data, names)
     return _traced_under_jit(values), tuple(map(str, names))
 
 
 def as_columns(owner: str, data: Any) -> tuple[Values, tuple[str, ...]]:
     """As `as_matrix`, but one column will do."""
-    if as_numbers(owner, "losses", data).shape[1:] not in ((), (1,)):
+    data = labelled(owner, "losses", data)
+    if data.values.shape[1:] not in ((), (1,)):
         return as_matrix(owner, data)
     values, name = as_vector(owner, "losses", data)
     return values[:, None], (name,)
@@ -89,21 +72,12 @@ def _traced_under_jit(values: Values) -> Values:
     return jax.device_put(values) if is_staged() else values
 
 
-def _check_finite(owner: str, values: Values, names: Sequence[str]) -> None:
-    if isinstance(values, np.ndarray) and not np.isfinite(values).all():
-        rows, columns = np.nonzero(~np.isfinite(values))
-        value = values[rows[0], columns[0]]
-        raise ValueError(
-            f"{owner}: data must be finite, but {names[columns[0]]} is "
-            f"{'NaN' if np.isnan(value) else value} in row {rows[0]} (counted from 0; "
-            f"{len(rows)} such in all); drop or fill those rows"
-        )
-
-
-def as_weights(owner: str, weights: Any, rows: int) -> Values:
+def as_weights(owner: str, weights: Any, data: Labelled) -> Values:
+    """One for each row of the data."""
+    rows = len(data.values)
     if weights is None:
         return np.ones(rows)
-    values = as_numbers(owner, "weights", weights)
+    values = as_numbers(owner, "weights", column_by_row(owner, "weights", weights, data))
     if values.shape != (rows,):
         raise ValueError(f"{owner}: weights must have shape ({rows},), got {values.shape}")
     if is_traced(values):
@@ -115,12 +89,14 @@ def as_weights(owner: str, weights: Any, rows: int) -> Values:
     return values
 
 
-def as_flags(owner: str, name: str, flags: Any, shape: tuple[int, ...]) -> Values:
+def as_flags(owner: str, name: str, flags: Any, shape: tuple[int, ...], column: str) -> Values:
     values = as_numbers(owner, name, flags)
     if values.shape != shape:
         raise ValueError(f"{owner}: {name} must have shape {shape}, got {values.shape}")
     if not is_traced(values) and (odd := (values != 0) & (values != 1)).any():
-        raise ValueError(f"{owner}: {name} must hold True or False (1 or 0), got {values[odd][0]}")
+        raise ValueError(
+            f"{owner}: {name} must hold True or False (1 or 0), got {values[odd][0]} for {column}"
+        )
     return values != 0
 
 

@@ -1,6 +1,7 @@
 """Fitting margins and copula together."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -8,27 +9,31 @@ import numpy as np
 
 from jaxrisk.aggregation.joint import Joint, part_labels
 from jaxrisk.fitting import selection
-from jaxrisk.fitting.copulas.fit import TIES, Sample, fit_sample, sample_of
+from jaxrisk.fitting.copulas.fit import TIES, fit_sample
+from jaxrisk.fitting.copulas.sample import Sample, sample_of
 from jaxrisk.fitting.copulas.terms import copula_likelihood
 from jaxrisk.fitting.copulas.vine import VineOptions
-from jaxrisk.fitting.data import (
-    Values,
-    as_matrix,
-    as_numbers,
-    as_weights,
-    check_choice,
-    check_rows,
-    namespace,
-)
+from jaxrisk.fitting.data import Values, as_matrix, as_weights, check_choice, check_rows, namespace
+from jaxrisk.fitting.estimator import Estimator
 from jaxrisk.fitting.inference import uncertainty
 from jaxrisk.fitting.joint_terms import full_likelihood, margin_correction, margin_levels
 from jaxrisk.fitting.margins.candidates import needs_zero_mass
 from jaxrisk.fitting.margins.fit import checked_losses, fit_losses
 from jaxrisk.fitting.margins.terms import Observations
+from jaxrisk.fitting.optimise.likelihood import Likelihood
 from jaxrisk.fitting.parameters.parameterisation import Parameterisation
-from jaxrisk.fitting.result import Fit, Source, warn_unless_converged
+from jaxrisk.fitting.result import Fit, warn_unless_converged
 from jaxrisk.numerics.compiled import nan_unless
+from jaxrisk.numerics.labels.alignment import (
+    by_column,
+    by_row,
+    column_by_row,
+    default_names,
+    renamed,
+)
+from jaxrisk.numerics.labels.arrays import Labelled, as_mapping, labelled
 from jaxrisk.numerics.parameters import is_traced
+from jaxrisk.numerics.text import warn_the_caller
 
 _OWNER = "fit_joint"
 _METHODS = ("ranks", "tau", "two-stage", "full")
@@ -68,12 +73,13 @@ def fit_joint(
         rows = [[1, 2], [2, 1], [3, 3], [4, 5], [5, 4]]
         rk.fit_joint(rows, copulas.Gaussian, margins.Normal).model.margins[0].mu  # 3.0
     """
+    data = renamed(_OWNER, labelled(_OWNER, "data", data), names)
     values, names = as_matrix(_OWNER, data, names)
     check_rows(_OWNER, len(values), 3, "a joint model")
     check_choice(_OWNER, "ties", ties, TIES)
-    weights = as_weights(_OWNER, weights, len(values))
-    flags = _by_column("censored", censored, names, values.shape)
-    limits = _by_column("truncation", truncation, names, values.shape)
+    weights = as_weights(_OWNER, weights, data)
+    flags = _by_column("censored", censored, names, data)
+    limits = _by_column("truncation", truncation, names, data)
     columns = [
         checked_losses(_OWNER, name, x, weights, flag, limit)
         for name, x, flag, limit in zip(names, values.T, flags, limits, strict=True)
@@ -83,6 +89,10 @@ def fit_joint(
     sample = None
     if method in ("ranks", "tau"):
         sample = sample_of(_OWNER, names, values, weights, True, ties, method == "tau")
+    elif ties != TIES[0]:
+        warn_the_caller(
+            f"{_OWNER}: ties has no effect with method={method!r}, which takes no ranks"
+        )
     # Identical columns are refused before the margins take their time.
     (sample or sample_of(_OWNER, names, values, weights, True, "average")).rank_correlations()
     fits = [
@@ -102,11 +112,26 @@ def _position(argument: str, key: Any, names: tuple[str, ...]) -> int:
     raise ValueError(f"{_OWNER}: {argument} must name columns in {list(names)}, got {key!r}")
 
 
-def _by_column(argument: str, value: Any, names: tuple[str, ...], shape: tuple) -> list[Any]:
+def _by_name(argument: str, value: Mapping, names: tuple[str, ...]) -> list[Any]:
+    given = {_position(argument, key, names): each for key, each in value.items()}
+    if len(given) < len(value):
+        raise ValueError(f"{_OWNER}: {argument} names a column twice, in {list(value)}")
+    return [given.get(index) for index in range(len(names))]
+
+
+def _by_column(argument: str, value: Any, names: tuple[str, ...], data: Labelled) -> list[Any]:
+    """For each column None, one number, or one for each row."""
     if value is None or isinstance(value, Mapping):
-        given = {_position(argument, key, names): each for key, each in (value or {}).items()}
-        return [given.get(index) for index in range(len(names))]
-    array = as_numbers(_OWNER, argument, value)
+        columns = _by_name(argument, value or {}, names)
+        return [column_by_row(_OWNER, argument, each, data) for each in columns]
+    given, shape = labelled(_OWNER, argument, value), data.values.shape
+    if given.values.ndim == 2:
+        given = by_row(_OWNER, argument, given, data)
+    # A frame made from the data has their own labels, whatever `names` calls them.
+    own = given.columns or tuple(map(str, () if given.index is None else given.index))
+    is_named = data.columns is not None or names != default_names(len(names))
+    wanted = data.columns if {*own} & {*(data.columns or ())} - {*names} else names
+    array = by_column(_OWNER, argument, given, wanted if is_named else None)
     if array.shape not in (shape, shape[1:]):
         raise ValueError(
             f"{_OWNER}: {argument} must have the shape of the data, {shape}, or map columns to "
@@ -116,8 +141,8 @@ def _by_column(argument: str, value: Any, names: tuple[str, ...], shape: tuple) 
 
 
 def _families(margins: Any, names: tuple[str, ...]) -> list[Any]:
-    if isinstance(margins, Mapping):
-        return _by_column("margins", margins, names, ())
+    if isinstance(margins := as_mapping(margins), Mapping):
+        return _by_name("margins", margins, names)
     if not isinstance(margins, list | tuple):
         return [margins] * len(names)
     classes = all(isinstance(each, type) for each in margins)
@@ -180,58 +205,96 @@ def _refit_margins(fits: Sequence[Fit], data: Values, weights: Values) -> list[F
     return [f._known_source().refit(x, weights) for f, x in zip(fits, data.T, strict=True)]
 
 
+@dataclasses.dataclass(frozen=True)
+class _AfterMargins(Sample):
+    """The levels that fitted margins give to their columns."""
+
+    fits: Sequence[Fit] = ()
+    columns: Sequence[Observations] = ()
+
+    def again(self, data: Values, weights: Values) -> Sample:
+        refitted = _refit_margins(self.fits, data, weights)
+        return _sample_after(refitted, _with_data(self.columns, data, weights))
+
+    def correction(self) -> uncertainty.Correction:
+        return margin_correction(self.fits, self.data, self.levels)
+
+
 def _sample_after(fits: Sequence[Fit], columns: Sequence[Observations]) -> Sample:
-    data, levels = _matrix(columns), margin_levels([fit.model for fit in fits], columns)
-
-    def again(data: Values, weights: Values) -> Sample:
-        refitted = _refit_margins(fits, data, weights)
-        return _sample_after(refitted, _with_data(columns, data, weights))
-
-    return Sample(
-        *(_OWNER, tuple(column.name for column in columns), data, columns[0].weights, levels),
+    return _AfterMargins(
+        owner=_OWNER,
+        names=tuple(column.name for column in columns),
+        data=_matrix(columns),
+        weights=columns[0].weights,
+        levels=margin_levels([fit.model for fit in fits], columns),
         method="maximum likelihood after the margins",
-        again=again,
+        ranks=False,
         is_plain=_is_complete(columns),
-        correction=lambda: margin_correction(fits, data, levels),
+        fits=fits,
+        columns=columns,
     )
+
+
+@dataclasses.dataclass(frozen=True)
+class _JointEstimator(Estimator):
+    """`full` is the whole likelihood with its maximum, if that was sought."""
+
+    dependence: Fit
+    fits: Sequence[Fit]
+    columns: Sequence[Observations]
+    method: str
+    full: tuple[Likelihood, Parameterisation] | None = None
+
+    @property
+    def data(self) -> Values:
+        return _matrix(self.columns)
+
+    @property
+    def weights(self) -> Values:
+        return self.columns[0].weights
+
+    @property
+    def is_plain(self) -> bool:
+        return _is_complete(self.columns)
+
+    def refit(self, data: Values, weights: Values) -> Fit:
+        again = self.dependence._known_source().refit(data, weights)
+        refitted = _refit_margins(self.fits, data, weights)
+        return _assemble(again, refitted, _with_data(self.columns, data, weights), self.method)
+
+    def covariance(self) -> uncertainty.Covariance:
+        if self.full:
+            return uncertainty.from_hessian(*self.full)
+        return uncertainty.side_by_side([p._covariance for p in (self.dependence, *self.fits)])
+
+    def loglik(self) -> Values:
+        dependence, of_copula = self.dependence, self.dependence.loglik
+        if self.method != "two-stage":
+            levels = margin_levels([fit.model for fit in self.fits], self.columns)
+            of_copula = dependence._source and dependence._source.loglik_at(levels)
+            if of_copula is None:
+                params = dependence._params
+                likelihood = copula_likelihood(params, levels, self.weights)
+                of_copula = likelihood.value(params.z, likelihood.namespace(params))
+        total = of_copula + sum(fit.loglik for fit in self.fits)
+        return total if is_traced(total) else float(total)
+
+
+def _misfits(parts: Sequence[tuple[str, Fit]], alpha: float) -> Iterator[str]:
+    for label, part in parts:
+        yield from (f"{label}: {found}" for found in part._misfits_at(alpha / len(parts)))
 
 
 def _assemble(
     dependence: Fit, fits: Sequence[Fit], columns: Sequence[Observations], method: str
 ) -> Fit:
-    names, weights, parts = dependence.names, columns[0].weights, (dependence, *fits)
+    names, parts = dependence.names, (dependence, *fits)
     model = Joint(dependence.model, [fit.model for fit in fits], names)
     converged: Values = np.True_
     for part in parts:
         converged = converged & part.converged
-
-    def refit(data: Values, weights: Values) -> Fit:
-        again = dependence._known_source().refit(data, weights)
-        refitted = _refit_margins(fits, data, weights)
-        return _assemble(again, refitted, _with_data(columns, data, weights), method)
-
-    def loglik() -> Values:
-        of_copula = dependence.loglik
-        if method != "two-stage":
-            params, levels = dependence._params, margin_levels([f.model for f in fits], columns)
-            if dependence._source and (own := dependence._source.loglik):
-                of_copula = own(levels)
-            else:
-                likelihood = copula_likelihood(params, levels, weights)
-                of_copula = likelihood.value(params.z, likelihood.namespace(params))
-        total = of_copula + sum(fit.loglik for fit in fits)
-        return total if is_traced(total) else float(total)
-
-    def covariance() -> uncertainty.Covariance:
-        return uncertainty.side_by_side([part._covariance for part in parts])
-
-    source = Source(weights, _matrix(columns), refit, covariance, _is_complete(columns))
+    source = _JointEstimator(dependence, fits, columns, method)
     labels = list(zip(part_labels(names), parts, strict=True))
-
-    def misfits(alpha: float) -> Iterator[str]:
-        for label, part in labels:
-            yield from (f"{label}: {found}" for found in part._check(alpha / len(parts)))
-
     notes = tuple(f"{label}: {note}" for label, part in labels for note in part._notes)
     count, families = sum(part.parameters for part in parts), [fit.family for fit in fits]
     family = f"{dependence.family} copula on {', '.join(dict.fromkeys(families))} margins"
@@ -240,17 +303,17 @@ def _assemble(
     fit = Fit(
         nan_unless(converged, model) if traced else model,
         converged if traced else bool(converged),
-        *(dependence.observations, loglik, count, family, description, names, notes),
+        *(dependence.observations, source.loglik, count, family, description, names, notes),
         _source=None if traced else source,
         margins=tuple(fits),
         copula=dependence,
-        _check=misfits,
+        _check=functools.partial(_misfits, labels),
     )
     return _fit_fully(fit, parts, columns, source) if method == "full" else fit
 
 
 def _fit_fully(
-    start: Fit, parts: Sequence[Fit], columns: Sequence[Observations], source: Source
+    start: Fit, parts: Sequence[Fit], columns: Sequence[Observations], source: _JointEstimator
 ) -> Fit:
     if start.model.copula._is_made_of_pairs:
         raise ValueError(f'{_OWNER}: method="full" takes no vine; use "two-stage"')
@@ -271,7 +334,7 @@ def _fit_fully(
     likelihood = full_likelihood(params, of_parts, columns, levels)
     maximum = likelihood.maximise(params)
     params = params.at(maximum.z)
-    source = source._replace(covariance=lambda: uncertainty.from_hessian(likelihood, params))
+    source = dataclasses.replace(source, full=(likelihood, params))
     fit = selection.as_fit(params, maximum, "full maximum likelihood", start.names, source)
     kept = ("family", "parameters", "margins", "copula", "_check")
     return dataclasses.replace(fit, **{name: getattr(start, name) for name in kept})

@@ -12,15 +12,17 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxrisk.fitting.data import Values, check_choice, namespace
+from jaxrisk.fitting.data import check_choice, namespace
+from jaxrisk.fitting.estimator import Estimator
 from jaxrisk.fitting.inference.resampling import bootstrap_figures
-from jaxrisk.fitting.inference.uncertainty import Covariance
+from jaxrisk.fitting.inference.uncertainty import Covariance, unavailable
 from jaxrisk.fitting.parameters.packing import flatten
 from jaxrisk.measures.naming import as_scalars, named_parameters
 from jaxrisk.numerics.parameters import OPEN_UNIT, checked, is_traced
 from jaxrisk.numerics.precision import as_float
-from jaxrisk.numerics.text import data_frame, format_table, notebook_table
+from jaxrisk.numerics.text import data_frame, format_table, notebook_table, warn_the_caller
 
+_RESAMPLES = 500
 _MOST_SHOWN = 300
 _FALSE_ALARMS = 0.005
 
@@ -62,22 +64,6 @@ class Candidates(tuple[Candidate, ...]):
     _repr_html_ = notebook_table
 
 
-class Source(NamedTuple):
-    """How a fit came about. `refit(data, weights)` fits the chosen families again."""
-
-    weights: np.ndarray
-    data: np.ndarray
-    refit: Callable[[Values, Values], "Fit"]
-    covariance: Callable[[], Covariance]
-    # Whether the rows are independent draws from the model, as they are.
-    is_plain: bool = True
-    # For a copula: the fit to the ranks of other data, however this one was made.
-    on_ranks: Callable[[np.ndarray], "Fit"] | None = None
-    robust: Callable[[], Covariance] | None = None
-    # For a copula without one parameterisation: its log-likelihood at other levels.
-    loglik: Callable[[Any], float] | None = None
-
-
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit:
@@ -89,7 +75,8 @@ class Fit:
     are the fits of the parts; with `method="full"` they are those from which it started.
 
     Under `jit`, `vmap` and `grad` there are only `model`, `loglik`, `aic`, `bic` and `converged`,
-    and the model is NaN unless the fit converged.
+    and the model is NaN unless the fit converged. A fit has its own copy of the data, and can be
+    pickled.
 
     Example:
         table = rk.fit_margin(margins.Normal, [1, 1, 3, 3]).to_pandas()
@@ -105,13 +92,13 @@ class Fit:
     method: str
     names: tuple[str, ...]
     _notes: tuple[str, ...] = ()
-    _source: Source | None = None
+    _source: Estimator | None = None
     _params: Any = None
     _tried: Sequence[Candidate] = ()
     margins: tuple["Fit", ...] = ()
     copula: "Fit | None" = None
     # From a chance of a false alarm to the ways in which the model is clearly unlike the data.
-    _check: Callable[[float], Iterable[str]] = dataclasses.field(default=lambda alpha: ())
+    _check: Callable[[float], Iterable[str]] | None = None
 
     @functools.cached_property
     def loglik(self) -> Any:
@@ -146,7 +133,10 @@ class Fit:
     @functools.cached_property
     def _misfits(self) -> tuple[str, ...]:
         is_known = self._source is not None and self.converged
-        return tuple(self._check(_FALSE_ALARMS)) if is_known else ()
+        return self._misfits_at(_FALSE_ALARMS) if is_known else ()
+
+    def _misfits_at(self, alpha: float) -> tuple[str, ...]:
+        return tuple(self._check(alpha)) if self._check else ()
 
     @functools.cached_property
     def stderr(self) -> Any:
@@ -156,9 +146,8 @@ class Fit:
     @functools.cached_property
     def robust_stderr(self) -> Any:
         """For a volatility model, standard errors that hold for any law of the innovations."""
-        if (robust := self._known_source().robust) is None:
-            raise TypeError("robust_stderr is for the fits of fit_volatility; use stderr")
-        return jax.tree.map(as_float, self._shaped(robust().standard_errors()))
+        errors = self._known_source().robust_covariance().standard_errors()
+        return jax.tree.map(as_float, self._shaped(errors))
 
     def standard_error(self, gradient: Any) -> float:
         """The delta-method standard error of a figure, given its gradient shaped like the model.
@@ -180,7 +169,7 @@ class Fit:
         *,
         method: str = "delta",
         key: Array | None = None,
-        resamples: int = 500,
+        resamples: int = _RESAMPLES,
         progress: bool | None = None,
     ) -> tuple[Array, Array]:
         """A confidence interval (low, high) for `function(model)`, a number or an array.
@@ -196,6 +185,8 @@ class Fit:
             figures = bootstrap_figures(refit, source.weights, function, key, resamples, progress)
             low, high = np.quantile(figures, [tail, 1 - tail], axis=0, method="inverted_cdf")
             return as_float(low), as_float(high)
+        if key is not None or resamples != _RESAMPLES:
+            warn_the_caller('interval: key and resamples have no effect without method="bootstrap"')
         value, pull = jax.vjp(lambda model: jnp.asarray(function(model)), self.model)
         axes = np.eye(value.size, dtype=value.dtype).reshape(value.size, *value.shape)
         errors = np.reshape([self.standard_error(pull(axis)[0]) for axis in axes], value.shape)
@@ -259,7 +250,7 @@ class Fit:
         figures = (self.loglik, self.aic, float(self.bic))
         return Candidate(self.family, self.parameters, *figures, True, reason, self.model)
 
-    def _known_source(self) -> Source:
+    def _known_source(self) -> Estimator:
         if self._source is None:
             raise TypeError(
                 "standard errors, intervals and tests need a fit made outside jit, vmap and grad"
@@ -268,7 +259,11 @@ class Fit:
 
     @functools.cached_property
     def _covariance(self) -> Covariance:
-        return self._known_source().covariance()
+        source = self._known_source()
+        if self.converged or self._params is None:
+            return source.covariance()
+        reason = "a fit that did not converge has no standard errors"
+        return unavailable(self._params, len(source.weights), reason)
 
     def _parts(self, tree: Any) -> Any:
         """A joint's margins one by one, which is not how it stores many of them."""

@@ -1,5 +1,6 @@
 """From the end of a search to a `Fit`, and from several fits to the best."""
 
+import copy
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -7,13 +8,15 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrisk.fitting.estimator import Estimator
 from jaxrisk.fitting.inference import uncertainty
 from jaxrisk.fitting.optimise.newton import Maximum
 from jaxrisk.fitting.parameters.parameterisation import Parameterisation
 from jaxrisk.fitting.parameters.specification import Fixed, matches, title_of
-from jaxrisk.fitting.result import Candidate, Fit, Source
+from jaxrisk.fitting.result import Candidate, Fit
 from jaxrisk.margins.foreign import converted, is_scipy_law
 from jaxrisk.numerics.compiled import nan_unless
+from jaxrisk.numerics.labels.arrays import as_mapping
 from jaxrisk.numerics.parameters import is_traced
 
 CRITERIA = ("aic", "bic")
@@ -24,7 +27,7 @@ def as_fit(
     maximum: Maximum,
     method: str,
     names: tuple[str, ...],
-    source: Source,
+    source: Estimator,
     notes: Sequence[str] = (),
     advice: str = "",
 ) -> Fit:
@@ -38,10 +41,6 @@ def as_fit(
         notes = (*_boundary_notes(params), *notes)
     else:
         notes = (_failure(params) + (f"; {advice}" if advice else ""), *notes)
-        reason = "a fit that did not converge has no standard errors"
-        source = source._replace(
-            covariance=lambda: uncertainty.unavailable(params, len(source.weights), reason)
-        )
     converged, loglik = bool(maximum.converged), float(maximum.value)
     return Fit(model, converged, float(count), loglik, *labels, notes, source, params)
 
@@ -79,8 +78,9 @@ def _failure(params: Parameterisation) -> str:
 def as_fixed(owner: str, fixed: Any) -> Fixed:
     if fixed is None:
         return {}
-    if isinstance(fixed, Mapping):
-        return dict(fixed)
+    if isinstance(fixed := as_mapping(fixed), Mapping):
+        # A later refit must not see what the caller does to an array meanwhile.
+        return {name: x if is_traced(x) else copy.deepcopy(x) for name, x in fixed.items()}
     if isinstance(fixed, list | tuple) and all(isinstance(name, str) for name in fixed):
         return dict.fromkeys(fixed)
     raise TypeError(

@@ -12,6 +12,7 @@ from jax import Array
 from jaxrisk.margins import guards
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.density_integral import Cdf, Law, cdf_and_density, tails_from_cdf
+from jaxrisk.numerics.execution.snapshots import Snapshot
 from jaxrisk.numerics.parameters import REAL, Range, Role, checked
 from jaxrisk.numerics.precision import by_precision, float_type
 from jaxrisk.numerics.probability import Prob
@@ -22,6 +23,7 @@ class Custom(Risk):
 
     `cdf` is a pure JAX function of one number x and of `params`, any pytree of numbers. It must be
     continuous and strictly increasing from 0 to 1 on the support. The density comes from autodiff.
+    Any other values that `cdf` reads are taken as they are when the margin is built.
     `cdf` and `support` are methods of every risk, so the fields are `function`, `low` and `high`.
 
     Example:
@@ -29,6 +31,7 @@ class Custom(Risk):
     """
 
     function: Cdf = eqx.field(static=True)
+    _snapshot: Snapshot = eqx.field(static=True)
     params: Any
     low: Array
     high: Array
@@ -49,7 +52,8 @@ class Custom(Risk):
         )
         self.low = self._parameter("low", support[0])
         self.high = self._parameter("high", support[1])
-        result = jax.eval_shape(cdf, self.low, self.params)
+        self._snapshot = Snapshot(cdf, self.low, self.params)
+        result = self._snapshot.result
         if getattr(result, "shape", None) != ():
             raise ValueError(f"Custom: cdf must return one number for one x, got {result}")
 
@@ -57,7 +61,7 @@ class Custom(Risk):
         yield self.low < self.high, "the low end of support must be less than the high end"
         far = by_precision(1e100, 1e18)
         for end, limit in ((self.low, 0), (self.high, 1)):
-            miss = jnp.abs(self.function(jnp.clip(end, -far, far), self.params) - limit)
+            miss = jnp.abs(self._snapshot(jnp.clip(end, -far, far), self.params) - limit)
             allowed = jnp.where(jnp.isinf(end), 0.05, by_precision(1e-7, 1e-3))
             # A NaN passes: many formulas are 0 / 0 exactly at an end.
             yield ~(miss > allowed), "cdf must run from 0 to 1 over support=(low, high)"
@@ -73,7 +77,7 @@ class Custom(Risk):
         return jnp.where(jnp.isinf(ends), jnp.where(jnp.isinf(ends[::-1]), 0.0, ends[::-1]), ends)
 
     def _tails(self, x: Array) -> Prob:
-        return tails_from_cdf(self.function, self._law(), jnp.asarray(x, float_type()))
+        return tails_from_cdf(self._snapshot, self._law(), jnp.asarray(x, float_type()))
 
     def _logpdf(self, x: Array) -> Array:
-        return guards.log_or_minus_inf(cdf_and_density(self.function, self._law(), x)[1])
+        return guards.log_or_minus_inf(cdf_and_density(self._snapshot, self._law(), x)[1])

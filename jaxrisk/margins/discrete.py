@@ -18,6 +18,8 @@ from jaxrisk.margins.histogram import Histogram
 from jaxrisk.margins.moments import Moments
 from jaxrisk.numerics.clamps import positive_part
 from jaxrisk.numerics.execution.ranks import rank
+from jaxrisk.numerics.labels.alignment import column_by_row
+from jaxrisk.numerics.labels.arrays import labelled
 from jaxrisk.numerics.loops import scan
 from jaxrisk.numerics.parameters import CLOSED_UNIT, REAL, Role, is_traced
 from jaxrisk.numerics.precision import as_float, by_precision, eps, tiny
@@ -147,6 +149,7 @@ class Discrete(_Atoms):
 
     def __init__(self, values: ArrayLike, probs: ArrayLike) -> None:
         self.values = self._parameter("values", values, ndim=1)
+        probs = column_by_row("Discrete", "probs", probs, labelled("Discrete", "values", values))
         self.probs = self._parameter("probs", probs, ndim=1)
         if self.values.size != self.probs.size or not self.values.size:
             raise ValueError(
@@ -202,9 +205,8 @@ class Empirical(_Atoms):
         if not values.size:
             raise ValueError("Empirical: data must hold at least 1 observation, got 0")
         # NumPy sorts some thirty times faster than XLA does on a CPU.
-        self.data = (
-            jnp.sort(values) if is_traced(data) else as_float(np.sort(np.asarray(data, float)))
-        )
+        known = None if is_traced(data) else labelled("Empirical", "data", data).values
+        self.data = jnp.sort(values) if known is None else as_float(np.sort(known))
 
     def _table(self) -> tuple[Array, Prob]:
         n = self.data.size

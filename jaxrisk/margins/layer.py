@@ -5,7 +5,7 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrisk.margins import guards
@@ -203,9 +203,9 @@ class Retained(_Covered):
     def _mean(self) -> Array:
         if self._is_sampled:
             return self._coarse()._mean()
-        return (
-            self.attachment + self._above(self.attachment) - self.risk._shortfall(self.attachment)
-        )
+        # From a point in the body of the law, since a far attachment would cancel.
+        start = at_most(lax.stop_gradient(self.risk._quartiles()[1]), self.attachment)
+        return start + self._excess(start) - self.risk._shortfall(start)
 
     def _above(self, x: Array) -> Array:
         return jnp.where(jnp.isinf(self.limit), 0.0, self.risk._excess(x + self._cover))

@@ -13,6 +13,7 @@ from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.parameters import OPEN_UNIT, checked, is_traced
 from jaxrisk.numerics.precision import as_float
 from jaxrisk.numerics.probability import Prob
+from jaxrisk.numerics.text import warn_the_caller
 
 
 def as_level(owner: str, level: Any, name: str = "level") -> Prob:
@@ -29,6 +30,20 @@ def as_level(owner: str, level: Any, name: str = "level") -> Prob:
         raise ValueError(f"{error}{hint}") from None
     exact = np.asarray(level, float)  # in float32, 1 - level would lose its digits later
     return Prob(as_float(exact), as_float(1 - exact))
+
+
+def low_level_note(level: float) -> str:
+    """For a level that was probably meant as the chance of the tail."""
+    return (
+        f"the level {level:g} asks for a loss that is exceeded {100 * (1 - level):.4g}% of the "
+        f"time; a level is like 0.99, so for the worst {100 * level:.4g}% pass {1 - level:.12g}, "
+        "with large losses positive"
+    )
+
+
+def warn_of_a_low_level(owner: str, levels: Any) -> None:
+    if (least := float(np.min(levels))) < 0.5:
+        warn_the_caller(f"{owner}: {low_level_note(least)}")
 
 
 def where_defined(value: Any, *levels: Prob) -> Any:

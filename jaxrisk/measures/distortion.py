@@ -14,6 +14,7 @@ from jaxrisk.margins.base import Risk
 from jaxrisk.measures.arguments import as_risk
 from jaxrisk.numerics.autodiff import slope_of
 from jaxrisk.numerics.compiled import Check, compiled, nan_unless
+from jaxrisk.numerics.execution.snapshots import Snapshot
 from jaxrisk.numerics.parameters import POSITIVE, REAL, Model, is_traced
 from jaxrisk.numerics.precision import as_float, by_precision, eps, float_type
 from jaxrisk.numerics.probability import Prob
@@ -98,7 +99,7 @@ def distortion_measure(risk: Risk, g: Callable[[Array], ArrayLike]) -> Array:
         return _distortion_measure(risk, g)
     if not callable(g):
         raise TypeError(f"distortion_measure: g must be a function, such as Wang(0.5), got {g!r}")
-    distortion = _UserDistortion(*jax.closure_convert(g, jnp.zeros((), float_type())))
+    distortion = _UserDistortion(*Snapshot(g, as_float(0.0)).with_explicit_values())
     heights = distortion._plain(jnp.linspace(0, 1, 65, dtype=float_type()))
     ends = jnp.abs(heights[np.array([0, -1])] - np.array([0, 1])) <= 16 * eps()
     rises = ends.all() & (jnp.diff(heights) >= -16 * eps()).all()

@@ -11,14 +11,17 @@ from jaxrisk.aggregation.engine import Method
 from jaxrisk.copulas.base import checked_count
 from jaxrisk.margins.base import Risk
 from jaxrisk.measures.arguments import as_risk
-from jaxrisk.measures.explain import Measure, check_measure
+from jaxrisk.measures.explain import Measure, as_constant, check_measure
 from jaxrisk.measures.naming import as_scalars, named_values
 from jaxrisk.numerics.compiled import compiled
 from jaxrisk.numerics.parameters import with_hook
-from jaxrisk.numerics.precision import as_float, eps
+from jaxrisk.numerics.precision import as_float, by_precision, eps
 from jaxrisk.numerics.quadrature import default_tolerance
 from jaxrisk.numerics.self_check import quietly
 from jaxrisk.numerics.text import data_frame, notebook_table
+
+# In float32, of a tail probability that comes from a transform; a figure errs by it over the tail.
+_TAIL_ROUNDING = 3e-7
 
 
 class Estimate(NamedTuple):
@@ -53,7 +56,8 @@ def estimate(measure: Measure, risk: Risk, level: ArrayLike, *, scrambles: int =
         value = measure(risk, level)
     figures, structure = jax.tree.flatten(value)
     known = lax.stop_gradient((risk, as_float(level), dict(enumerate(figures))))
-    return Estimate(value, jax.tree.unflatten(structure, _errors(measure, scrambles, *known)))
+    errors = _errors(as_constant(measure, *known[:2]), scrambles, *known)
+    return Estimate(value, jax.tree.unflatten(structure, errors))
 
 
 @compiled("measure", "scrambles", tables=False, stacks=False)
@@ -71,7 +75,11 @@ def _errors(
         errors = map(_sampling_error, values, lax.map(rerun, jnp.arange(scrambles + 1)))
     else:
         errors = map(_quadrature_error, values, rerun(0) if methods_in(risk) else values)
-    return [jnp.where(jnp.isinf(x), 0.0, error) for x, error in zip(values, errors, strict=True)]
+    rounding = by_precision(0.0, _TAIL_ROUNDING / jnp.minimum(level, 1 - level).min())
+    return [
+        jnp.where(jnp.isinf(x), 0.0, error + rounding * jnp.abs(x))
+        for x, error in zip(values, errors, strict=True)
+    ]
 
 
 def _quadrature_error(value: Array, finer: Array) -> Array:

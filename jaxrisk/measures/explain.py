@@ -15,13 +15,17 @@ from jaxrisk.aggregation.sum import Sum
 from jaxrisk.aggregation.trees import is_tree, leaf_shares
 from jaxrisk.margins import yardsticks
 from jaxrisk.margins.base import Risk
+from jaxrisk.margins.foreign import as_sample, is_scipy_law
 from jaxrisk.margins.parts import as_margin
 from jaxrisk.measures.arguments import as_level
 from jaxrisk.measures.naming import as_scalars, named_parameters
 from jaxrisk.measures.tail import value_at_risk, var_and_tvar
 from jaxrisk.numerics.autodiff import jacobian_of
+from jaxrisk.numerics.batching import replaced
 from jaxrisk.numerics.compiled import Check, WithTables, compiled, nan_unless
+from jaxrisk.numerics.execution.snapshots import Snapshot
 from jaxrisk.numerics.parameters import is_traced, with_hook
+from jaxrisk.numerics.precision import as_float
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.self_check import (
     Verdict,
@@ -107,14 +111,15 @@ def sensitivities(measure: Measure, risk: Risk, level: ArrayLike) -> Sensitiviti
     """The derivative of `measure(risk, level)` in each parameter, by a readable name.
 
     Names look like "copula.theta", "copula.rho[DAX,SMI]", "DAX.sigma" and "DAX.weight". An array of
-    levels adds leading axes. A figure that is infinite has NaN derivatives.
+    levels adds leading axes. A figure that is infinite has NaN derivatives. Those in an array of
+    losses are in its order, and those in an `Empirical` law in that of its `data`, which is sorted.
 
     Example:
         rk.sensitivities(rk.value_at_risk, margins.Normal(), 0.975)["sigma"]  # 1.959964
     """
     check_measure("sensitivities", measure, level)
-    risk = as_margin("sensitivities", "what is measured", risk)
-    found, verdict = _with_slopes(_Alone(measure), risk, level)
+    risk = _in_given_order(risk)
+    found, verdict = _with_slopes(_Alone(as_constant(measure, risk, level)), risk, level)
     value, slopes = _shaped_like(risk, *found[0])
     if not is_traced(value) and np.isnan(value).any():
         measure(risk, level)  # a plain call names the cause
@@ -126,6 +131,16 @@ def sensitivities(measure: Measure, risk: Risk, level: ArrayLike) -> Sensitiviti
         )
         warn_if_rough("sensitivities", named, Verdict(error, allowed, runs), risk)
     return named
+
+
+def _in_given_order(given: Any) -> Any:
+    """As a risk. The derivatives in an array of losses stand where its entries do."""
+    arguments = "sensitivities", "what is measured", given
+    risk = as_margin(*arguments)
+    if risk is given or is_scipy_law(given):
+        return risk
+    sample = as_sample(*arguments)
+    return replaced(risk, data=as_float(sample if is_traced(sample) else sample.values))
 
 
 def _named(slopes: Any, value: Array, as_slopes: bool = True) -> Sensitivities:
@@ -218,6 +233,13 @@ def _sampled_slopes(measures: Callable[..., Any], arguments: tuple[Risk, Array],
         by_figure((rows, slopes), slice(1, None)),
         by_figure((distances, sticks)),
     )
+
+
+def as_constant(measure: Measure, risk: Any, level: ArrayLike) -> Measure:
+    """A user's own measure may read outer values, which no earlier call's program must keep."""
+    if getattr(measure, "__module__", "").startswith("jaxrisk."):
+        return measure
+    return Snapshot(measure, risk, as_float(level))
 
 
 def check_measure(owner: str, measure: Any, level: Any) -> None:

@@ -14,8 +14,10 @@ from jaxrisk.numerics.execution.cpython import unhindered
 from jaxrisk.numerics.execution.policy import HASTY_OPTIONS, Program, xla_knows
 from jaxrisk.numerics.execution.transformations import call_under_transformations
 from jaxrisk.numerics.failure import failure_in, following
+from jaxrisk.numerics.labels.alignment import by_column
+from jaxrisk.numerics.labels.arrays import labelled
 from jaxrisk.numerics.parameters import is_traced, is_valid, raise_if_invalid, with_hook
-from jaxrisk.numerics.precision import as_float, float_type, tiny, with_nan_for_missing
+from jaxrisk.numerics.precision import as_float, float_type, tiny
 from jaxrisk.numerics.self_check import (
     Measured,
     Verdict,
@@ -61,6 +63,7 @@ def compiled(
     tables: bool = True,
     stacks: bool = True,
     check: Check | None = None,
+    points: str | None = None,
 ) -> Callable[[F], F]:
     """Make a `Program` of a function of models and arrays; arguments in `static` are constants.
 
@@ -69,6 +72,7 @@ def compiled(
     itself the result of a long computation is tabulated first. With `stacks`, a model of many parts
     stacks them. Either way the function does not see the caller's own leaves. With a `check`, a
     sampled figure takes more points while it is rough, and a plain call warns if it stays so.
+    The argument `points` of a method has its columns matched with the model's `_labels`.
     """
 
     def decorate(function: F) -> F:
@@ -104,10 +108,10 @@ def compiled(
             bound = signature.bind(*args, **kwargs)
             bound.apply_defaults()
             constants = tuple((key, bound.arguments.pop(key)) for key in static)
-            given = {
-                key: checked_key(name, value) if key == "key" else _as_argument(value)
-                for key, value in bound.arguments.items()
-            }
+            if points:
+                value, labels = bound.arguments[points], bound.arguments["self"]._labels
+                bound.arguments[points] = by_column(name, points, value, labels)
+            given = {key: _as_argument(name, key, value) for key, value in bound.arguments.items()}
             run = functools.partial(call_under_transformations, program, constants)
             prepared = with_hook(given, "_stacked") if stacks else given
             found = _with_automatic_axes(run, with_hook(prepared, "_prepared_for_call"))
@@ -183,15 +187,17 @@ def can_hurry() -> bool:
     return jax.default_backend() == "cpu" and all(map(xla_knows, HASTY_OPTIONS))
 
 
-def _as_argument(value: Any) -> Any:
+def _as_argument(owner: str, name: str, value: Any) -> Any:
     """Numbers, lists of numbers and array-likes as float arrays; models and keys as they are."""
+    if name == "key":
+        return checked_key(owner, value)
     if isinstance(value, list | tuple) and type(value) in (list, tuple):
         numeric = all(np.isscalar(leaf) or hasattr(leaf, "shape") for leaf in _flatten(value))
         return as_float(value) if numeric else value
     if isinstance(value, jax.Array):
         return value if is_key(value) else as_float(value)
     if np.isscalar(value) or hasattr(value, "__array__"):
-        return as_float(np.asarray(with_nan_for_missing(value), dtype=float))
+        return as_float(labelled(owner, name, value).values)
     return value
 
 
@@ -210,7 +216,7 @@ def checked_key(owner: str, key: Any) -> Array:
         key = jnp.asarray(key)
         if jax.random.key_data(key).ndim == 1:
             return key
-    raise TypeError(f"{owner}: key must be one key from jax.random.key, got {key!r}")
+    raise TypeError(f"{owner}: key must be one random key, such as jax.random.key(0), got {key!r}")
 
 
 def _to_working_precision(leaf: Array) -> Array:

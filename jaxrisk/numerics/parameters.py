@@ -7,7 +7,7 @@ import functools
 import inspect
 import math
 import operator
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self, get_args
 
 import equinox as eqx
@@ -17,7 +17,8 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.numerics.execution.policy import Program, is_staged
-from jaxrisk.numerics.precision import as_float, by_precision, with_nan_for_missing
+from jaxrisk.numerics.labels.arrays import is_frame, labelled
+from jaxrisk.numerics.precision import as_float, by_precision
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,14 +105,16 @@ def checked(owner: str, name: str, value: Any, allowed: Range, ndim: int | None 
     """`value` as floats. A wrong shape raises, and so does a known value outside `allowed`."""
     if not is_traced(value):
         try:
-            if isinstance(value, str | bytes) or value is None or np.iscomplexobj(value):
-                raise TypeError
-            value = np.asarray(with_nan_for_missing(value), dtype=float)
-        except (TypeError, ValueError):
-            raise TypeError(f"{owner}: {name} must be numeric, got {value!r}") from None
-        outside = ~allowed.contains(value)
-        if outside.any():
-            raise ValueError(f"{owner}: {name} must lie in {allowed}, got {value[outside][0]}")
+            given = labelled(owner, name, None if isinstance(value, Mapping) else value)
+        except TypeError as error:
+            cause = str(error).partition(", but ")[2] if is_frame(value) else f"got {value!r:.200}"
+            raise TypeError(f"{owner}: {name} must be numeric, {cause}") from None
+        value = given.values
+        if (outside := ~allowed.contains(value)).any():
+            place = given.place(np.argwhere(outside)[0])
+            raise ValueError(
+                f"{owner}: {name} must lie in {allowed}, got {value[outside][0]}{place}"
+            )
     array = as_float(value)
     if ndim is not None and array.ndim != ndim:
         wanted = ("one number (use jax.vmap for a batch)", "a vector", "a matrix")[ndim]

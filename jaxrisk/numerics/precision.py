@@ -1,7 +1,6 @@
 """The working precision, and the constants that follow from it."""
 
 import functools
-import sys
 import warnings
 from typing import Any
 
@@ -37,17 +36,6 @@ def tiny() -> float:
 
 def by_precision(double: Any, single: Any) -> Any:
     return double if is_x64() else single
-
-
-def with_nan_for_missing(value: Any) -> np.ndarray:
-    """As `np.asarray`, which would drop a mask and cannot make a number of `pandas.NA`."""
-    parts = value if isinstance(value, list | tuple) else [value]
-    if any(hasattr(type(part), "filled") for part in parts):
-        return np.ma.filled(np.ma.asarray(value) * 1.0, np.nan)
-    array = np.asarray(value)
-    if array.dtype == object and array.ndim and (pandas := sys.modules.get("pandas")):
-        return np.where(pandas.isna(array), np.nan, array)
-    return array
 
 
 def as_float(value: Any) -> Array:

@@ -13,8 +13,6 @@ A source has `_is_random`, `_contrast` and `_most_runs`; `_with_contrast(contras
 import contextlib
 import contextvars
 import functools
-import sys
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -27,6 +25,7 @@ from jax import Array, lax
 from jaxrisk.numerics.autodiff import looped_sum, split_moving, tangent_only
 from jaxrisk.numerics.parameters import with_hook
 from jaxrisk.numerics.precision import float_type
+from jaxrisk.numerics.text import warn_the_caller
 
 BATCHES = 16
 TOLERANCE = 0.01  # of a figure's yardstick
@@ -242,18 +241,8 @@ def warn_if_rough(name: str, figures: Any, verdict: Verdict, arguments: Any) -> 
     advice = min(sources_in(arguments), key=lambda source: source._most_runs)._advice(
         float(runs[worst]), float(excess[worst]) ** 2
     )
-    warnings.warn(
+    warn_the_caller(
         f"{name} is rough: {value[worst]:.6g}{which} has a standard error of about "
         f"{error[worst]:.2g}, where {allowed[worst]:.2g} would be good. {advice}",
         AccuracyWarning,
-        stacklevel=_depth_of_caller(),
     )
-
-
-def _depth_of_caller() -> int:
-    """The `stacklevel` of the first frame outside this package."""
-    frame: Any = sys._getframe(1)
-    depth = 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("jaxrisk.", "jax.")):
-        frame, depth = frame.f_back, depth + 1
-    return depth

@@ -1,6 +1,9 @@
-"""Results as tables: in plain text, as DataFrames, and in a notebook."""
+"""What users read: results as tables in text, DataFrames and notebooks, and warnings."""
 
 import html
+import sys
+import unicodedata
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -36,3 +39,17 @@ def notebook_table(result: Any) -> str:
     above, below = ([f"<p>{html.escape(x)}</p>" for x in lines] for lines in (heading, notes))
     parts = [*above, *(frame.to_html(**options) for frame in frames), *below]
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def without_accents(text: str) -> str:
+    """For our own words in what is printed, which any console must be able to encode."""
+    return unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
+
+
+def warn_the_caller(message: str, category: type[Warning] = UserWarning) -> None:
+    """A warning that points at the first line outside this package and JAX."""
+    frame: Any = sys._getframe()
+    depth, own = 1, ("jaxrisk.", "jax.", "equinox.")
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(own):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, category, stacklevel=depth)

@@ -17,6 +17,8 @@ from jax.typing import ArrayLike
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.innovations import as_innovations
 from jaxrisk.numerics.compiled import compiled
+from jaxrisk.numerics.labels.alignment import time_order
+from jaxrisk.numerics.labels.arrays import labelled
 from jaxrisk.numerics.parameters import (
     CLOSED_UNIT,
     FROM_ZERO,
@@ -25,15 +27,17 @@ from jaxrisk.numerics.parameters import (
     REAL,
     Model,
     checked,
+    is_traced,
 )
 from jaxrisk.numerics.precision import eps
-from jaxrisk.volatility.recursion import Terms, backcast
+from jaxrisk.numerics.text import warn_the_caller
+from jaxrisk.volatility.recursion import Terms
 
 STARTS = ("backcast", "sample")
 
 
 class Coordinate(NamedTuple):
-    """Of a search, for losses of variance one: whose bound it is, its limits and its starts."""
+    """Of a search, for standardised losses: whose bound it is, its limits and its starts."""
 
     name: str
     low: float
@@ -45,6 +49,9 @@ class Coordinate(NamedTuple):
 _MU = Coordinate("mu", -10.0, 10.0, 0.1, (0.0, 0.0, 0.0))
 _LOG_OMEGA = Coordinate("omega", -18.0, 3.0, 1.0, (-3.2, -1.2, -5.0))
 _ALPHA = Coordinate("alpha", 0.0, 1.0, 0.1, (0.07, 0.15, 0.02))
+# After a loss the weight alpha + gamma is a share of 2 - alpha, which is all the room it has.
+_ALPHA_OF_GJR = _ALPHA._replace(high=2.0)
+_GAMMA = Coordinate("gamma", 0.0, 1.0, 0.05, (0.036, 0.081, 0.01))
 _BETA = Coordinate("beta", 0.0, 1.0, 0.1, (0.957, 0.65, 0.993))  # of the room that the others leave
 
 
@@ -55,6 +62,7 @@ class Volatility(Model):
     start: eqx.AbstractVar[str]
 
     _coordinates: ClassVar[tuple[Coordinate, ...]]
+    _has_mean: ClassVar[bool] = True
 
     def _set_common(self, innovations: Risk | None, start: str) -> None:
         name = type(self).__name__
@@ -63,8 +71,23 @@ class Volatility(Model):
         self.innovations, self.start = as_innovations(name, innovations), start
 
     def sigma(self, losses: ArrayLike) -> Array:
-        """The standard deviation of each loss given those before it, and then that of the next."""
-        losses = checked(f"{type(self).__name__}.sigma", "losses", losses, REAL, ndim=1)
+        """The standard deviation of each loss given those before it, and then that of the next.
+
+        Dated losses are put in order, and so is the result.
+        """
+        owner = f"{type(self).__name__}.sigma"
+        data = labelled(owner, "losses", losses)
+        if (order := time_order(owner, data)) is not None:
+            warn_the_caller(f"{owner}: the losses were put in order of date, as the result is")
+        if len(data.columns or ()) == 1:
+            data = data._replace(values=data.values[:, 0], columns=None, name=data.columns[0])  # type: ignore[index]
+        losses = checked(
+            owner,
+            "losses",
+            data.values if is_traced(data.values) else data.rows(order),
+            REAL,
+            ndim=1,
+        )
         if not losses.size:
             raise ValueError(f"{type(self).__name__}.sigma: losses must not be empty")
         return _sigma(self, losses)
@@ -74,8 +97,8 @@ class Volatility(Model):
 
     @classmethod
     @abc.abstractmethod
-    def _at(cls, z: Array, scale: Any = 1.0) -> tuple[Array, ...]:
-        """The parameters at these coordinates, for losses of this scale."""
+    def _at(cls, z: Array, centre: Any = 0.0, scale: Any = 1.0) -> tuple[Array, ...]:
+        """The parameters at these coordinates, for losses that were standardised by these."""
 
     @classmethod
     @abc.abstractmethod
@@ -83,10 +106,7 @@ class Volatility(Model):
 
     def _variances(self, losses: Array) -> Array:
         terms = self._terms()
-        is_sample = self.start == "sample"
-        return terms.variances(
-            losses, ((losses - terms.mu) ** 2).mean() if is_sample else backcast(losses)
-        )
+        return terms.variances(losses, terms.start(losses, self.start == "sample"))
 
 
 @compiled()
@@ -129,8 +149,8 @@ class GARCH(Volatility):
         yield self.alpha + self.beta <= 1 + 4 * eps(), "alpha + beta must be at most 1"
 
     @classmethod
-    def _at(cls, z: Array, scale: Any = 1.0) -> tuple[Array, ...]:
-        return scale * z[0], scale**2 * jnp.exp(z[1]), z[2], z[3] * (1 - z[2])
+    def _at(cls, z: Array, centre: Any = 0.0, scale: Any = 1.0) -> tuple[Array, ...]:
+        return centre + scale * z[0], scale**2 * jnp.exp(z[1]), z[2], z[3] * (1 - z[2])
 
     @classmethod
     def _terms_of(cls, *parameters: Array) -> Terms:
@@ -162,7 +182,7 @@ class GJR(Volatility):
         "gamma": REAL,
         "beta": CLOSED_UNIT,
     }
-    _coordinates = (_MU, _LOG_OMEGA, _ALPHA, _ALPHA._replace(name="gamma"), _BETA)
+    _coordinates = (_MU, _LOG_OMEGA, _ALPHA_OF_GJR, _GAMMA, _BETA)
 
     def __init__(
         self,
@@ -183,14 +203,10 @@ class GJR(Volatility):
         yield persistence <= 1 + 4 * eps(), "alpha + gamma / 2 + beta must be at most 1"
 
     @classmethod
-    def _at(cls, z: Array, scale: Any = 1.0) -> tuple[Array, ...]:
-        return (
-            scale * z[0],
-            scale**2 * jnp.exp(z[1]),
-            z[2],
-            z[3] - z[2],
-            z[4] * (1 - (z[2] + z[3]) / 2),
-        )
+    def _at(cls, z: Array, centre: Any = 0.0, scale: Any = 1.0) -> tuple[Array, ...]:
+        after_loss = z[3] * (2 - z[2])
+        beta = z[4] * (1 - z[3]) * (1 - z[2] / 2)
+        return centre + scale * z[0], scale**2 * jnp.exp(z[1]), z[2], after_loss - z[2], beta
 
     @classmethod
     def _terms_of(cls, *parameters: Array) -> Terms:
@@ -209,7 +225,8 @@ class EWMA(Volatility):
     start: str = eqx.field(static=True)
 
     _ranges = {"decay": OPEN_UNIT}
-    _coordinates = (Coordinate("decay", 0.5, 0.9999, 0.03, (0.94, 0.85, 0.99)),)
+    _coordinates = (Coordinate("decay", 1e-3, 1 - 1e-6, 0.03, (0.94, 0.85, 0.99)),)
+    _has_mean = False
 
     def __init__(
         self, decay: ArrayLike = 0.94, innovations: Risk | None = None, start: str = "backcast"
@@ -218,7 +235,7 @@ class EWMA(Volatility):
         self._set_common(innovations, start)
 
     @classmethod
-    def _at(cls, z: Array, scale: Any = 1.0) -> tuple[Array, ...]:
+    def _at(cls, z: Array, centre: Any = 0.0, scale: Any = 1.0) -> tuple[Array, ...]:
         return (z[0],)
 
     @classmethod

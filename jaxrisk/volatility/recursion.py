@@ -31,16 +31,35 @@ class Terms(NamedTuple):
         sources = jnp.concatenate([first[None], self.impact(losses - self.mu)])
         return at_least(decayed_sums(sources, self.beta), tiny() ** 0.5)
 
-    def total_loss(self, variance: Array, innovations: Array) -> Array:
-        """Over the periods of each path, from the variance of the first."""
+    def start(self, losses: Any, from_sample: Any, xp: Any = jnp) -> Any:
+        """The variance before the first row: that of the whole sample, or else the backcast.
+
+        A backcast is about the sample's mean, as far as the model's own mean allows. A model
+        without `omega` has no mean to estimate.
+        """
+        mean, mu = mean_of(losses, xp), self.mu
+        spread = xp.sqrt(mean_of((losses - mean) ** 2, xp))
+        spread = lax.stop_gradient(spread) if xp is jnp else spread
+        is_near = (self.omega > 0) & (abs(mean - mu) <= spread)
+        about_mu = mean_of((losses - mu) ** 2, xp)
+        return xp.where(from_sample, about_mu, backcast(losses, xp.where(is_near, mean, mu), xp))
+
+    def total_loss(self, variance: Array, innovations: Array, largest: Array) -> Array:
+        """Over the periods of each path, from the variance of the first.
+
+        No shock is beyond `largest`. An innovation of NaN is a period without trade.
+        """
 
         def step(variance: Array, innovation: Array) -> tuple[Array, Array]:
-            shock = jnp.sqrt(variance) * innovation
-            return self.impact(shock) + self.beta * variance, self.mu + shock
+            shock, is_idle = (
+                jnp.clip(jnp.sqrt(variance) * innovation, -largest, largest),
+                jnp.isnan(innovation),
+            )
+            following = jnp.where(is_idle, variance, self.impact(shock) + self.beta * variance)
+            return following, jnp.where(is_idle, 0.0, self.mu + shock)
 
-        return lax.scan(step, jnp.broadcast_to(variance, innovations.shape[1:]), innovations)[
-            1
-        ].sum(0)
+        first = jnp.broadcast_to(variance, innovations.shape[1:])
+        return lax.scan(step, first, innovations)[1].sum(0)
 
 
 def decayed_sums(sources: Array, decay: Array, reverse: bool = False) -> Array:
@@ -53,7 +72,14 @@ def decayed_sums(sources: Array, decay: Array, reverse: bool = False) -> Array:
     return totals
 
 
-def backcast(losses: Any) -> Any:
+def mean_of(values: Any, xp: Any = jnp, weights: Any = None) -> Any:
+    """Over time, without the rows that are NaN; 0 if all are."""
+    seen = ~xp.isnan(values)
+    weights = np.ones(len(values)) if weights is None else weights
+    return weights @ xp.where(seen, values, 0.0) / xp.maximum(weights @ seen, 1.0)
+
+
+def backcast(losses: Any, centre: Any, xp: Any = jnp) -> Any:
     """The variance at the start, from the first rows."""
     weights = _BACKCAST_DECAY ** np.arange(min(len(losses), _BACKCAST_ROWS))
-    return (weights / weights.sum()) @ (losses[: len(weights)] - losses.mean(0)) ** 2
+    return mean_of((losses[: len(weights)] - centre) ** 2, xp, weights)

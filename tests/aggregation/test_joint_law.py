@@ -73,7 +73,7 @@ def test_weighted_laws_and_tables_are_simulated_too():
         ((rk.Sum(LAW), 10, jax.random.key(0)), r"pass its \.joint"),
         ((LAW, 0, jax.random.key(0)), "rows must be an integer of at least 1"),
         ((LAW, 10**9, jax.random.key(0)), "rows must be at most 44,739,242"),
-        ((LAW, 10, 3), "key must be one key"),
+        ((LAW, 10, 3), "key must be one random key"),
     ],
 )
 def test_bad_input_is_named(arguments, message):

@@ -100,3 +100,18 @@ def test_reading_options_reach_the_reader_and_its_notes_the_output():
     assert (status, err) == (0, "")
     for phrase in ("minus the simple return", "Unit: percent of value", "was read as percent"):
         assert phrase in out
+
+
+def test_weights_in_money_give_figures_in_money_and_a_low_level_is_warned_of(tmp_path):
+    closes = 100 * np.exp(np.random.default_rng(0).normal(0, 0.01, (200, 2)).cumsum(0))
+    np.savetxt(path := tmp_path / "p.csv", closes, "%.6f", ",", header="A,B", comments="")
+    options = "--kind", "prices", "--weights", "5e5,-2e5", "--level", 0.99, "--level", 0.01
+    found = result_of("analyze", path, *options, "--margins", "normal", "--copula", "independence")
+    losses = (1 - closes[1:] / closes[:-1]) * [5e5, -2e5]
+    exact = losses.mean(0).sum() + 2.3263479 * losses.var(0).sum() ** 0.5
+    assert (found["unit"], found["levels"][0]["var"]) == ("money", pytest.approx(exact, rel=1e-4))
+    tested = result_of("backtest", path, *options, "--window", 150)
+    assert tested["unit"] == "money"
+    assert all(
+        any("a level is like 0.99" in w for w in each["warnings"]) for each in (found, tested)
+    )

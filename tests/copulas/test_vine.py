@@ -151,3 +151,13 @@ def test_each_edge_keeps_its_own_parameter_and_a_bad_one_is_named():
     assert_allclose([vine.logpdf(u), jax.jit(Vine.logpdf)(vine, u)], exact, rtol=1e-12)
     with pytest.raises(ValueError, match="rho must lie"):
         jax.tree.map(lambda leaf: 2 * leaf, vine).logpdf(u)
+
+
+def test_a_sampled_orthant_keeps_within_frechets_bounds():
+    pairs = [[copulas.Gumbel(3.0), copulas.Clayton(2.0)], [copulas.Frank(1.0)]]
+    vine = copulas.Vine([[2, 3, 3], [3, 2, 0], [1, 0, 0]], pairs)
+    u = np.array([[0.9999, 0.02, 0.99999], [0.03, 0.99999, 0.9999], [0.9999, 0.99999, 0.4]])
+    joint = rk.Joint(vine, [rk.margins.Uniform()] * 3)
+    for value in (vine.cdf(u), vine.sf(1 - u), joint.cdf(u)):
+        assert (value <= u.min(1) + 1e-15).all()
+        assert (value >= u.sum(1) - 2 - 1e-15).all()

@@ -144,3 +144,32 @@ def test_no_number_beyond_the_accuracy():
 def test_bad_input_is_named(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+@pytest.mark.filterwarnings("ignore:jaxrisk is running in float32")
+@pytest.mark.parametrize("rate", [20, 600])
+def test_float32_keeps_about_four_digits_of_tvar_and_says_how_many(rate):
+    counts = np.arange(1, 1000)
+    chances = stats.poisson.pmf(counts, rate)
+    var = optimize.brentq(lambda x: chances @ stats.gamma.sf(x, counts) - 1e-3, 0, 2000)
+    exact = (chances * counts) @ stats.gamma.sf(var, counts + 1) / 1e-3
+    with jax.enable_x64(False):
+        value, error = rk.estimate(rk.tvar, m.Compound(m.Poisson(rate), m.Exponential(1)), 0.999)
+    assert abs(float(value) - exact) <= float(error) <= 4e-4 * exact
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+@pytest.mark.parametrize("attachment", [1e-12, 3.0, 1e13, 1e25])
+@pytest.mark.parametrize("alpha", [0.7, 3.0])
+def test_the_retained_mean_at_any_attachment(alpha, attachment, wrap):
+    exact = -np.expm1((1 - alpha) * np.log1p(attachment)) / (alpha - 1)
+    assert wrap(rk.Risk.mean)(m.Retained(m.Lomax(alpha, 1), attachment)) == pytest.approx(
+        exact, 1e-8, 0
+    )
+
+
+def test_a_far_attachment_leaves_the_other_figures_alone():
+    net = m.Retained(m.Exponential(1), 1e20)
+    np.testing.assert_allclose([net.variance(), rk.tvar(net, 0.9)], [1, 1 + np.log(10)])
+    assert m.Compound(m.Poisson(3), net).mean() == pytest.approx(3)
+    assert jax.grad(rk.Risk.mean)(net).risk.rate == pytest.approx(-1)

@@ -139,3 +139,39 @@ def test_the_rows_of_a_table_are_not_taken_for_margins():
     with pytest.raises(TypeError, match="list of its columns"):
         rk.var_bounds(np.ones((5, 2)), 0.9)
     assert isinstance(checked_risk("f", "x", np.ones((5, 1))), margins.Empirical)
+
+
+def random_variables():
+    gamma = stats.make_distribution(stats.gamma)(a=2.5)
+    return [
+        (stats.Normal(), stats.norm()),
+        (stats.Normal(mu=3, sigma=2), stats.norm(3, 2)),
+        (stats.Uniform(a=1, b=4), stats.uniform(1, 3)),
+        (gamma, stats.gamma(2.5)),
+        (3 * gamma + 1, stats.gamma(2.5, 1, 3)),
+        (-stats.Normal(mu=3, sigma=2), stats.norm(-3, 2)),
+        (stats.exp(stats.Normal(mu=0, sigma=0.5)), stats.lognorm(0.5)),
+        (stats.Mixture([stats.Uniform(a=0, b=1), stats.Uniform(a=1, b=2)]), stats.uniform(0, 2)),
+        (stats.Binomial(n=30, p=0.2), stats.binom(30, 0.2)),
+        (stats.make_distribution(stats.poisson)(mu=4), stats.poisson(4)),
+    ]
+
+
+@pytest.mark.parametrize(("law", "frozen"), random_variables())
+def test_scipys_newer_classes(law, frozen):
+    assert rk.value_at_risk(law, 0.97) == pytest.approx(frozen.ppf(0.97), rel=1e-9)
+
+
+@pytest.mark.parametrize("law", [stats.truncate(stats.Normal(), 0, 1), stats.Logistic()])
+def test_a_newer_class_without_a_match_is_refused(law):
+    with pytest.raises(TypeError, match="no margin matches"):
+        rk.tvar(law, 0.9)
+
+
+def test_a_key_may_be_a_numpy_array():
+    key, pair = jax.random.PRNGKey(3), rk.Joint(copulas.Gaussian(0.5), [margins.Normal()] * 2)
+    draws = [law.sample for law in (pair, pair.copula, pair.margins[0], rk.Scenarios([[1], [2]]))]
+    draws += [lambda key, n: rk.simulate(pair, n, key).table]
+    draws += [lambda key, n: jax.random.key_data(rk.QMC(key=key).key)]
+    for draw in draws:
+        np.testing.assert_array_equal(draw(np.asarray(key), 5), draw(key, 5))

@@ -17,8 +17,11 @@ HERE = Path(__file__).parent
 
 
 def takes_every_call_of(now, then):
-    """Arguments that can be given by position stay in place, and new ones have a default."""
-    now, then = ([re.sub(r"^_\w+", "_", each) for each in side] for side in (now, then))
+    """Arguments that can be given by position stay in place, and new ones have a default.
+
+    Of a private argument only its place counts, and whether it may be left out.
+    """
+    now, then = ([re.sub(r"^_\w+(=?).*", r"_\1", each) for each in side] for side in (now, then))
     positional = [each for each in then if not each.startswith(("~", "**"))]
     added = set(now) - set(then)
     return (

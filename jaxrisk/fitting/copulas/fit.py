@@ -1,12 +1,12 @@
 """Fitting a copula."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.copulas.base import Copula
@@ -15,29 +15,25 @@ from jaxrisk.fitting import selection
 from jaxrisk.fitting.copulas.candidates import DEFAULTS, CopulaCandidate, angles_for
 from jaxrisk.fitting.copulas.correlation_matrix import maximise_matrix
 from jaxrisk.fitting.copulas.matrix_scores import pair_sensitivities
-from jaxrisk.fitting.copulas.ranks import PseudoObservations, rank_correction, ranked
-from jaxrisk.fitting.copulas.starts import rank_correlations, starting_params
+from jaxrisk.fitting.copulas.sample import Sample, SampleEstimator, sample_of
+from jaxrisk.fitting.copulas.starts import starting_params
 from jaxrisk.fitting.copulas.tau import TauInversion, repaired
 from jaxrisk.fitting.copulas.terms import copula_likelihood, fits_table, unrotated
 from jaxrisk.fitting.copulas.vine import VineOptions, fit_vine
-from jaxrisk.fitting.data import (
-    Values,
-    as_matrix,
-    as_weights,
-    check_choice,
-    check_rows,
-    check_varies,
-)
+from jaxrisk.fitting.data import Values, as_matrix, as_weights, check_choice, check_rows
 from jaxrisk.fitting.inference import uncertainty
 from jaxrisk.fitting.inference.misfit import of_copula
 from jaxrisk.fitting.optimise.likelihood import FLAT, Likelihood
 from jaxrisk.fitting.optimise.newton import Maximum
 from jaxrisk.fitting.parameters.parameterisation import Parameterisation
-from jaxrisk.fitting.parameters.specification import names_in
-from jaxrisk.fitting.result import Fit, Source, warn_unless_converged
+from jaxrisk.fitting.parameters.specification import Fixed, names_in
+from jaxrisk.fitting.result import Fit, warn_unless_converged
 from jaxrisk.fitting.ties import Ties
+from jaxrisk.numerics.labels.alignment import default_names, square, square_in_order
+from jaxrisk.numerics.labels.arrays import labelled
 from jaxrisk.numerics.parameters import is_traced
 from jaxrisk.numerics.precision import as_float
+from jaxrisk.numerics.text import warn_the_caller
 
 _OWNER = "fit_copula"
 TIES = ("censor", "average")
@@ -45,48 +41,6 @@ _NO_MAXIMUM = (
     "the likelihood rises for ever towards perfect dependence, as when some tied values never "
     "occur together; hold the parameter with fixed"
 )
-
-
-@dataclasses.dataclass(frozen=True)
-class Sample:
-    """Levels to fit a copula to. `again(data, weights)` makes them for other data."""
-
-    owner: str
-    names: tuple[str, ...]
-    data: Values
-    weights: Values
-    levels: PseudoObservations
-    method: str
-    again: Callable[[Values, Values], "Sample"]
-    correction: Callable[[], uncertainty.Correction | None]
-    by_tau: bool = False
-    ties: str = "censor"
-    is_plain: bool = True
-    wanted: float = -np.inf  # the log-likelihood below which a fit is of no interest
-
-    def on_ranks(self, data: np.ndarray) -> "Sample":
-        return sample_of(
-            self.owner, self.names, data, np.ones(len(data)), True, self.ties, self.by_tau
-        )
-
-    def rank_correlations(self) -> Values:
-        """Spearman's matrix, once it is clear that the columns can have a copula with a density."""
-        middle, weights, names = self.levels.middle, self.weights, self.names
-        if is_traced(middle, weights):
-            return rank_correlations(middle, weights)
-        used = slice(None) if weights.all() else weights > 0
-        check_rows(self.owner, len(weights[used]), 3, "a copula")
-        for name, column in zip(names, self.data[used].T, strict=True):
-            check_varies(self.owner, name, column)
-        spearman = rank_correlations(middle, weights)
-        if np.count_nonzero(perfect := abs(spearman) > 1 - 1e-14) > len(names):
-            i, j = np.argwhere(np.triu(perfect, 1))[0]
-            how, limit = ("identical", "Co") if spearman[i, j] > 0 else ("opposite", "Counter")
-            raise ValueError(
-                f"{self.owner}: {names[i]} and {names[j]} have {how} ranks, which no copula with "
-                f"a density can fit; leave one out, or use copulas.{limit}monotone()"
-            )
-        return spearman
 
 
 def fit_copula(
@@ -118,49 +72,24 @@ def fit_copula(
     `fixed` and `weights` are as in `fit_margin`.
 
     The class `Vine` has its structure selected, up to `truncation` trees, and its pairs from
-    `families`, with a `progress` bar on a terminal. A `Vine` model keeps both.
+    `families`, in the `rotations` given or else in all that suit, with a `progress` bar on a
+    terminal. A `Vine` model keeps both.
 
     Example:
         rows = [[1, 2], [2, 1], [3, 3], [4, 5], [5, 4]]
         rk.fit_copula(copulas.Gumbel, rows, method="tau").model.theta  # 2.5
     """
+    data = labelled(_OWNER, "data", data)
     values, names = as_matrix(_OWNER, data)
     check_choice(_OWNER, "method", method, ("likelihood", "tau"))
     check_choice(_OWNER, "ties", ties, TIES)
     check_rows(_OWNER, len(values), 3, "a copula")
-    weights = as_weights(_OWNER, weights, len(values))
+    weights = as_weights(_OWNER, weights, data)
     sample = sample_of(_OWNER, names, values, weights, ranks, ties, method == "tau")
+    if not ranks and ties != TIES[0]:
+        warn_the_caller(f"{_OWNER}: ties has no effect with ranks=False")
     options = VineOptions(criterion, truncation, families, progress)
     return warn_unless_converged(_OWNER, fit_sample(family, sample, fixed, rotations, options))
-
-
-def sample_of(
-    owner: str,
-    names: tuple[str, ...],
-    data: Values,
-    weights: Values,
-    ranks: bool,
-    ties: str,
-    by_tau: bool = False,
-) -> Sample:
-    if ranks:
-        levels = ranked(data, weights, censor_atoms=ties == "censor")
-    elif is_traced(data):
-        inside = jnp.where((data > 0) & (data < 1), data, jnp.nan)
-        levels = PseudoObservations(inside, 1 - inside, inside)
-    elif data.min() > 0 and data.max() < 1:
-        levels = PseudoObservations(data, 1 - data, data)
-    else:
-        outside = data[(data <= 0) | (data >= 1)][0]
-        raise ValueError(f"{owner}: with ranks=False data must lie in (0, 1), got {outside:g}")
-    method = "inversion of tau" if by_tau else f"maximum {'pseudo-' * bool(ranks)}likelihood"
-    return Sample(
-        *(owner, names, data, weights, levels, method),
-        again=lambda data, weights: sample_of(owner, names, data, weights, ranks, ties, by_tau),
-        correction=lambda: rank_correction(levels, weights) if ranks else None,
-        by_tau=by_tau,
-        ties=ties,
-    )
 
 
 def fit_sample(
@@ -175,28 +104,45 @@ def fit_sample(
     if family is None:
         family, rotations = DEFAULTS, True if rotations is None else rotations
     families = selection.as_families(owner, family, Copula, "jaxrisk.copulas")
-    selects = any(isinstance(each, type) and each._is_made_of_pairs for each in families)  # type: ignore[attr-defined]
-    if not selects and (options.truncation is not None or options.families is not None):
+    if not any(map(_selects, families)) and (options.truncation, options.families) != (None, None):
         raise ValueError(f"{owner}: truncation and families are for the selection of a vine")
-    fixed = selection.as_fixed(owner, fixed)
+    families, fixed = _in_order_of(sample, families, selection.as_fixed(owner, fixed))
     shares = selection.share_out(owner, fixed, [*map(names_in, families)])
+    options = options._replace(rotations=True if rotations is None else rotations)
     candidates = [
         CopulaCandidate(each, degrees, share, options)
         for each, share in zip(families, shares, strict=True)
-        for degrees in angles_for(owner, each, rotations, spearman)
+        for degrees in ([0] if _selects(each) else angles_for(owner, each, rotations, spearman))
     ]
     if len(candidates) == 1:
         fit = _fit_one(candidates[0], sample, spearman)
     else:
         results = [selection.attempt(c.title, _fit_one, c, sample, spearman) for c in candidates]
         fit = selection.choose(owner, results, criterion)
+    chosen = fit.model if (is_automatic or len(candidates) > 1) and sample.is_plain else None
+    return dataclasses.replace(fit, _check=functools.partial(_misfits, sample, chosen))
 
-    def misfits(alpha: float) -> Iterator[str]:
-        yield from _ignored_ties(sample)
-        if (is_automatic or len(candidates) > 1) and sample.is_plain:
-            yield from of_copula(fit.model, sample.names, sample.data, sample.weights, alpha)
 
-    return dataclasses.replace(fit, _check=misfits)
+def _selects(family: Any) -> bool:
+    """Whether it is the class of vines, whose pairs are rotated in its place."""
+    return isinstance(family, type) and family._is_made_of_pairs  # type: ignore[attr-defined]
+
+
+def _misfits(sample: Sample, chosen: Copula | None, alpha: float) -> Iterator[str]:
+    """A copula is compared with the data only if the library has `chosen` it."""
+    yield from _ignored_ties(sample)
+    if chosen is not None:
+        yield from of_copula(chosen, sample.names, sample.data, sample.weights, alpha)
+
+
+def _in_order_of(sample: Sample, families: list[Any], fixed: Fixed) -> tuple[list[Any], Fixed]:
+    """With any labelled matrix, in a template or held, in the order of the data's columns."""
+    owner, names = sample.owner, sample.names
+    wanted = None if names == default_names(len(names)) else names
+    return [f if isinstance(f, type) else f._in_order_of(owner, wanted) for f in families], {
+        key: square_in_order(f"{owner}: fixed {key}", *square(owner, key, value), wanted)
+        for key, value in fixed.items()
+    }
 
 
 def _ignored_ties(sample: Sample) -> Iterator[str]:
@@ -215,7 +161,9 @@ def _fit_one(candidate: CopulaCandidate, sample: Sample, spearman: Values) -> Fi
     family, degrees, fixed, options = candidate
     if family._is_made_of_pairs:
         if fixed or degrees:
-            raise ValueError(f"{sample.owner}: a vine takes neither fixed nor rotations")
+            raise ValueError(
+                f"{sample.owner}: a vine takes neither fixed nor rotations of the whole"
+            )
         return fit_vine(family, sample, options or VineOptions(), _fit_one)
     if not is_traced(spearman):
         candidate.check_sign(sample.owner, spearman, int(np.count_nonzero(weights)))
@@ -244,27 +192,12 @@ def _fit_one(candidate: CopulaCandidate, sample: Sample, spearman: Values) -> Fi
             "parameters must be valid, and every point must lie in its support"
         )
 
-    def refit(data: Values, weights: Values) -> Fit:
-        other = sample.again(data, weights)
-        return _fit_one(candidate, other, other.rank_correlations())
-
-    def on_ranks(data: np.ndarray) -> Fit:
-        other = sample.on_ranks(data)
-        return _fit_one(candidate, other, other.rank_correlations())
-
-    def covariance() -> uncertainty.Covariance:
-        if inversion is not None:
-            return inversion.covariance(params)
-        width = levels.ends()[0].shape[1]
-        known = pair_sensitivities(likelihood, params) if is_elliptical else ()
-        return uncertainty.of_copula(likelihood, params, sample.correction(), width, known)
-
     method = sample.method
     if levels.sides is not None:
         hidden = [name for name, s in zip(sample.names, levels.sides.T, strict=True) if s.any()]
         notes.append(f"the ties or limits of {', '.join(hidden)} count as intervals of levels")
         method += ", pair by pair" * (dim > 2)
-    source = Source(weights, sample.data, refit, covariance, sample.is_plain, on_ranks)
+    source = _CopulaEstimator(sample, candidate, likelihood, params, inversion, is_elliptical)
     advice = family._advice
     if levels.sides is not None and not is_traced(maximum) and _drifts(likelihood, params):
         maximum, advice = maximum._replace(converged=False), _NO_MAXIMUM
@@ -273,6 +206,27 @@ def _fit_one(candidate: CopulaCandidate, sample: Sample, spearman: Values) -> Fi
         added = len(inversion.taus) if inversion.is_correlation else 1
         return dataclasses.replace(fit, parameters=fit.parameters + added)
     return _with_valid_matrix(fit) if has_matrix and levels.sides is not None else fit
+
+
+@dataclasses.dataclass(frozen=True)
+class _CopulaEstimator(SampleEstimator):
+    sample: Sample
+    candidate: CopulaCandidate
+    likelihood: Likelihood
+    params: Parameterisation
+    inversion: TauInversion | None
+    is_elliptical: bool  # with a matrix whose scores have a closed form
+
+    def fit(self, sample: Sample) -> Fit:
+        return _fit_one(self.candidate, sample, sample.rank_correlations())
+
+    def covariance(self) -> uncertainty.Covariance:
+        likelihood, params = self.likelihood, self.params
+        if self.inversion is not None:
+            return self.inversion.covariance(params)
+        width = self.sample.levels.ends()[0].shape[1]
+        known = pair_sensitivities(likelihood, params) if self.is_elliptical else ()
+        return uncertainty.of_copula(likelihood, params, self.sample.correction(), width, known)
 
 
 def _search(likelihood: Likelihood, params: Parameterisation, sample: Sample) -> Maximum:

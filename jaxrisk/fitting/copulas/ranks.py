@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.fitting.data import Values, as_matrix, as_numbers, as_vector, as_weights, namespace
+from jaxrisk.fitting.data import Values, as_matrix, as_vector, as_weights, namespace
 from jaxrisk.fitting.inference.uncertainty import Correction
 from jaxrisk.fitting.ties import Ties
+from jaxrisk.numerics.labels.arrays import labelled
 from jaxrisk.numerics.precision import as_float
 from jaxrisk.numerics.probability import Prob
 
@@ -59,10 +60,11 @@ def pseudo_observations(data: Any, weights: Any = None) -> Array:
         rk.pseudo_observations([[3, 1], [1, 2], [2, 2]])[:, 1]  # [0.25, 0.625, 0.625]
     """
     owner = "pseudo_observations"
-    shape = as_numbers(owner, "data", data).shape
+    data = labelled(owner, "data", data)
+    shape = data.values.shape
     single = len(shape) == 1 or shape[1:] == (1,)
     values = as_vector(owner, "data", data)[0][:, None] if single else as_matrix(owner, data)[0]
-    levels = ranked(values, as_weights(owner, weights, len(values)), censor_atoms=False)
+    levels = ranked(values, as_weights(owner, weights, data), censor_atoms=False)
     return as_float(levels.p.reshape(shape))
 
 

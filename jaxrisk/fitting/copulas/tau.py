@@ -56,8 +56,11 @@ class TauInversion:
             self.value = self._correlations()
             self.slopes = sign * np.pi / 2 * np.cos(np.pi / 2 * self.taus)
         else:
-            self._invert = lambda tau: getattr(family.from_tau(tau, **fixed), self.name)
+            self.family, self.fixed = family, fixed
             self.value, self.sign = self._invert(self.taus.mean()), sign
+
+    def _invert(self, tau: Any) -> Any:
+        return getattr(self.family.from_tau(tau, **self.fixed), self.name)
 
     def _correlations(self) -> Any:
         dim, entries = self.levels.shape[1], np.sin(np.pi / 2 * self.taus)

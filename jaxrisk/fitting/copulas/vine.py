@@ -23,6 +23,7 @@ from jaxrisk.copulas.vine_structure import (
 from jaxrisk.fitting import selection
 from jaxrisk.fitting.copulas.candidates import DEFAULTS, OF_TWO_TAILS, CopulaCandidate, angles_for
 from jaxrisk.fitting.copulas.ranks import PseudoObservations
+from jaxrisk.fitting.copulas.sample import Sample, SampleEstimator
 from jaxrisk.fitting.copulas.starts import rank_correlations
 from jaxrisk.fitting.copulas.tau import sample_taus
 from jaxrisk.fitting.copulas.terms import copula_likelihood
@@ -30,7 +31,7 @@ from jaxrisk.fitting.copulas.vine_errors import vine_covariance
 from jaxrisk.fitting.copulas.vine_levels import Column, as_levels, columns_of, conditioned
 from jaxrisk.fitting.data import check_rows
 from jaxrisk.fitting.inference.resampling import with_progress
-from jaxrisk.fitting.result import Fit, Source
+from jaxrisk.fitting.result import Fit
 from jaxrisk.numerics.parameters import is_traced
 
 _FEWEST_ROWS = 10
@@ -43,6 +44,7 @@ class VineOptions(NamedTuple):
     truncation: int | None = None
     families: Any = None
     progress: bool | None = None
+    rotations: Any = True  # of the pairs
 
 
 def fit_vine(family: Any, sample: Any, options: VineOptions, fit_pair: _FitPair) -> Fit:
@@ -58,28 +60,7 @@ def fit_vine(family: Any, sample: Any, options: VineOptions, fit_pair: _FitPair)
     model, fitted = grower.selected(family) if isinstance(family, type) else grower.refitted(family)
     fits = [grower.fits[edge] for edge in fitted]
 
-    def refit(data: np.ndarray, weights: np.ndarray) -> Fit:
-        return fit_vine(model, sample.again(data, weights), VineOptions(progress=False), fit_pair)
-
-    def on_ranks(data: np.ndarray) -> Fit:
-        return fit_vine(model, sample.on_ranks(data), VineOptions(progress=False), fit_pair)
-
-    def loglik(levels: PseudoObservations) -> float:
-        known, total = _first_levels(levels), 0.0
-        for edge, fit in grower.fits.items():
-            columns = [known[level] for level in edge.inputs]
-            total += copula_likelihood(fit._params, as_levels(*columns), sample.weights).value(
-                fit._params.z
-            )
-            known.update(zip(edge.outputs, conditioned(fit.model, *columns), strict=True))
-        return total
-
-    def covariance() -> Any:
-        return vine_covariance(grower.fits, fitted, sample)
-
-    source = Source(
-        sample.weights, sample.data, refit, covariance, sample.is_plain, on_ranks, loglik=loglik
-    )
+    source = _VineEstimator(sample, model, grower.fits, fitted, fit_pair)
     notes = [
         f"{edge.label(sample.names)}: {note}"
         for edge, fit in zip(fitted, fits, strict=True)
@@ -94,6 +75,29 @@ def fit_vine(family: Any, sample: Any, options: VineOptions, fit_pair: _FitPair)
     )
     converged, method = all(fit.converged for fit in fits), f"{sample.method}, tree by tree"
     return Fit(model, converged, *figures, model._title, method, sample.names, tuple(notes), source)
+
+
+@dataclasses.dataclass(frozen=True)
+class _VineEstimator(SampleEstimator):
+    sample: Sample
+    vine: Copula
+    fits: dict[Edge, Fit]  # tree by tree
+    edges: list[Edge]  # in the order of the vine's pairs
+    fit_pair: _FitPair
+
+    def fit(self, sample: Sample) -> Fit:
+        return fit_vine(self.vine, sample, VineOptions(progress=False), self.fit_pair)
+
+    def covariance(self) -> Any:
+        return vine_covariance(self.fits, self.edges, self.sample)
+
+    def loglik_at(self, levels: PseudoObservations) -> float:
+        known, total = _first_levels(levels), 0.0
+        for edge, fit in self.fits.items():
+            columns, params = [known[level] for level in edge.inputs], fit._params
+            total += copula_likelihood(params, as_levels(*columns), self.weights).value(params.z)
+            known.update(zip(edge.outputs, conditioned(fit.model, *columns), strict=True))
+        return total
 
 
 def _first_levels(levels: PseudoObservations) -> dict[Level, Column]:
@@ -113,8 +117,9 @@ class _Grower:
         for edge in tree:
             columns = [self.levels[level] for level in edge.inputs]
             levels, names = as_levels(*columns), tuple(self.sample.names[i] for i in edge[:2])
-            own = dataclasses.replace(
-                self.sample, names=names, data=levels.middle, levels=levels, correction=lambda: None
+            whole = self.sample
+            own = Sample(
+                whole.owner, names, levels.middle, whole.weights, levels, whole.method, False
             )
             fit = fit_edge(edge, own, rank_correlations(levels.middle, own.weights))
             following.update(zip(edge.outputs, conditioned(fit.model, *columns), strict=True))
@@ -180,7 +185,7 @@ class _Grower:
                     raise TypeError(
                         f"{owner}: a vine is selected from symmetric families, got {family!r}"
                     )
-                for degrees in angles_for(owner, family, True, spearman):
+                for degrees in angles_for(owner, family, self.options.rotations, spearman):
                     best = min((getattr(fit, criterion) for fit in usable), default=np.inf)
                     own = dataclasses.replace(sample, wanted=price * len(family._ranges) - best / 2)
                     candidate = CopulaCandidate(family, degrees, {})

@@ -19,17 +19,19 @@ from jaxrisk.copulas.base import Copula, checked_count
 from jaxrisk.fitting.data import as_matrix, as_vector
 from jaxrisk.fitting.inference.resampling import (
     account_for_failures,
-    checked_key,
     generator_of,
     stacked,
     with_progress,
 )
 from jaxrisk.fitting.result import Fit
 from jaxrisk.margins.base import Risk
+from jaxrisk.numerics.compiled import checked_key
 from jaxrisk.numerics.execution.policy import Program
+from jaxrisk.numerics.labels.alignment import by_column
+from jaxrisk.numerics.labels.arrays import labelled
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.random import uniform_probs
-from jaxrisk.numerics.text import data_frame, format_table, notebook_table
+from jaxrisk.numerics.text import data_frame, format_table, notebook_table, without_accents
 
 _OWNER = "goodness_of_fit"
 _VALUES_AT_ONCE = 100_000
@@ -63,11 +65,16 @@ class GoodnessOfFit:
     _repr_html_ = notebook_table
 
     def __str__(self) -> str:
-        head = f"{self.test} test of {self.family}, {self.resamples} resamples"
+        head = f"{without_accents(self.test)} test of {self.family}, {self.resamples} resamples"
         if not self.parts:
             return f"{head}: statistic {self.statistic:.4g}, p = {self.p_value:.3g}"
         rows = [
-            [name, f"{part.family}, {part.test}", f"{part.statistic:.4g}", f"{part.p_value:.3g}"]
+            [
+                name,
+                f"{part.family}, {without_accents(part.test)}",
+                f"{part.statistic:.4g}",
+                f"{part.p_value:.3g}",
+            ]
             for name, part in self.parts.items()
         ]
         table = format_table(["part", "", "statistic", "p"], rows)
@@ -96,11 +103,12 @@ def goodness_of_fit(
         raise ValueError(f"{_OWNER}: the fit must have no weights, censoring or truncation")
     if isinstance(fit.model, Risk):
         return _test_margin(fit, as_vector(_OWNER, "data", data)[0], key, resamples, progress)
-    values, _ = as_matrix(_OWNER, data)
+    values, _ = as_matrix(_OWNER, data := labelled(_OWNER, "data", data))
     if values.shape[1] != len(fit.names):
         raise ValueError(
             f"{_OWNER}: data must have {len(fit.names)} columns, got {values.shape[1]}"
         )
+    values = by_column(_OWNER, "data", data, fit.names)
     if fit.copula is None:
         return _test_copula(fit, values, key, resamples, progress)
     first, *keys = jax.random.split(key, 1 + len(fit.names))
@@ -146,7 +154,6 @@ def _test_copula(
     fit: Fit, data: np.ndarray, key: Array, resamples: int, progress: bool | None
 ) -> GoodnessOfFit:
     ascending, refit = np.sort(data, axis=0), fit._known_source().on_ranks
-    assert refit is not None
     highest = np.stack([np.searchsorted(x, x, "right") for x in ascending.T], 1)
     tops = highest / (len(data) + 1)
     points = generator_of(key).permutation(len(data))[:_MOST_POINTS]

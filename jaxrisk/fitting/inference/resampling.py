@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.copulas.base import checked_count
-from jaxrisk.numerics.compiled import AccuracyError, is_key
+from jaxrisk.numerics.compiled import AccuracyError, checked_key
 
 T = TypeVar("T")
 
@@ -26,12 +26,6 @@ def with_progress(items: Sequence[T], label: str, progress: bool | None) -> Iter
     from rich.progress import track
 
     return track(items, label, console=Console(stderr=True), transient=progress is None)
-
-
-def checked_key(owner: str, key: Any) -> Array:
-    if not isinstance(key, jax.Array) or not is_key(key):
-        raise TypeError(f"{owner}: key must be a random key such as jax.random.key(0), got {key!r}")
-    return key
 
 
 def generator_of(key: Array) -> np.random.Generator:

@@ -107,6 +107,12 @@ def discrete(values: np.ndarray, weights: np.ndarray) -> Risk:
     return margins.Discrete(values, weights / weights.sum())
 
 
+def with_zeros(risk: Risk, share: float) -> Risk:
+    """The law that is 0 with this probability, and otherwise the risk."""
+    zero = discrete(np.zeros(1), np.ones(1))
+    return margins.Mixture([zero, risk], np.array([share, 1 - share])) if share else risk
+
+
 def _check_support(family: Any, name: str, x: np.ndarray) -> None:
     support = family._data_range
     if (outside := x[~support.contains(x)]).size:

@@ -21,6 +21,7 @@ from jaxrisk.fitting.data import (
     check_varies,
     namespace,
 )
+from jaxrisk.fitting.estimator import Estimator
 from jaxrisk.fitting.inference import misfit, uncertainty
 from jaxrisk.fitting.margins import candidates as defaults
 from jaxrisk.fitting.margins.candidates import MarginCandidate
@@ -30,9 +31,11 @@ from jaxrisk.fitting.margins.terms import Observations, margin_likelihood, recor
 from jaxrisk.fitting.optimise.likelihood import FLAT, Likelihood
 from jaxrisk.fitting.parameters.parameterisation import Parameterisation
 from jaxrisk.fitting.parameters.specification import names_in
-from jaxrisk.fitting.result import Candidate, Fit, Source, warn_unless_converged
+from jaxrisk.fitting.result import Candidate, Fit, warn_unless_converged
 from jaxrisk.fitting.ties import LARGE_ROWS, LARGE_SHARE, Frequencies
 from jaxrisk.margins.base import Risk
+from jaxrisk.numerics.labels.alignment import column_by_row
+from jaxrisk.numerics.labels.arrays import labelled
 from jaxrisk.numerics.parameters import COUNTS, REAL, Role, checked, is_traced
 
 _OWNER = "fit_margin"
@@ -72,7 +75,12 @@ def fit_margin(
     Example:
         rk.fit_margin(margins.Exponential, [1, 2, 3, 6, 8]).model.rate  # 0.25
     """
-    values, name = as_vector(_OWNER, "x", x)
+    data = labelled(_OWNER, "x", x)
+    values, name = as_vector(_OWNER, "x", data)
+    check_rows(_OWNER, len(values), 2, "a fit")
+    weights = as_weights(_OWNER, weights, data)
+    censored = column_by_row(_OWNER, "censored", censored, data)
+    truncation = column_by_row(_OWNER, "truncation", truncation, data)
     losses = checked_losses(_OWNER, name, values, weights, censored, truncation)
     fit = fit_losses(family, losses, fixed, criterion, zero_mass, threshold)
     return warn_unless_converged(_OWNER, fit)
@@ -81,10 +89,8 @@ def fit_margin(
 def checked_losses(
     owner: str, name: str, x: Values, weights: Any, censored: Any, truncation: Any
 ) -> Observations:
-    check_rows(owner, len(x), 2, "a fit")
-    weights = as_weights(owner, weights, len(x))
     if censored is not None:
-        censored = as_flags(owner, "censored", censored, x.shape)
+        censored = as_flags(owner, "censored", censored, x.shape, name)
         if not is_traced(censored) and censored.all():
             raise ValueError(f"{owner}: every value of {name} is censored; some must be exact")
     if truncation is not None:
@@ -213,17 +219,7 @@ def _fit_one(given: MarginCandidate, losses: Observations) -> Fit:
     if not is_traced(maximum) and not np.isfinite(maximum.value):
         _raise_for_start(params, losses)
     params = params.at(maximum.z)
-
-    def refit(x: Values, weights: Values) -> Fit:
-        return _fit_one(given, losses._replace(x=x, weights=weights))
-
-    def covariance() -> uncertainty.Covariance:
-        if kink:
-            reason = f"the likelihood is not smooth in {kink}, so the standard errors are invalid"
-            return uncertainty.unavailable(params, len(losses.x), reason)
-        return uncertainty.from_hessian(likelihood, params)
-
-    source = Source(losses.weights, losses.x, refit, covariance, is_plain=losses.is_complete)
+    source = _MarginEstimator(given, losses, likelihood, params, kink)
     advice = "the family may not suit the data, or ties may let it collapse onto one value"
     if losses.truncation is not None and len(params.z):
         escapes = _escapes(likelihood, params, losses)
@@ -235,6 +231,38 @@ def _fit_one(given: MarginCandidate, losses: Observations) -> Fit:
     if fit._source is not None:
         fit = dataclasses.replace(fit, _notes=(*fit._notes, *_tail_notes(fit.model, losses)))
     return dataclasses.replace(fit, parameters=fit.parameters + chosen) if chosen else fit
+
+
+@dataclasses.dataclass(frozen=True)
+class _MarginEstimator(Estimator):
+    candidate: MarginCandidate
+    losses: Observations
+    likelihood: Likelihood
+    params: Parameterisation
+    kink: str | None  # a parameter in which the likelihood is not smooth
+
+    @property
+    def data(self) -> Values:
+        return self.losses.x
+
+    @property
+    def weights(self) -> Values:
+        return self.losses.weights
+
+    @property
+    def is_plain(self) -> bool:
+        return self.losses.is_complete
+
+    def refit(self, data: Values, weights: Values) -> Fit:
+        return _fit_one(self.candidate, self.losses._replace(x=data, weights=weights))
+
+    def covariance(self) -> uncertainty.Covariance:
+        if self.kink:
+            reason = (
+                f"the likelihood is not smooth in {self.kink}, so the standard errors are invalid"
+            )
+            return uncertainty.unavailable(self.params, len(self.data), reason)
+        return uncertainty.from_hessian(self.likelihood, self.params)
 
 
 def _escapes(likelihood: Likelihood, params: Parameterisation, losses: Observations) -> Values:

@@ -6,12 +6,15 @@ import numpy as np
 from scipy import special
 
 from jaxrisk.fitting import selection
+from jaxrisk.fitting.data import Values
+from jaxrisk.fitting.estimator import Estimator
 from jaxrisk.fitting.inference import uncertainty
 from jaxrisk.fitting.margins.candidates import discrete
 from jaxrisk.fitting.margins.starts import starting_params
 from jaxrisk.fitting.margins.terms import Observations
 from jaxrisk.fitting.optimise.newton import Maximum
-from jaxrisk.fitting.result import Fit, Source
+from jaxrisk.fitting.parameters.parameterisation import Parameterisation
+from jaxrisk.fitting.result import Fit
 
 _MOST_INFLUENCES = 2**25
 
@@ -27,24 +30,44 @@ def fit_frequencies(losses: Observations, values: np.ndarray, kind: str) -> Fit:
     model = discrete(values, masses)
     params = starting_params(model, losses.x, losses.weights, None, {})
 
-    def covariance() -> uncertainty.Covariance:
-        if len(places) * len(values) > _MOST_INFLUENCES:
-            reason = "there are too many rows and values for standard errors; use the bootstrap"
-            return uncertainty.unavailable(params, len(places), reason)
-        hits = places[:, None] == np.arange(len(values))
-        root = (hits - masses / total) * np.sqrt(losses.weights)[:, None] / total
-        valid = np.zeros(2 * len(values), bool)
-        return uncertainty.Covariance(np.hstack([np.zeros_like(root), root]), valid, valid)
-
-    def refit(x: np.ndarray, weights: np.ndarray) -> Fit:
-        return fit_frequencies(losses._replace(x=x, weights=weights), values, kind)
-
     note = (
         f"the values {kind}, so each has its observed frequency and none lies beyond "
         f"{values[0]:g} or {values[-1]:g}; a quantile moves in jumps, which only the bootstrap's "
         "intervals show"
     )
     maximum = Maximum(params.z, special.xlogy(masses, masses / total).sum(), True)
-    source = Source(losses.weights, losses.x, refit, covariance)
+    source = _FrequencyEstimator(losses, values, kind, places, params)
     fit = selection.as_fit(params, maximum, "maximum likelihood", (losses.name,), source, [note])
     return dataclasses.replace(fit, model=model)  # unrounded, so that a level on a step stays there
+
+
+@dataclasses.dataclass(frozen=True)
+class _FrequencyEstimator(Estimator):
+    losses: Observations
+    values: np.ndarray
+    kind: str
+    places: np.ndarray  # of the rows among the values
+    params: Parameterisation
+
+    @property
+    def data(self) -> Values:
+        return self.losses.x
+
+    @property
+    def weights(self) -> Values:
+        return self.losses.weights
+
+    def refit(self, data: Values, weights: Values) -> Fit:
+        return fit_frequencies(
+            self.losses._replace(x=data, weights=weights), self.values, self.kind
+        )
+
+    def covariance(self) -> uncertainty.Covariance:
+        places, count, total = self.places, len(self.values), self.weights.sum()
+        if len(places) * count > _MOST_INFLUENCES:
+            reason = "there are too many rows and values for standard errors; use the bootstrap"
+            return uncertainty.unavailable(self.params, len(places), reason)
+        hits, masses = places[:, None] == np.arange(count), np.bincount(places, self.weights, count)
+        root = (hits - masses / total) * np.sqrt(self.weights)[:, None] / total
+        valid = np.zeros(2 * count, bool)
+        return uncertainty.Covariance(np.hstack([np.zeros_like(root), root]), valid, valid)

@@ -7,6 +7,7 @@ import functools
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -44,6 +45,10 @@ class Packing(NamedTuple):
     structure: Any
     bijectors: tuple[Bijector, ...]
 
+    def __reduce__(self) -> tuple:
+        """A structure holds markers of equinox's that a copy would break, and a model does not."""
+        return _packing_of, (self.structure.unflatten([0] * len(self.bijectors)), self.bijectors)
+
     @property
     def coordinates(self) -> int:
         return sum(bijector.coordinates for bijector in self.bijectors)
@@ -77,6 +82,10 @@ class Packing(NamedTuple):
             parts.append(flat[used : used + bijector.size].reshape(bijector.shape))
             used += bijector.size
         return parts
+
+
+def _packing_of(model: Any, bijectors: tuple[Bijector, ...]) -> Packing:
+    return Packing(jax.tree.structure(model), bijectors)
 
 
 def flatten(leaves: list[Values], xp: Any) -> Values:

@@ -45,11 +45,12 @@ def _from(search: Search, starts: np.ndarray, losses: np.ndarray) -> newton.Maxi
         for part, new in zip(state, zip(*found, strict=True), strict=True):
             part[running] = np.concatenate(new)[: len(running)]
     z = np.where(state.settled[:, None], state.trial, state.z)
-    return newton.Maximum(z, state.value + state.settled * state.gain, state.settled)
+    converged = state.settled & ~newton.still_rising(z, state.gradient, search.bounds).any(1)
+    return newton.Maximum(z, state.value + state.settled * state.gain, converged)
 
 
 def maximise_each(search: Search, losses: np.ndarray, every_start: bool) -> newton.Maximum:
-    """For rows of variance one. Further starts are for all rows, or for those that failed."""
+    """For standardised rows. Further starts are for all rows, or for those that failed."""
     losses, starts = losses.astype(float_type()), search.starts
     if every_start:
         found = _from(search, np.repeat(starts, len(losses), 0), np.tile(losses, (len(starts), 1)))

@@ -10,17 +10,22 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.fitting.data import Values, as_vector, check_choice, check_rows, check_varies
+from jaxrisk.fitting.estimator import Estimator
 from jaxrisk.fitting.inference.uncertainty import Covariance, half_inverse
 from jaxrisk.fitting.margins.candidates import USUAL_INNOVATIONS
 from jaxrisk.fitting.optimise import newton
 from jaxrisk.fitting.parameters.packing import flatten
-from jaxrisk.fitting.result import Fit, Source, warn_unless_converged
+from jaxrisk.fitting.result import Fit, warn_unless_converged
 from jaxrisk.fitting.volatility.batch import maximise_each
+from jaxrisk.fitting.volatility.findings import Findings
 from jaxrisk.fitting.volatility.likelihood import Search
+from jaxrisk.fitting.volatility.stale import Stale
 from jaxrisk.margins.base import Risk
 from jaxrisk.margins.innovations import has_location_and_scale
 from jaxrisk.numerics.compiled import nan_unless
 from jaxrisk.numerics.execution.policy import Program
+from jaxrisk.numerics.labels.alignment import time_order
+from jaxrisk.numerics.labels.arrays import labelled
 from jaxrisk.numerics.parameters import is_traced
 from jaxrisk.volatility.models import STARTS, Volatility
 
@@ -35,7 +40,8 @@ def fit_volatility(
 
     `innovations` is a family with a location and a scale, like `Normal`, `StudentT` or `SkewT`.
     The variance starts from the first rows' "backcast", or from the whole "sample". The fit has
-    `robust_stderr` too, which holds even if the innovations are of another family.
+    `robust_stderr` too, which holds even if the innovations are of another family. Dated rows
+    are put in order, and those of a halt or of days without trade are left out, with a note.
 
     Example:
         closes = rk.datasets.eustockmarkets().values[:301, :2]
@@ -44,12 +50,29 @@ def fit_volatility(
     """
     owner = "fit_volatility"
     search = search_for(owner, family, innovations, start)
-    x, name = as_vector(owner, "losses", losses)
+    data = labelled(owner, "losses", losses)
+    x, name = as_vector(owner, "losses", data)
     check_rows(owner, len(x), FEWEST_ROWS, "a volatility model")
+    data = data._replace(values=x[:, None]).rows(time_order(owner, data))
     if is_traced(x):
-        return _traced_fit(search, x, name)
+        return _traced_fit(search, Stale.of(data.values).traded(data.values)[:, 0], name)
     check_varies(owner, name, x)
-    return warn_unless_converged(owner, fit_columns(search, x[:, None], (name,))[0])
+    stale = checked_stale(owner, data.values, (name,), FEWEST_ROWS)
+    (fit,) = fit_columns(search, stale.traded(data.values), (name,))
+    notes = fit._notes + Findings(data, (name,), stale).notes(owner)
+    return dataclasses.replace(warn_unless_converged(owner, fit), _notes=notes)
+
+
+def checked_stale(owner: str, losses: np.ndarray, names: tuple[str, ...], least: int) -> Stale:
+    """The idle rows of series that must each have that many others."""
+    stale = Stale.of(losses)
+    if (counts := (~stale.idle).sum(0)).min() < least:
+        raise ValueError(
+            f"{owner}: {names[counts.argmin()]} moves in only {counts.min()} of {len(losses):,} "
+            f"rows and is unchanged in the others, where a volatility model needs {least}; "
+            "leave it out"
+        )
+    return stale
 
 
 def search_for(owner: str, family: Any, innovations: Any, start: str) -> Search:
@@ -71,8 +94,9 @@ def _labels(search: Search, name: str) -> tuple:
 
 
 def _traced_fit(search: Search, x: Array, name: str) -> Fit:
-    scale, bounds = x.std(), jax.tree.map(jnp.asarray, search.bounds)
-    known = lax.stop_gradient(x / scale)
+    centre, scale = search.location_and_scale(lax.stop_gradient(x), jnp)
+    standard, count = (x - centre) / scale, (~jnp.isnan(x)).sum()
+    known, bounds = lax.stop_gradient(standard), jax.tree.map(jnp.asarray, search.bounds)
 
     def climb(start: Array) -> newton.Maximum:
         return newton.maximise(lambda z: search.derivatives(z, known)[:3], start, bounds, jnp)
@@ -81,26 +105,63 @@ def _traced_fit(search: Search, x: Array, name: str) -> Fit:
     best = jnp.where(found.converged, found.value, -jnp.inf).argmax()
 
     def value(z: Array) -> Array:
-        return search.derivatives(z, x / scale)[0]
+        return search.derivatives(z, standard)[0]
 
     z = newton.as_implicit(value, found.z[best], bounds)
-    figures = search.model(z, scale), len(x) * (value(z) - jnp.log(scale))
+    figures = search.model(z, centre, scale), count * (value(z) - jnp.log(scale))
     model, loglik = nan_unless(found.converged[best], figures)
-    return Fit(model, found.converged[best], len(x), loglik, *_labels(search, name))
+    return Fit(model, found.converged[best], count, loglik, *_labels(search, name))
 
 
 def fit_columns(search: Search, losses: np.ndarray, names: tuple[str, ...]) -> list[Fit]:
-    scales = losses.std(0)
-    found = maximise_each(search, (losses / scales).T, every_start=True)
-    columns = zip(names, losses.T, scales, map(newton.Maximum, *found), strict=True)
-    return [_as_fit(search, *column) for column in columns]
+    """The last rows of a column may be NaN."""
+    centres, scales = search.location_and_scale(losses, np)
+    found = maximise_each(search, ((losses - centres) / scales).T, every_start=True)
+    columns = zip(losses.T, centres, scales, map(newton.Maximum, *found), strict=True)
+    sources = (_VolatilityEstimator(search, *column) for column in columns)
+    return [*map(_as_fit, names, sources)]
 
 
 def at_bounds(search: Search, z: np.ndarray) -> np.ndarray:
     return (z <= search.bounds.low + 1e-7) | (z >= search.bounds.high - 1e-7)
 
 
-def _as_fit(search: Search, name: str, x: np.ndarray, scale: float, maximum: newton.Maximum) -> Fit:
+@dataclasses.dataclass(frozen=True)
+class _VolatilityEstimator(Estimator):
+    search: Search
+    losses: np.ndarray  # with NaN after them for each idle row
+    centre: float
+    scale: float
+    maximum: newton.Maximum
+    is_plain = False
+
+    @property
+    def data(self) -> Values:
+        return self.losses[~np.isnan(self.losses)]
+
+    @property
+    def weights(self) -> Values:
+        return np.ones(len(self.data))
+
+    def refit(self, data: Values, weights: Values) -> Fit:
+        raise TypeError(
+            "the rows of a volatility model are not independent, and cannot be resampled"
+        )
+
+    def covariance(self) -> Covariance:
+        return self._both[0]
+
+    def robust_covariance(self) -> Covariance:
+        return self._both[1]
+
+    @functools.cached_property
+    def _both(self) -> tuple[Covariance, Covariance]:
+        standard = (self.losses - self.centre) / self.scale
+        return _covariances(self.search, self.maximum, standard, self.scale)
+
+
+def _as_fit(name: str, source: _VolatilityEstimator) -> Fit:
+    search, maximum, count = source.search, source.maximum, len(source.data)
     stuck = at_bounds(search, maximum.z)
     notes = [
         f"{each.name} is on a boundary of its range, so its standard error is invalid"
@@ -109,19 +170,9 @@ def _as_fit(search: Search, name: str, x: np.ndarray, scale: float, maximum: new
     ]
     if not maximum.converged:
         notes = ["did not converge: the search found no smooth maximum"]
-
-    def refit(data: Values, weights: Values) -> Fit:
-        raise TypeError(
-            "the rows of a volatility model are not independent, and cannot be resampled"
-        )
-
-    both = functools.cache(lambda: _covariances(search, maximum, x / scale, scale))
-    source = Source(np.ones(len(x)), x, refit, lambda: both()[0], False, robust=lambda: both()[1])
-    model, loglik = (
-        jax.device_put(model_at(search, maximum.z, scale)),
-        len(x) * (maximum.value - np.log(scale)),
-    )
-    fit = Fit(model, bool(maximum.converged), float(len(x)), float(loglik), *_labels(search, name))
+    model = jax.device_put(model_at(search, maximum.z, source.centre, source.scale))
+    loglik = float(count * (maximum.value - np.log(source.scale)))
+    fit = Fit(model, bool(maximum.converged), float(count), loglik, *_labels(search, name))
     return dataclasses.replace(fit, _notes=tuple(notes), _source=source)
 
 
@@ -130,7 +181,7 @@ model_at = Program(Search.model, static=1)
 
 @functools.partial(Program, static=1)
 def _curvature(search: Search, z: Array, x: Array, scale: Array) -> tuple[Array, Array, Array]:
-    entries = jax.jacfwd(lambda z: flatten(jax.tree.leaves(search.model(z, scale)), jnp))(z)
+    entries = jax.jacfwd(lambda z: flatten(jax.tree.leaves(search.model(z, 0.0, scale)), jnp))(z)
     return *search.derivatives(z, x)[2:], entries
 
 
@@ -141,7 +192,7 @@ def _covariances(
     hessian, scores, slopes = map(np.asarray, _curvature(search, maximum.z, x, scale))
     free, own = ~at_bounds(search, maximum.z), len(search.family._coordinates)
     half = (
-        half_inverse(len(x) * hessian, search.bounds.unit, free)
+        half_inverse(np.isfinite(x).sum() * hessian, search.bounds.unit, free)
         if maximum.converged and free.any()
         else None
     )

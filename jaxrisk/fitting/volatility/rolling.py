@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,20 +12,26 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxrisk.copulas.base import checked_count
 from jaxrisk.fitting.copulas.fit import fit_copula
-from jaxrisk.fitting.data import as_numbers
+from jaxrisk.fitting.data import as_numbers, check_rows
 from jaxrisk.fitting.inference.resampling import stacked, with_progress
+from jaxrisk.fitting.optimise.newton import Maximum
 from jaxrisk.fitting.result import Fit
 from jaxrisk.fitting.selection import attempt
 from jaxrisk.fitting.volatility.batch import maximise_each
+from jaxrisk.fitting.volatility.filtering import FREAK, Filtered
+from jaxrisk.fitting.volatility.findings import Findings, tail_reach
 from jaxrisk.fitting.volatility.fit import FEWEST_ROWS, at_bounds, model_at
-from jaxrisk.fitting.volatility.forecast import Recipe, checked_series, terms_of, total_loss
 from jaxrisk.fitting.volatility.likelihood import Search
-from jaxrisk.measures.arguments import as_level
+from jaxrisk.fitting.volatility.recipe import Recipe, checked_series, terms_of, total_loss
+from jaxrisk.fitting.volatility.stale import Stale
+from jaxrisk.measures.arguments import as_level, warn_of_a_low_level
 from jaxrisk.measures.historical import var_and_tvar_of_rows
 from jaxrisk.numerics.execution.policy import Program
+from jaxrisk.numerics.labels.alignment import by_risk
+from jaxrisk.numerics.precision import tiny
 from jaxrisk.numerics.text import data_frame, notebook_table
 from jaxrisk.volatility.models import GJR
-from jaxrisk.volatility.recursion import Terms, backcast
+from jaxrisk.volatility.recursion import Terms
 
 _OWNER = "rolling_forecast"
 _VALUES_AT_ONCE, _PATHS, _DAYS_AT_ONCE = 2**18, 2**14, 256
@@ -35,7 +41,8 @@ _VALUES_AT_ONCE, _PATHS, _DAYS_AT_ONCE = 2**18, 2**14, 256
 class RollingForecast:
     """The portfolio's `losses` after the first window, and the `var` and `tvar` made before each.
 
-    Several levels add a last axis. `notes` count the refits that failed or met a boundary.
+    Several levels add a last axis. `notes` count the refits that failed or met a boundary, and name
+    the rows that make a forecast doubtful.
     """
 
     losses: np.ndarray
@@ -71,7 +78,8 @@ def rolling_forecast(
 
     Models are fitted every `refit` rows, and their variances follow each row in between. A refit
     that fails keeps the last good parameters. `volatility` and the other keywords are those of
-    `forecast`; `volatility=None` gives plain historical simulation.
+    `forecast`; `volatility=None` gives plain historical simulation. Labelled `weights` are matched
+    with the columns, and dated rows are put in order.
 
     Example:
         losses = np.arange(50.0)[:, None]
@@ -79,25 +87,24 @@ def rolling_forecast(
     """
     window = checked_count(_OWNER, "window", window, FEWEST_ROWS)
     refit = checked_count(_OWNER, "refit", refit, 1)
-    values, names = checked_series(_OWNER, losses, window + 1, f"a window of {window}")
-    weights, levels = (
-        _checked_weights(weights, len(names)),
-        np.asarray(as_level(_OWNER, level).p, float),
-    )
-    recipe = Recipe.of(_OWNER, len(names), GJR if volatility is None else volatility, **options)
+    data, names, remarks = checked_series(_OWNER, losses, window + 1, f"a window of {window}")
+    values, weights = data.values, _checked_weights(weights, names)
+    levels = np.asarray(as_level(_OWNER, level).p, float)
+    warn_of_a_low_level(_OWNER, levels)
+    recipe = Recipe.of(_OWNER, names, GJR if volatility is None else volatility, **options)
     horizon, totals, notes = recipe.horizon, values @ weights, list[str]()
-    checked_series(
-        _OWNER, values, window + horizon, f"a window of {window} and a horizon of {horizon}"
+    check_rows(
+        _OWNER, len(values), window + horizon, f"a window of {window} and a horizon of {horizon}"
     )
     if recipe.residuals == "historical" and horizon == 1 and window * (1 - levels.max()) < 1 - 1e-6:
         raise ValueError(
             f"{_OWNER}: a window of {window} has no row beyond the level {levels.max():g}"
         )
     days = len(values) - window - horizon + 1
+    findings = Findings(data, names, Stale.of(values))
     if volatility is not None:
-        scenarios = _filtered(
-            recipe, values, weights, window, min(refit, days), days, notes, progress
-        )
+        runs = _runs(recipe, findings, window, min(refit, days), days, notes, progress)
+        scenarios = _scenarios(recipe, runs, weights, findings, days, notes)
     elif options:
         raise ValueError(f"{_OWNER}: plain historical simulation takes no {next(iter(options))}")
     else:
@@ -107,11 +114,16 @@ def rolling_forecast(
     var, tvar = np.concatenate([var_and_tvar_of_rows(rows, levels) for rows in scenarios], 1)
     if horizon > 1:
         notes.append(f"the losses overlap, so test only every {horizon}th row")
+    notes += [*remarks, *findings.notes(_OWNER, is_filtered=volatility is not None)]
     realised = sliding_window_view(totals[window:], horizon).sum(1)
     return RollingForecast(realised, var, tvar, level, tuple(notes))
 
 
-def _checked_weights(weights: Any, count: int) -> np.ndarray:
+def _checked_weights(weights: Any, names: tuple[str, ...]) -> np.ndarray:
+    weights, count = (
+        by_risk(_OWNER, "weights", weights, names if len(names) > 1 else None),
+        len(names),
+    )
     weights = np.atleast_1d(as_numbers(_OWNER, "weights", weights))
     if weights.shape != (count,) or not np.isfinite(weights).all() or not weights.any():
         raise ValueError(
@@ -120,43 +132,90 @@ def _checked_weights(weights: Any, count: int) -> np.ndarray:
     return weights
 
 
-def _filtered(
+class _Run(NamedTuple):
+    """The forecasts from one refit to the next. `laws()` gives the series' innovations."""
+
+    first: int
+    days: int
+    rows: Filtered
+    laws: Callable[[], list[Any]]
+
+
+def _runs(
     recipe: Recipe,
-    values: np.ndarray,
-    weights: np.ndarray,
+    findings: Findings,
     window: int,
     refit: int,
     days: int,
     notes: list[str],
     progress: bool | None,
+) -> Iterator[_Run]:
+    """A series that hardly traded in a window gets a constant variance, which is plain history."""
+    values, starts = findings.data.values, range(0, days, refit)
+    padded = np.pad(values, ((0, refit), (0, 0)))
+    models = _refits(recipe, values, window, starts, notes, progress)
+    for first, (terms, laws) in zip(starts, models, strict=True):
+        rows, count = padded[first : first + window + refit - 1], min(refit, days - first)
+        stale = Stale.of(rows, window)
+        if (is_plain := ~_trades_enough(stale.first(window))).any():
+            past = rows[:window]
+            constant = Terms(past.mean(0), past.var(0) + tiny() ** 0.25, 0, 0, 0)
+            terms = Terms(
+                *(
+                    np.where(is_plain, a, b).astype(b.dtype)
+                    for a, b in zip(constant, terms, strict=True)
+                )
+            )
+            stale = Stale(*(flags & ~is_plain for flags in stale))
+            findings.unfiltered[first + window :][:count] = is_plain
+        filtered = Filtered.of(rows, window, terms, stale, recipe.from_sample(), len(starts))
+        yield _Run(first, count, filtered, laws)
+
+
+def _trades_enough(stale: Stale) -> np.ndarray:
+    return (~stale.idle).sum(0) >= min(FEWEST_ROWS, len(stale.idle) // 2)
+
+
+def _scenarios(
+    recipe: Recipe,
+    runs: Iterator[_Run],
+    weights: np.ndarray,
+    findings: Findings,
+    days: int,
+    notes: list[str],
 ) -> Iterator[np.ndarray]:
     """The portfolio's scenarios, a row for each day."""
-    starts, dependence, kept = range(0, days, refit), None, 0
-    padded = np.pad(values, ((0, refit), (0, 0)))
-    for first, (terms, laws) in zip(
-        starts, _refits(recipe, values, window, starts, notes, progress), strict=True
-    ):
-        rows, count = padded[first : first + window + refit - 1], min(refit, days - first)
-        variances = np.asarray(
-            _variances(terms, rows, backcast(rows[:window]), repeats=len(starts))
-        )
-        past, coming = (rows - terms.mu) / np.sqrt(variances[:-1]), variances[window:][:count]
+    dependence, kept, fits = None, 0, 0
+    for first, count, run, laws in runs:
+        if recipe.residuals == "historical":
+            findings.check(first, count, run, None)
         if recipe.residuals == "historical" and recipe.horizon == 1:
-            windows, exposures = sliding_window_view(past, window, 0), np.sqrt(coming) * weights
-            for day in range(0, count, _DAYS_AT_ONCE):
-                own = slice(day, min(day + _DAYS_AT_ONCE, count))
-                yield (exposures[own, None] @ windows[own])[:, 0] + terms.mu @ weights
+            yield from _of_one_period(run, weights, count)
             continue
         if recipe.residuals == "copula" and len(weights) > 1:
-            last, dependence = dependence, _next_dependence(recipe, dependence, past[:window])
-            kept += dependence is last
-        paths = recipe.paths(past[:window], laws(), dependence and dependence.model, _PATHS)
-        for variance in coming:
-            yield (np.asarray(total_loss(terms, variance, paths, repeats=days)) @ weights)[None]
-    notes += [f"{kept} of {len(starts)} fits of the copula failed, and kept the last"] * bool(kept)
+            past = np.nan_to_num(run.residuals[: run.window])
+            last, dependence = dependence, _next_dependence(recipe, dependence, past)
+            kept, fits = kept + (dependence is last), fits + 1
+        paths = recipe.paths(run, laws(), dependence and dependence.model, _PATHS)
+        if recipe.residuals == "copula":
+            findings.check(first, count, run, tail_reach(np.asarray(paths[0])))
+        for sigma, limit in zip(run.sigmas[:count], recipe.limits(run), strict=False):
+            losses = total_loss(run.terms, sigma**2, paths, limit, repeats=days)
+            yield (np.asarray(losses) @ weights)[None]
+    notes += [f"{kept} of {fits} fits of the copula failed, and kept the last"] * bool(kept)
 
 
-_variances = Program(Terms.variances)
+def _of_one_period(run: Filtered, weights: np.ndarray, days: int) -> Iterator[np.ndarray]:
+    """One product serves all the series that trade daily and have no freak residual."""
+    is_odd = (run.worst_residuals[days - 1] > FREAK) | np.isnan(run.residuals).any(0)
+    windows = sliding_window_view(np.where(is_odd, 0.0, run.residuals), run.window, 0)
+    exposures, mean = run.sigmas * weights, run.terms.mu @ (weights * ~is_odd)
+    for first in range(0, days, _DAYS_AT_ONCE):
+        own = slice(first, min(first + _DAYS_AT_ONCE, days))
+        totals = (exposures[own, None] @ windows[own])[:, 0] + mean
+        if is_odd.any():
+            totals += [run.next_losses(day, is_odd) @ weights[is_odd] for day in range(days)[own]]
+        yield totals
 
 
 def _next_dependence(recipe: Recipe, last: Fit | None, residuals: np.ndarray) -> Fit:
@@ -186,30 +245,44 @@ def _refits(
         sliding_window_view(values, window, 0),
         max(1, _VALUES_AT_ONCE // (window * count)),
     )
-    z, scale = np.tile(search.starts[0], (count, 1)), values[:window].std(0)
-    failed = stuck = 0
+    z, (centre, scale) = np.tile(search.starts[0], (count, 1)), np.ones((2, count))
+    was_fitted, failed, stuck = np.zeros(count, bool), 0, 0
     for group in with_progress(range(0, len(starts), size), "Forecasting", progress):
-        lanes = windows[starts[group : group + size]].reshape(-1, window)
-        varies = np.ptp(lanes, axis=1) > 0
-        scales = np.where(varies, lanes.std(1), 1.0)
-        found = maximise_each(search, lanes / scales[:, None], every_start=False)
-        good = found.converged & varies
-        failed, stuck = (
-            failed + (~good).sum(),
-            stuck + (good & at_bounds(search, found.z).any(1)).sum(),
+        found, centres, scales = _fitted(
+            search, windows[starts[group : group + size]].reshape(-1, window).T
         )
-        for own in np.arange(len(lanes)).reshape(-1, count):
-            z, scale = (
-                np.where(good[own, None], found.z[own], z),
-                np.where(good[own], scales[own], scale),
+        failed += (~found.converged).sum()
+        stuck += (found.converged & at_bounds(search, found.z).any(1)).sum()
+        for own in np.arange(len(centres)).reshape(-1, count):
+            is_good = found.converged[own]
+            z = np.where(is_good[:, None], found.z[own], z)
+            centre, scale = np.where(
+                is_good | ~was_fitted, [centres[own], scales[own]], [centre, scale]
             )
-            terms = jax.tree.map(np.asarray, _terms(search, z, scale))
-            yield terms, lambda z=z: [model_at(search, each, 1.0).innovations for each in z]
+            was_fitted |= is_good
+            terms = jax.tree.map(np.asarray, _terms(search, z, centre, scale))
+            yield terms, lambda z=z: [model_at(search, each, 0.0, 1.0).innovations for each in z]
     total = len(starts) * count
     notes += [f"{failed} of {total} fits failed, and kept the last good parameters"] * bool(failed)
     notes += [f"{stuck} of {total} fits have a parameter on a boundary"] * bool(stuck)
 
 
+def _fitted(search: Search, windows: np.ndarray) -> tuple[Maximum, np.ndarray, np.ndarray]:
+    """The maximum for each column, and the centre and scale by which it was standardised."""
+    stale = Stale.of(windows)
+    traded = stale.traded(windows)
+    centres, scales = search.location_and_scale(traded, np)
+    usable, count = _trades_enough(stale) & (scales > 0), len(scales)
+    found = Maximum(np.tile(search.starts[0], (count, 1)), np.zeros(count), np.zeros(count, bool))
+    if usable.any():
+        standard = (traded[:, usable] - centres[usable]) / scales[usable]
+        for part, own in zip(
+            found, maximise_each(search, standard.T, every_start=False), strict=True
+        ):
+            part[usable] = own
+    return found, np.nan_to_num(centres), np.where(usable, scales, 1.0)
+
+
 @functools.partial(Program, static=1)
-def _terms(search: Search, z: Array, scale: Array) -> Terms:
-    return search.terms(z.T, scale)
+def _terms(search: Search, z: Array, centre: Array, scale: Array) -> Terms:
+    return search.terms(z.T, centre, scale)

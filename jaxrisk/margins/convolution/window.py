@@ -149,6 +149,9 @@ def _inverted(summands: Summands, frame: Frame, top: Array) -> Window:
     rest = _off_atoms(summands, total, _parts(factors.s).scaled(frame.origin / step))
     rows = jnp.fft.irfft(lax.complex(*rest.times(*_parts(factors.to_rows))))[:, :cells]
     rows *= jnp.asarray(np.exp(decay / cells * np.arange(cells)), float_type())
+    # Unlike the tail, its integral does not die out, so its last value wraps round, damped.
+    wrapped = math.exp(-_PERIODS * decay) * rows[2, cells - int(_SPARE)]
+    rows -= wrapped * np.array([[0], [0], [1]])
     rows *= jnp.stack([step**0, step**0, step])[:, None]
     ends = tuple(jnp.split(total.ends, np.cumsum(sizes)[:-1]))
     return Window(frame.origin, step, rows, total.mean, total.drift, ends)

@@ -87,7 +87,15 @@ def _linearised(call: _Call, moving: tuple, known: list) -> Any:
     if not is_closed(traced, len(known)) or not 0 < min(rows, columns) <= _MOST_PASSES:
         return None
     backwards = rows <= min(4 * columns, _MOST_PASSES)
-    return _jacobian.unoptimised(call, moving, backwards, known)
+    results = _jacobian.unoptimised(call, moving, backwards, known)
+    if results is None or not backwards or rows == 1 or _is_finite(results[0]):
+        return results
+    # On the way back one figure's NaN reaches the derivatives of all the others.
+    return _jacobian.unoptimised(call, moving, False, known) if columns <= _MOST_PASSES else None
+
+
+def _is_finite(tree: Any) -> bool:
+    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
 
 
 @functools.partial(Program, static=3)

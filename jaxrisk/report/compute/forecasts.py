@@ -1,6 +1,7 @@
 """Tomorrow's figures, and how such forecasts would have done."""
 
 from collections.abc import Sequence
+from warnings import catch_warnings
 
 import numpy as np
 
@@ -34,10 +35,9 @@ def tomorrow_of(
 def compare_forecasts(portfolio: Portfolio, source: str, window: int, refit: int) -> Comparison:
     table, levels = portfolio.table, portfolio.levels
     arguments = table, portfolio.weights, levels, window, refit
-    runs = {
-        "forecast": rolling_forecast(*arguments, progress=False),
-        "historical": rolling_forecast(*arguments, volatility=None),
-    }
+    runs = {"forecast": rolling_forecast(*arguments, progress=False)}
+    with catch_warnings(action="ignore", category=UserWarning):  # which would name the same rows
+        runs["historical"] = rolling_forecast(*arguments, volatility=None)
     losses, (notes, warnings) = (
         runs["forecast"].losses,
         map(list, in_words(table._remarks, for_command=True)),

@@ -21,7 +21,8 @@ from jaxrisk.margins.base import Risk
 from jaxrisk.measures.arguments import as_level, as_risk
 from jaxrisk.measures.explain import allocate, var_and_tvar_with_slopes
 from jaxrisk.measures.tail import tvar, value_at_risk
-from jaxrisk.numerics.precision import with_nan_for_missing
+from jaxrisk.numerics.labels.alignment import by_column, column_by_row, default_names, time_order
+from jaxrisk.numerics.labels.arrays import check_finite, is_series, labelled
 from jaxrisk.report.compute.dependence import dependence_of, tau_curve
 from jaxrisk.report.compute.figures import Judged, or_nan
 from jaxrisk.report.compute.parameters import first_tree, sensitivities_of
@@ -111,6 +112,7 @@ def ranks(
     if len(pair) != 2 or not set(pair) <= set(range(model.dim)):
         raise ValueError(f"plot.ranks: pair must be two positions below {model.dim}, got {pair!r}")
     names = model.names if isinstance(model, JointLaw) else [f"X{i + 1}" for i in range(model.dim)]
+    data = by_column("plot.ranks", "data", data, model._labels)
     observed = None if data is None else _observations("ranks", data, model.dim)[:, list(pair)]
     draws = np.asarray(model.sample(jax.random.key(0), 2500))[:, list(pair)]
     return drawing.ranks(_axes(ax), observed, draws, [names[index] for index in pair])
@@ -126,8 +128,19 @@ def tail(risk: Risk, losses: ArrayLike | None = None, *, ax: Axes | None = None)
 def exceedances(
     losses: ArrayLike, var: ArrayLike, dates: Any = None, *, ax: Axes | None = None
 ) -> Axes:
-    """Losses in their order, with those beyond `var` marked: one number, or one for each."""
-    values = _observations("exceedances", losses)
+    """Losses in their order, or in that of their dates, with those beyond `var` marked.
+
+    `var` is one number, or one for each loss.
+    """
+    data = labelled("plot.exceedances", "losses", losses)
+    values = _observations("exceedances", data)
+    var = column_by_row("plot.exceedances", "var", var, data)
+    if is_series(dates):
+        positions = column_by_row(
+            "plot.exceedances", "dates", dates.to_frame()[[]].assign(at=range(len(dates))), data
+        )
+        dates = dates.iloc[positions.astype(int)]
+    dates = data.dates if dates is None else dates
     if np.shape(var) not in ((), values.shape):
         raise ValueError(
             f"plot.exceedances: var must be 1 or {len(values)} numbers, got {np.shape(var)}"
@@ -136,7 +149,14 @@ def exceedances(
         raise ValueError(
             f"plot.exceedances: {len(values)} losses need as many dates, got {len(dates)}"
         )
-    return drawing.exceedances(_axes(ax), values, np.asarray(var, float), _as_times(dates))
+    var, times = np.asarray(var, float), _as_times(dates)
+    if (order := time_order("plot.exceedances", data)) is not None:
+        values, times, var = (
+            values[order],
+            np.asarray(times)[order],
+            var[order] if var.ndim else var,
+        )
+    return drawing.exceedances(_axes(ax), values, var, times)
 
 
 def vine(model: Any, *, ax: Axes | None = None) -> Axes:
@@ -185,11 +205,14 @@ def _of_several(owner: str, total: Any) -> Risk:
 
 
 def _observations(owner: str, data: Any, columns: int | None = None) -> np.ndarray:
-    values = np.asarray(with_nan_for_missing(data), float)
+    data = labelled(f"plot.{owner}", "the data", data)
+    is_column = columns is None and len(data.columns or ()) == 1
+    values = data.values[:, 0] if is_column else data.values
     wanted = () if columns is None else (columns,)
     if not (values.ndim and values.shape[1:] == wanted and len(values) > 1):
         shape = "(rows,)" if columns is None else f"(rows, {columns})"
         raise ValueError(f"plot.{owner}: the data must have shape {shape}, got {values.shape}")
-    if not np.isfinite(values).all():
-        raise ValueError(f"plot.{owner}: the data must be finite, got NaN or infinity")
+    table = data._replace(values=values.reshape(len(values), -1))
+    names = data.columns or ([data.name or "a loss"] if columns is None else default_names(columns))
+    check_finite(f"plot.{owner}", "the data", table, names)
     return values

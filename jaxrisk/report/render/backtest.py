@@ -22,9 +22,13 @@ def _verdict(level: float, trials: dict[str, Trial]) -> str:
     ours, plain = trials["forecast"].test, trials["historical"].test
     return (
         f"Losses exceeded the forecast VaR at {wording.percent(level)} on {ours.exceedances:,} of "
-        f"{ours.observations:,} rows, against {ours.expected:,.1f} expected: the {ours.zone} zone. "
-        f"Plain history had {plain.exceedances:,}: the {plain.zone} zone."
+        f"{ours.observations:,} rows, against {ours.expected:,.1f} expected{_zone(ours.zone)}. "
+        f"Plain history had {plain.exceedances:,}{_zone(plain.zone)}."
     )
+
+
+def _zone(zone: str) -> str:
+    return "" if zone == "none" else f": the {zone} zone"
 
 
 def _table(level: float, trials: dict[str, Trial], unit: str) -> TextTable:

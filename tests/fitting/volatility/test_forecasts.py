@@ -44,6 +44,7 @@ def test_the_command_reproduces_the_reference_backtest(capsys, tmp_path):
     assert "<svg" in (tmp_path / "b.html").read_text()
 
 
+@pytest.mark.filterwarnings("ignore:rolling_forecast.*one row can make the tail")
 @pytest.mark.parametrize("row", [1025, 1031])
 def test_later_rows_change_no_earlier_forecast(row):
     changed = LOSSES[:1060].copy()
@@ -63,14 +64,16 @@ def test_later_rows_change_no_earlier_forecast(row):
 def test_a_run_of_zeros_and_independent_losses_give_finite_forecasts():
     losses = np.random.default_rng(0).normal(size=(1500, 2))
     losses[990:1050, 0] = 0
-    rolling = rk.rolling_forecast(losses, [1, 1], 0.99)
+    with pytest.warns(UserWarning, match="from row 990 to row 1049"):
+        rolling = rk.rolling_forecast(losses, [1, 1], 0.99)
     assert ((rolling.var > 0) & (rolling.tvar < np.inf)).all()
     assert any("on a boundary" in note for note in rolling.notes)
 
 
 def test_a_window_that_cannot_be_fitted_keeps_the_last_parameters():
     losses = np.r_[LOSSES[:1000, 0], np.zeros(1000), LOSSES[:30, 0]]
-    rolling = rk.rolling_forecast(losses, [1], 0.99, refit=1000)
+    with pytest.warns(UserWarning, match="is plain history"):
+        rolling = rk.rolling_forecast(losses, [1], 0.99, refit=1000)
     assert "1 of 2 fits failed" in rolling.notes[0]
     assert np.isfinite(rolling.var).all()
 

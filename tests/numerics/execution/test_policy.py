@@ -186,3 +186,10 @@ def test_a_sweep_may_be_differentiated_and_closed_over():
     rates = np.array([0.5, 1.0])
     np.testing.assert_allclose(jax.grad(sweep)(rates), -2 * np.exp(-2 * rates))
     np.testing.assert_allclose(jax.vmap(tail)(rates), np.exp(-(rates**2)))
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+def test_one_bad_point_spoils_no_other_derivative(wrap):
+    x = np.array([1.0, np.nan, 3.0])
+    slopes = wrap(jax.jacfwd(lambda rate: rk.margins.Exponential(rate).cdf(x)))(2.0)
+    np.testing.assert_allclose(slopes, x * np.exp(-2 * x))

@@ -1,0 +1,1 @@
+"""The searches behind `optimal_weights`."""
