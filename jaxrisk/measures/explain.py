@@ -237,7 +237,7 @@ def _sampled_slopes(measures: Callable[..., Any], arguments: tuple[Risk, Array],
 
 def as_constant(measure: Measure, risk: Any, level: ArrayLike) -> Measure:
     """A user's own measure may read outer values, which no earlier call's program must keep."""
-    if getattr(measure, "__module__", "").startswith("jaxrisk."):
+    if getattr(measure, "__globals__", {}).get("__name__", "").startswith("jaxrisk."):
         return measure
     return Snapshot(measure, risk, as_float(level))
 

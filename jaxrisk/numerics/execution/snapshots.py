@@ -26,9 +26,8 @@ class Snapshot:
         # A new wrapper, which no cache of JAX's knows.
         tracing = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)
         self._closed, self.result = tracing(*examples)
-        self._examples = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct(np.shape(x), x.dtype), examples
-        )
+        shapes = (jax.ShapeDtypeStruct(each.shape, each.dtype) for each in self._closed.in_avals)
+        self._examples = jax.tree.unflatten(jax.tree.structure(examples), shapes)
         code = getattr(function, "__code__", type(function))
         self._key = code, self._types, jax.tree.structure(self.result), _key_of(self._closed)
         self._hash = hash(self._key)

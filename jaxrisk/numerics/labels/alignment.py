@@ -7,6 +7,7 @@ refused. Where they match nothing, positions count, with a warning unless they a
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxrisk.numerics.labels.arrays import Labelled, labelled, shown
@@ -142,7 +143,7 @@ def column_by_row(owner: str, argument: str, value: Any, data: Labelled) -> Any:
 
 def _is_plain(value: Any) -> bool:
     """Whether it cannot have labels."""
-    is_array = hasattr(value, "__array_namespace__") or hasattr(value, "aval")
+    is_array = isinstance(value, np.ndarray | jax.Array)
     return value is None or is_array or np.isscalar(value) or type(value) in (list, tuple)
 
 

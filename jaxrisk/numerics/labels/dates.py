@@ -14,7 +14,7 @@ _LIKE_A_DATE = re.compile(
 )
 _SHORT_FORMATS = ("%m/%d/%y", "%d/%m/%y", "%d.%m.%y", "%d-%b-%y")  # which pandas does not guess
 _NAMED_AS_DATE = re.compile(
-    r"(trade|trading|value|event|loss|claim|accident|asof|cal)?(date|datum|datetime|year)s?"
+    r"(trade|trading|value|event|loss|claim|accident|asof|cal)?(dates?|datum|datetime|year)"
     r"|timestamp|yyyymm(dd)?"
 )
 _NO_VALUE = ("None", "nan", "NaT", "<NA>")

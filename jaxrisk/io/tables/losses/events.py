@@ -7,7 +7,7 @@ from numbers import Integral
 import numpy as np
 
 from jaxrisk.io import limits
-from jaxrisk.io.messages import find_name, refusal
+from jaxrisk.io.messages import find_name, quoted, refusal
 from jaxrisk.io.tables.losses.names import (
     EVENT,
     PERIOD,
@@ -98,7 +98,7 @@ def years_of(
     yield note("by year", name=column.name)
     if events:
         yield note("other columns", what="numbers of events", names=[names[i] for i in events])
-    others = sorted({*table.timeline.others, *_named_as_years(names)} - {*found, *events})
+    others = sorted({*table.timeline.others, *positions(_YEAR, names)} - {*found, *events})
     return table._replace(
         timeline=replace(table.timeline, used=[*found, *events], others=others)
     ), years
@@ -145,16 +145,18 @@ def _years_in(dates: np.ndarray) -> np.ndarray:
     return np.where(np.isnat(dates), np.nan, dates.astype("M8[Y]").astype(float) + 1970)
 
 
-def check_events(table: TypedTable, series: list[np.ndarray]) -> None:
-    """Dropping an event would lower its year's total. The last of the series is the year."""
+def check_events(table: TypedTable, names: list[str], series: list[np.ndarray]) -> None:
+    """Dropping an event would lower its year's total. After the named series comes the year."""
     body, missing = table.body, np.isnan(series)
     has_gap = missing.any(0) & ~body.empty & ~body.labelled_total
     has_gap &= np.logical_or.accumulate(~missing.all(0))  # a row of dashes for the units
     has_gap[-1] &= not missing[-1, -1]  # it may be a total without a label
     if has_gap.any():
+        place = int(missing[:, has_gap.argmax()].argmax())
         raise refusal(
-            "the event in row {row} lacks a loss or its year, so a year's total would be too "
-            "low; fill in every cell, with 0 for no loss",
+            "the event in row {row} lacks {what}, so a year's total would be too low; fill in "
+            "every cell, with 0 for no loss",
+            what=f"a loss in column {quoted(names[place])}" if place < len(names) else "its year",
             row=int(body.rows[has_gap.argmax()]),
         )
 

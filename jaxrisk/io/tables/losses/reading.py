@@ -133,9 +133,10 @@ def _annual(
     columns, series = yield from risk_columns(table, options.columns, "losses")
     for column, numbers in zip(columns, series, strict=True):
         yield from check_codes(column, numbers, "losses")
-    check_events(table, [*series, years])
+    names = [column.name for column in columns]
+    check_events(table, names, [*series, years])
     rows = yield from complete_rows(table, [*series, years], False)
-    names, places = [column.name for column in columns], table.body.rows.searchsorted(rows.numbers)
+    places = table.body.rows.searchsorted(rows.numbers)
     events = Events(places, rows.values[:, :-1], rows.values[:, -1], np.zeros(len(places), int))
     events = yield from alternatives_resolved(table, fields, events, count)
     events = yield from repeats_counted_once(table, fields, events, names)

@@ -19,7 +19,7 @@ from jaxrisk.io.tables.losses.names import (
 from jaxrisk.io.tables.losses.plausibility import why_no_prices
 from jaxrisk.io.tables.notes import Note, Step, completed, note, warning
 from jaxrisk.io.tables.parse.grid import Column
-from jaxrisk.io.tables.parse.timeline import letters, time_order, words
+from jaxrisk.io.tables.parse.timeline import time_order, words
 from jaxrisk.io.tables.typed import TypedTable, chosen_columns
 
 # A quote's closing price, the best first.
@@ -37,10 +37,10 @@ _DERIVED = (
     "change|chg|variation|dividends?|div cash|stock splits|split (factor|coefficient|ratio)"
     "|capital gains|openint|umsatz|turnover|count|trades|vwap|ignore"
 )
-# The close of the period before, as `letters`, with any name of the security around it.
 _PREVIOUS_CLOSE = re.compile(
-    r".*(pre|prev|previous|prior|yest|yesterdays?|lag|lagged)(day)?(adj)?(close|closing|cls|settle)(price)?.*"
-    r"|.*(close|price)(prev|previous|lag1?|yesterday)|(prev|previous|prior)price|lclose|vortag.*"
+    r"(.+ )?(pre|prev|previous|prior|yest|yesterday( ?s)?|lag|lagged) ?(day ?)?(adj ?)?"
+    r"(close|closing|cls|settle|price)( ?price)?( .+)?"
+    r"|(.+ )?(close|price) ?(prev|previous|lag ?1?|yesterday)|lclose|vortag.*"
 )
 _LAGGED_SHARE, _FEWEST_MOVES = 0.8, 5  # vendors adjust a previous close on the day of a dividend
 _PLACEHOLDERS = (-9.0, -99.0, -999.0, -9999.0, -99999.0, -99.99, -999.99)
@@ -99,7 +99,7 @@ def risk_columns(
 
 
 def _lagging(names: list[str], series: Sequence[np.ndarray]) -> list[_Objection]:
-    """The columns that repeat another one row later, as the previous close does."""
+    """The columns that repeat another one row later, or are named like a previous close."""
     objections: list[_Objection] = [None] * len(series)
     # Two such columns have nearly the same median, so only neighbours in that are compared.
     ranked = np.argsort([np.median(np.nan_to_num(values[:5000])) for values in series]).tolist()
@@ -113,6 +113,9 @@ def _lagging(names: list[str], series: Sequence[np.ndarray]) -> list[_Objection]
                     Sentence("repeats {other:q} one row later", {"other": names[j]}),
                     True,
                 )
+    for i, name in enumerate(names):
+        if not objections[i] and _PREVIOUS_CLOSE.fullmatch(words(name)):
+            objections[i] = "is named like the close of the day before", False
     return objections
 
 
@@ -157,8 +160,6 @@ def _by_name(name: str, kind: str) -> _Objection:
         return "is named like an identifier", False
     if kind == "losses" and is_no_loss(name):
         return "is not named like a loss", False
-    if kind != "losses" and _PREVIOUS_CLOSE.fullmatch(letters(name)):
-        return "is named like the close of the day before", True
     beside_prices = r".*\b(volume|open interest|shares outstanding|market cap)" * (kind != "losses")
     if words(name) in ("id", "volume") or (
         words(name) and re.fullmatch(beside_prices, words(name))

@@ -194,3 +194,17 @@ def test_empty_cells_of_one_column_are_gaps(read):
         "Every other row is empty" in n
         for n in read(prices.assign(Oak=prices.Elm**2), "prices").notes
     )
+
+
+def test_names_that_only_resemble_a_year_or_a_previous_close_are_risks(read):
+    table = EVENTS.rename(columns={"Loss": "Loss per year"})
+    np.testing.assert_allclose(
+        read(table, years=40, year_column="Period").values[:, 0], yearly(EVENTS)
+    )
+    prices = pd.DataFrame({"FLAG close": CLOSES, "Elm close": CLOSES[::-1].to_numpy() * 3})
+    assert len(read(prices, "prices").names) == 2
+
+
+def test_a_missing_loss_is_named_by_its_column(read):
+    with pytest.raises(DataError, match="row 5 lacks a loss in column 'Hail'"):
+        read(EVENTS.assign(Hail=EVENTS.Loss.where(EVENTS.index != 3) ** 0.5), years=40)
