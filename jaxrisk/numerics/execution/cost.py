@@ -14,6 +14,8 @@ from jaxrisk.numerics.execution import pointwise
 PART_PREFIX = "part_"
 
 _PER_SCALAR, _PER_ARRAY, _PER_ELEMENT = 5e-7, 2e-6, 1.5e-9
+# An array of up to this many elements stays in the processor's cache, where a pass costs less.
+_CACHED_ELEMENTS, _PER_CACHED_ELEMENT = 2**15, 1e-9
 # Times the cost of an addition.
 _DEARER = {"rank": 30, "sort": 50, "gather": 3, "scatter": 10, "scatter-add": 15, "scatter-mul": 15}
 _VIEWS = ("broadcast_in_dim", "slice", "dynamic_slice", "squeeze")  # which touch no element
@@ -48,7 +50,8 @@ def of_operation(equation: JaxprEqn) -> tuple[float, float]:
     passes = equation.params["function"].passes if name == "elemental" else _DEARER.get(name, 1)
     if size <= 1:
         return (passes if name == "elemental" else 1) * _PER_SCALAR, 0.0
-    return passes * _PER_ARRAY, passes * _PER_ELEMENT * size
+    per_element = _PER_CACHED_ELEMENT if size <= _CACHED_ELEMENTS else _PER_ELEMENT
+    return passes * _PER_ARRAY, passes * per_element * size
 
 
 _sizes: weakref.WeakKeyDictionary[Any, Size] = weakref.WeakKeyDictionary()
