@@ -10,6 +10,7 @@ def example(name):
     return runpy.run_path(str(Path(__file__).parents[1] / "examples" / f"{name}.py"))
 
 
+@pytest.mark.slow
 def test_optimised_weights_also_lower_the_historical_tvar():
     weights, losses = example("least_tvar_weights")["main"]()
 
@@ -34,6 +35,7 @@ def test_custom_families_give_the_fgm_sum_of_equal_exponentials():
     assert slope == pytest.approx(-var, rel=1e-7)  # by symmetry and scaling, -VaR / (2 rate)
 
 
+@pytest.mark.slow
 def test_the_small_insurer_picks_the_cheapest_retention(never_compiled):
     retention, frequency, severity, shares = example("small_insurer")["main"]()
     claim = stats.lognorm(float(severity.sigma), scale=np.exp(severity.mu))

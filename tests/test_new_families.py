@@ -108,6 +108,7 @@ def test_a_new_copula_and_a_model_are_rotated():
         assert rk.fit_copula(family, -DATA, rotations=True).family == f"{title} rotated 180"
 
 
+@pytest.mark.slow
 def test_they_are_described_in_a_report(fit, never_compiled):
     table = rk.Losses(fit.names, DATA, rows_read=len(DATA))
     subject = Subject(rk.Sum(fit.model), fit.names, (0.99,), "euros", "Large is bad.", table, fit)

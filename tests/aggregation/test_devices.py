@@ -14,6 +14,7 @@ from jaxrisk import copulas, margins
 from tests.aggregation import on_devices
 
 
+@pytest.mark.slow
 def test_two_devices_and_two_processes_agree_with_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -28,6 +28,7 @@ def gamma_figures(shape, level):
     return var, shape * stats.gamma(shape + 1).sf(var) / (1 - level)
 
 
+@pytest.mark.slow
 def test_leaves_of_a_gamma_tree_share_in_proportion():
     shapes = np.linspace(0.5, 3, 8)
     shares = rk.allocate(balanced([m.Gamma(a) for a in shapes]), 0.99, "var", leaves=True)

@@ -16,6 +16,7 @@ PAPERS = [
 
 
 @pytest.mark.parametrize("paper", PAPERS)
+@pytest.mark.slow
 def test_paper_is_reproduced(paper, tmp_path, monkeypatch, capsys, never_compiled):
     monkeypatch.syspath_prepend(EXAMPLES)
     script = importlib.import_module(paper)

@@ -27,6 +27,7 @@ def test_three_risks_lie_within_their_stated_numerical_error(tmp_path):
 
 
 @pytest.mark.parametrize(("count", "best"), [(8, 9.0), (56, 45.818)])
+@pytest.mark.slow
 def test_the_bounds_of_lomax_risks_are_the_known_ones(count, best, tmp_path):
     joint = rk.Joint(copulas.Independence(dim=count), [margins.Lomax(2, 1)] * count)
     rk.save(rk.Sum(joint, method=rk.QMC(2**13)), tmp_path / "m.toml")

@@ -21,13 +21,17 @@ from jaxrisk.fitting.data import (
     check_varies,
     namespace,
 )
-from jaxrisk.fitting.estimator import Estimator
 from jaxrisk.fitting.inference import misfit, uncertainty
 from jaxrisk.fitting.margins import candidates as defaults
 from jaxrisk.fitting.margins.candidates import MarginCandidate
 from jaxrisk.fitting.margins.frequencies import fit_frequencies
 from jaxrisk.fitting.margins.profile import maximise_profile
-from jaxrisk.fitting.margins.terms import Observations, margin_likelihood, recorded_share
+from jaxrisk.fitting.margins.terms import (
+    ColumnEstimator,
+    Observations,
+    margin_likelihood,
+    recorded_share,
+)
 from jaxrisk.fitting.optimise.likelihood import FLAT, Likelihood
 from jaxrisk.fitting.parameters.parameterisation import Parameterisation
 from jaxrisk.fitting.parameters.specification import names_in
@@ -234,24 +238,12 @@ def _fit_one(given: MarginCandidate, losses: Observations) -> Fit:
 
 
 @dataclasses.dataclass(frozen=True)
-class _MarginEstimator(Estimator):
+class _MarginEstimator(ColumnEstimator):
     candidate: MarginCandidate
     losses: Observations
     likelihood: Likelihood
     params: Parameterisation
     kink: str | None  # a parameter in which the likelihood is not smooth
-
-    @property
-    def data(self) -> Values:
-        return self.losses.x
-
-    @property
-    def weights(self) -> Values:
-        return self.losses.weights
-
-    @property
-    def is_plain(self) -> bool:
-        return self.losses.is_complete
 
     def refit(self, data: Values, weights: Values) -> Fit:
         return _fit_one(self.candidate, self.losses._replace(x=data, weights=weights))

@@ -7,11 +7,10 @@ from scipy import special
 
 from jaxrisk.fitting import selection
 from jaxrisk.fitting.data import Values
-from jaxrisk.fitting.estimator import Estimator
 from jaxrisk.fitting.inference import uncertainty
 from jaxrisk.fitting.margins.candidates import discrete
 from jaxrisk.fitting.margins.starts import starting_params
-from jaxrisk.fitting.margins.terms import Observations
+from jaxrisk.fitting.margins.terms import ColumnEstimator, Observations
 from jaxrisk.fitting.optimise.newton import Maximum
 from jaxrisk.fitting.parameters.parameterisation import Parameterisation
 from jaxrisk.fitting.result import Fit
@@ -42,20 +41,12 @@ def fit_frequencies(losses: Observations, values: np.ndarray, kind: str) -> Fit:
 
 
 @dataclasses.dataclass(frozen=True)
-class _FrequencyEstimator(Estimator):
+class _FrequencyEstimator(ColumnEstimator):
     losses: Observations
     values: np.ndarray
     kind: str
     places: np.ndarray  # of the rows among the values
     params: Parameterisation
-
-    @property
-    def data(self) -> Values:
-        return self.losses.x
-
-    @property
-    def weights(self) -> Values:
-        return self.losses.weights
 
     def refit(self, data: Values, weights: Values) -> Fit:
         return fit_frequencies(

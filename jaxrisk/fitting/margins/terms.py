@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.fitting.data import Values, namespace
+from jaxrisk.fitting.estimator import Estimator
 from jaxrisk.fitting.optimise.likelihood import Likelihood, Term
 from jaxrisk.fitting.optimise.rows import BLOCK, RowLikelihood
 from jaxrisk.fitting.parameters.packing import Packing
@@ -29,6 +30,24 @@ class Observations(NamedTuple):
     @property
     def is_complete(self) -> bool:
         return self.censored is None and self.truncation is None
+
+
+class ColumnEstimator(Estimator):
+    """That of one margin."""
+
+    losses: Observations
+
+    @property
+    def data(self) -> Values:
+        return self.losses.x
+
+    @property
+    def weights(self) -> Values:
+        return self.losses.weights
+
+    @property
+    def is_plain(self) -> bool:
+        return self.losses.is_complete
 
 
 class _Part(NamedTuple):

@@ -1,32 +1,25 @@
 """Forecasts for each row from the rows before it."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxrisk.copulas.base import checked_count
 from jaxrisk.fitting.copulas.fit import fit_copula
 from jaxrisk.fitting.data import as_numbers, check_rows
-from jaxrisk.fitting.inference.resampling import stacked, with_progress
-from jaxrisk.fitting.optimise.newton import Maximum
 from jaxrisk.fitting.result import Fit
 from jaxrisk.fitting.selection import attempt
-from jaxrisk.fitting.volatility.batch import maximise_each
 from jaxrisk.fitting.volatility.filtering import FREAK, Filtered
 from jaxrisk.fitting.volatility.findings import Findings, tail_reach
-from jaxrisk.fitting.volatility.fit import FEWEST_ROWS, at_bounds, model_at
-from jaxrisk.fitting.volatility.likelihood import Search
-from jaxrisk.fitting.volatility.recipe import Recipe, checked_series, terms_of, total_loss
+from jaxrisk.fitting.volatility.fit import FEWEST_ROWS
+from jaxrisk.fitting.volatility.recipe import Recipe, checked_series, total_loss
+from jaxrisk.fitting.volatility.refits import refits, trades_enough
 from jaxrisk.fitting.volatility.stale import Stale
 from jaxrisk.measures.arguments import as_level, warn_of_a_low_level
 from jaxrisk.measures.historical import var_and_tvar_of_rows
-from jaxrisk.numerics.execution.policy import Program
 from jaxrisk.numerics.labels.alignment import by_risk
 from jaxrisk.numerics.precision import tiny
 from jaxrisk.numerics.text import data_frame, notebook_table
@@ -34,7 +27,7 @@ from jaxrisk.volatility.models import GJR
 from jaxrisk.volatility.recursion import Terms
 
 _OWNER = "rolling_forecast"
-_VALUES_AT_ONCE, _PATHS, _DAYS_AT_ONCE = 2**18, 2**14, 256
+_PATHS, _DAYS_AT_ONCE = 2**14, 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,10 +113,8 @@ def rolling_forecast(
 
 
 def _checked_weights(weights: Any, names: tuple[str, ...]) -> np.ndarray:
-    weights, count = (
-        by_risk(_OWNER, "weights", weights, names if len(names) > 1 else None),
-        len(names),
-    )
+    count = len(names)
+    weights = by_risk(_OWNER, "weights", weights, names if count > 1 else None)
     weights = np.atleast_1d(as_numbers(_OWNER, "weights", weights))
     if weights.shape != (count,) or not np.isfinite(weights).all() or not weights.any():
         raise ValueError(
@@ -153,11 +144,11 @@ def _runs(
     """A series that hardly traded in a window gets a constant variance, which is plain history."""
     values, starts = findings.data.values, range(0, days, refit)
     padded = np.pad(values, ((0, refit), (0, 0)))
-    models = _refits(recipe, values, window, starts, notes, progress)
+    models = refits(recipe, values, window, starts, notes, progress)
     for first, (terms, laws) in zip(starts, models, strict=True):
         rows, count = padded[first : first + window + refit - 1], min(refit, days - first)
         stale = Stale.of(rows, window)
-        if (is_plain := ~_trades_enough(stale.first(window))).any():
+        if (is_plain := ~trades_enough(stale.first(window))).any():
             past = rows[:window]
             constant = Terms(past.mean(0), past.var(0) + tiny() ** 0.25, 0, 0, 0)
             terms = Terms(
@@ -170,10 +161,6 @@ def _runs(
             findings.unfiltered[first + window :][:count] = is_plain
         filtered = Filtered.of(rows, window, terms, stale, recipe.from_sample(), len(starts))
         yield _Run(first, count, filtered, laws)
-
-
-def _trades_enough(stale: Stale) -> np.ndarray:
-    return (~stale.idle).sum(0) >= min(FEWEST_ROWS, len(stale.idle) // 2)
 
 
 def _scenarios(
@@ -224,65 +211,3 @@ def _next_dependence(recipe: Recipe, last: Fit | None, residuals: np.ndarray) ->
         return fit_copula(recipe.copula, residuals)
     again = attempt(last.family, last._known_source().refit, residuals, np.ones(len(residuals)))
     return again if isinstance(again, Fit) else last
-
-
-def _refits(
-    recipe: Recipe,
-    values: np.ndarray,
-    window: int,
-    starts: range,
-    notes: list[str],
-    progress: bool | None,
-) -> Iterator[tuple[Terms, Any]]:
-    """For each window, the terms of all the series, and a function that gives their innovations."""
-    if not recipe.is_fitted:
-        terms = stacked([terms_of(model) for model in recipe.volatility])
-        laws = [model.innovations for model in recipe.volatility]
-        yield from [(terms, lambda: laws)] * len(starts)
-        return
-    search, count = recipe.volatility, values.shape[1]
-    windows, size = (
-        sliding_window_view(values, window, 0),
-        max(1, _VALUES_AT_ONCE // (window * count)),
-    )
-    z, (centre, scale) = np.tile(search.starts[0], (count, 1)), np.ones((2, count))
-    was_fitted, failed, stuck = np.zeros(count, bool), 0, 0
-    for group in with_progress(range(0, len(starts), size), "Forecasting", progress):
-        found, centres, scales = _fitted(
-            search, windows[starts[group : group + size]].reshape(-1, window).T
-        )
-        failed += (~found.converged).sum()
-        stuck += (found.converged & at_bounds(search, found.z).any(1)).sum()
-        for own in np.arange(len(centres)).reshape(-1, count):
-            is_good = found.converged[own]
-            z = np.where(is_good[:, None], found.z[own], z)
-            centre, scale = np.where(
-                is_good | ~was_fitted, [centres[own], scales[own]], [centre, scale]
-            )
-            was_fitted |= is_good
-            terms = jax.tree.map(np.asarray, _terms(search, z, centre, scale))
-            yield terms, lambda z=z: [model_at(search, each, 0.0, 1.0).innovations for each in z]
-    total = len(starts) * count
-    notes += [f"{failed} of {total} fits failed, and kept the last good parameters"] * bool(failed)
-    notes += [f"{stuck} of {total} fits have a parameter on a boundary"] * bool(stuck)
-
-
-def _fitted(search: Search, windows: np.ndarray) -> tuple[Maximum, np.ndarray, np.ndarray]:
-    """The maximum for each column, and the centre and scale by which it was standardised."""
-    stale = Stale.of(windows)
-    traded = stale.traded(windows)
-    centres, scales = search.location_and_scale(traded, np)
-    usable, count = _trades_enough(stale) & (scales > 0), len(scales)
-    found = Maximum(np.tile(search.starts[0], (count, 1)), np.zeros(count), np.zeros(count, bool))
-    if usable.any():
-        standard = (traded[:, usable] - centres[usable]) / scales[usable]
-        for part, own in zip(
-            found, maximise_each(search, standard.T, every_start=False), strict=True
-        ):
-            part[usable] = own
-    return found, np.nan_to_num(centres), np.where(usable, scales, 1.0)
-
-
-@functools.partial(Program, static=1)
-def _terms(search: Search, z: Array, centre: Array, scale: Array) -> Terms:
-    return search.terms(z.T, centre, scale)

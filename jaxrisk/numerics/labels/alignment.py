@@ -121,8 +121,10 @@ def by_row(owner: str, argument: str, value: Any, data: Labelled) -> Any:
     if _is_plain(value):
         return value
     given = labelled(owner, argument, value, keyed=True)
-    labels = (given.dates, data.dates) if _go_by_date(given, data) else (given.index, data.index)
-    return given.rows(order_of(f"{owner}: {argument}", *labels, "rows"))
+    title = f"{owner}: {argument}"
+    if _go_by_date(given, data):
+        return given.rows(order_of(title, given.dates, data.dates, "rows"))
+    return given.rows(order_of(title, given.index, data.index, "rows"))
 
 
 def _go_by_date(given: Labelled, data: Labelled) -> bool:

@@ -1,8 +1,11 @@
 """From a model, and any data behind it, to an `Analysis`."""
 
+import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -25,10 +28,12 @@ from jaxrisk.report.compute.figures import Judged
 from jaxrisk.report.compute.forecasts import tomorrow_of
 from jaxrisk.report.compute.lines import lines_of
 from jaxrisk.report.compute.parameters import parts_of, sensitivities_of
+from jaxrisk.report.compute.second_process import has_a_spare_core, started
 from jaxrisk.report.compute.subject import Subject
 from jaxrisk.report.compute.totals import (
     aggregate_of,
     has_fine_tables,
+    is_costly,
     model_of,
     thinned,
     totals_in,
@@ -36,6 +41,8 @@ from jaxrisk.report.compute.totals import (
 )
 from jaxrisk.report.results import MEASURES, Analysis, Data, Figure, Level
 from jaxrisk.report.wording import percent
+
+_Gradients = Callable[[], list[Judged]]  # VaR and TVaR with their slopes, at each level
 
 
 @quietly()
@@ -47,9 +54,40 @@ def analyse(
     tomorrow: bool = False,
 ) -> Analysis:
     """With `for_report`, also what only the report shows: other dependence, and draws."""
-    analysis = _figures(subject, source, progress, tomorrow)
-    if not for_report:
-        return analysis
+    with _gradients(subject) as gradients:
+        analysis, rough = _figures(subject, source, progress, gradients, tomorrow)
+        if for_report:
+            analysis = _with_pictures(subject, analysis, progress)
+        levels = [
+            _with_sensitivities(subject, *each)
+            for each in zip(analysis.levels, gradients(), rough, strict=True)
+        ]
+    analysis = dataclasses.replace(analysis, levels=[level for level, _ in levels])
+    notes, warnings = cautions(analysis)
+    warnings += [_warning_of(names, level.level) for level, names in levels if names]
+    if (table := subject.table) and (fit := subject.fit):
+        read, doubts = in_words(table._remarks, for_command=True)
+        notes = [*read, *(f"{note}." for note in fit.notes if note not in fit._misfits), *notes]
+        warnings = [*doubts, *(f"{misfit}." for misfit in fit._misfits), *warnings]
+    return dataclasses.replace(analysis, notes=notes, warnings=warnings)
+
+
+def _gradients(subject: Subject) -> contextlib.AbstractContextManager[_Gradients]:
+    """Those of a sampled model with tables take as long as all the rest, which needs none."""
+    total = subject.total
+    call = functools.partial(_at_each_level, thinned(total), subject.levels)
+    if total._is_sampled and is_costly(total) and not subject.fit and has_a_spare_core():
+        return started(call)
+    return contextlib.nullcontext(functools.cache(call))
+
+
+def _at_each_level(total: Risk, levels: tuple[float, ...]) -> list[Judged]:
+    return [Judged.of(*var_and_tvar_with_slopes(total, level)) for level in levels]
+
+
+def _with_pictures(
+    subject: Subject, analysis: Analysis, progress: Callable[[str], None]
+) -> Analysis:
     total, table, first = subject.tables.within(subject.total), subject.table, analysis.levels[0]
     dependence = None
     if np.count_nonzero(weights_of(total)) > 1 and analysis.copula:
@@ -59,9 +97,24 @@ def analyse(
     return dataclasses.replace(analysis, dependence=dependence, draws=draws)
 
 
+def _with_sensitivities(
+    subject: Subject, level: Level, both: Judged, rough: list[str]
+) -> tuple[Level, list[str]]:
+    found = both.part(0), both.part(1)
+    is_rough = any(np.any(x) for each in found for x in jax.tree.leaves(each.is_rough[1]))
+    entries = sensitivities_of(subject.total, subject.names, subject.fit, *found)
+    names = [*rough, "some sensitivities"] if is_rough else rough
+    return dataclasses.replace(level, sensitivities=entries), names
+
+
 def _figures(
-    subject: Subject, source: str, progress: Callable[[str], None], tomorrow: bool
-) -> Analysis:
+    subject: Subject,
+    source: str,
+    progress: Callable[[str], None],
+    gradients: _Gradients,
+    tomorrow: bool,
+) -> tuple[Analysis, list[list[str]]]:
+    """Without sensitivities and remarks; and for each level the names of the rough figures."""
     total, table, fit = subject.total, subject.table, subject.fit
     data = None
     if table is not None:
@@ -70,11 +123,12 @@ def _figures(
         progress("Estimating standard errors")
     copula, margins = parts_of(model_of(total), subject.names, fit)
     levels, rough = [], []
-    for level in subject.levels:
+    for index, level in enumerate(subject.levels):
         progress(f"Computing VaR, TVaR and their gradients at {percent(level)}")
-        figures, names = _level(subject, data, level)
+        both = gradients()[index] if fit or not total._is_sampled else None
+        figures, names = _level(subject, data, level, both)
         levels.append(figures)
-        rough += [_warning_of(names, level)] * bool(names)
+        rough.append(names)
     if tomorrow and table:
         progress("Forecasting the next period")
         coming = tomorrow_of(table, weights_of(total), aggregate_of(total), subject.levels)
@@ -94,13 +148,7 @@ def _figures(
         levels=levels,
         data=data,
     )
-    notes, warnings = cautions(analysis)
-    warnings += rough
-    if table and fit:
-        read, doubts = in_words(table._remarks, for_command=True)
-        notes = [*read, *(f"{note}." for note in fit.notes if note not in fit._misfits), *notes]
-        warnings = [*doubts, *(f"{misfit}." for misfit in fit._misfits), *warnings]
-    return dataclasses.replace(analysis, notes=notes, warnings=warnings)
+    return analysis, rough
 
 
 def _warning_of(names: list[str], level: float) -> str:
@@ -110,11 +158,12 @@ def _warning_of(names: list[str], level: float) -> str:
     )
 
 
-def _level(subject: Subject, data: Data | None, level: float) -> tuple[Level, list[str]]:
-    """With the names of the figures that are rough."""
+def _level(
+    subject: Subject, data: Data | None, level: float, both: Judged | None
+) -> tuple[Level, list[str]]:
+    """With the names of the rough figures. `both` has VaR and TVaR with slopes, if those serve."""
     total, fit, further = subject.total, subject.fit, (1 + level) / 2
-    both = Judged.of(*var_and_tvar_with_slopes(thinned(total), level))
-    found = [both.part(0), both.part(1)]
+    found = [] if both is None else [both.part(0), both.part(1)]
     figures = [each.part(0) for each in found]
     if total._is_sampled:  # without their slopes, they get a better estimate of their error
         both = Judged.of(*var_and_tvar_with_verdict(total, level))
@@ -135,30 +184,28 @@ def _level(subject: Subject, data: Data | None, level: float) -> tuple[Level, li
         stderr = fit.standard_error(model_of(found[index].value[1])) if fit else math.nan
         measures[name] = Figure(float(value), float(error), stderr, past.get(name, math.nan))
         rough += [MEASURES[name]] * bool(is_rough)
-    allocation, is_rough = _allocation(subject, data, level, found[1])
+    slopes = found[1].value[1] if found else None
+    allocation, is_rough = _allocation(subject, data, level, figures[1], slopes)
     rough += ["the shares"] * is_rough
-    rough += ["some sensitivities"] * any(
-        np.any(x) for each in found[:2] for x in jax.tree.leaves(each.is_rough[1])
-    )
-    sensitivities = sensitivities_of(total, subject.names, fit, *found[:2])
     beyond = history.exceedances(data.totals, measures["var"].value, level) if data else None
     lines = []
     if isinstance(total, Sum) and not data:
         capital = [each.value for each in figures[:2]]
-        lines = lines_of(total, level, capital, found[1].value[1], subject.tables)
-    return Level(level, measures, allocation, sensitivities, beyond, lines), rough
+        lines = lines_of(total, level, capital, slopes, subject.tables)
+    return Level(level, measures, allocation, [], beyond, lines), rough
 
 
 def _allocation(
-    subject: Subject, data: Data | None, level: float, tvar: Judged
+    subject: Subject, data: Data | None, level: float, tvar: Judged, slopes: Any
 ) -> tuple[dict[str, Figure], bool]:
-    """The shares, and whether any is rough. `tvar` comes with its slopes."""
+    """The shares, and whether any is rough. `slopes` are those of TVaR, or None."""
     total, weights = subject.total, weights_of(subject.total)
     if aggregate_of(total) != "sum":
         return {}, False
-    shares, errors, is_rough = tvar.value[:1], tvar.error[:1], False
+    shares, errors, is_rough = np.array([tvar.value]), np.array([tvar.error]), False
     if isinstance(total, Sum):
-        shares, errors = weights * tvar.value[1].weights, np.zeros(len(weights))
+        errors = np.zeros(len(weights))
+        shares = errors + np.nan if slopes is None else weights * slopes.weights
         # An infinite TVaR has no slopes, but may have finite shares.
         if not (has_fine_tables(total) and np.isfinite(shares).all()):
             try:

@@ -19,7 +19,7 @@ from jaxrisk.report.results import Capital, Line
 def lines_of(total: Any, level: float, capital: list, slopes: Any, tables: Tables) -> list[Line]:
     """The total, and then each node before its own risks.
 
-    `capital` is VaR and TVaR, and `slopes` are those of TVaR.
+    `capital` is VaR and TVaR, and `slopes` are those of TVaR, which a sampled total does without.
     """
     net, gross = dict(_capitals(total, level, capital, slopes, tables)), {}
     if any(hasattr(model, "_gross") for model in models_in(total)):
@@ -38,7 +38,7 @@ def _capitals(
 ) -> Iterator[tuple[tuple, Capital]]:
     var, tvar = map(float, capital)
     yield (), Capital(var, tvar, tvar)
-    lines = list(_below(total, slopes, 1.0))
+    lines = list(_below(total, total if total._is_sampled else slopes, 1.0))
     shares = [share for *_, share in lines]
     if total._is_sampled:
         shares = _from_leaves(

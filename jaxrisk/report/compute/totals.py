@@ -155,10 +155,11 @@ def _has_tables(total: Any) -> bool:
 
 def thinned(total: Risk) -> Risk:
     """With fewer points, if its tables make them costly, for what is drawn or shown roughly."""
-    return with_hook(total, "_thinned", _POINTS_FOR_TWO_DIGITS) if _is_costly(total) else total
+    return with_hook(total, "_thinned", _POINTS_FOR_TWO_DIGITS) if is_costly(total) else total
 
 
-def _is_costly(total: Any) -> bool:
+def is_costly(total: Any) -> bool:
+    """Whether some of its risks are tabulated first."""
     return _has_tables(total) or bool(histograms_in(total))
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import equinox as eqx
 import jax
 import numpy as np
+import pytest
 
 import jaxrisk as rk
 from jaxrisk import copulas, margins
@@ -32,6 +33,7 @@ def figures(total, level):
     return value, slope, rk.allocate(total, level)
 
 
+@pytest.mark.slow
 def test_every_reference_sum(never_compiled):
     dependence = [AnyCopula(*slot) for slot in slots_for(build("copula", copulas))]
     first, second = (

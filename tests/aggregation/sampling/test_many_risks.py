@@ -60,6 +60,7 @@ def test_normal_sum_with_shares_and_gradients(level):
     assert {name: slopes[name] for name in exact} == pytest.approx(exact, rel=3e-3)
 
 
+@pytest.mark.slow
 def test_a_sampled_sum_is_a_whole_risk():
     x, law = np.array([-8.0, -1.0, 0.5, 9.0]), stats.norm(0, DEVIATION)
     np.testing.assert_allclose(normals().sf(x), law.sf(x), rtol=1e-3)
@@ -69,6 +70,7 @@ def test_a_sampled_sum_is_a_whole_risk():
     )
 
 
+@pytest.mark.slow
 def test_hessian_of_tvar_in_the_weights():
     def exact(weights):
         sizes = SIGMAS * weights
@@ -87,6 +89,7 @@ def test_heavy_tails_in_a_stack_of_margins(alpha, level):
     assert total.joint.margins[-1].alpha == alpha
 
 
+@pytest.mark.slow
 def test_stated_error_covers_the_truth():
     exact, covered = lomax_tvar(3, 1.5, 0.99), 0
     for seed in range(30):
@@ -161,6 +164,7 @@ def test_an_estimate_of_several_figures_from_a_chosen_number_of_scrambles():
         rk.estimate(rk.tvar, total, 0.99, scrambles=1)
 
 
+@pytest.mark.slow
 def test_rare_defaults_against_exact_convolution():
     random = np.random.default_rng(0)
     sizes, chances = random.integers(1, 20, 30), random.uniform(0.002, 0.02, 30)

@@ -56,6 +56,7 @@ def test_shares_that_took_more_points_still_add_up():
 @pytest.mark.parametrize(
     "method", [rk.QMC(2**14), pytest.param(None, marks=slow)], ids=["fixed", "default"]
 )
+@pytest.mark.slow
 def test_the_check_keeps_the_derivatives_at_several_levels(method):
     def var(scale):
         return rk.value_at_risk(
@@ -79,6 +80,7 @@ def test_the_error_of_an_inner_node_is_included():
     assert abs(found - stats.gamma(40).ppf(0.999)) < 4 * verdict.error[0]
 
 
+@pytest.mark.slow
 def test_the_error_of_a_forecast_is_that_of_its_paths():
     closes = rk.datasets.eustockmarkets().values[:400, :2]
     losses, model = 1 - closes[1:] / closes[:-1], rk.volatility.EWMA(0.94)

@@ -61,6 +61,7 @@ def test_later_rows_change_no_earlier_forecast(row):
     assert after.var[day + 1] > 3 * after.var[day]
 
 
+@pytest.mark.slow
 def test_a_run_of_zeros_and_independent_losses_give_finite_forecasts():
     losses = np.random.default_rng(0).normal(size=(1500, 2))
     losses[990:1050, 0] = 0

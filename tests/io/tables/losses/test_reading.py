@@ -248,5 +248,5 @@ def test_events_are_added_up_by_year_and_empty_years_count(saved, first):
 @pytest.mark.parametrize("event", ["2,,7", ",3,7", "2,n/a,7"])
 def test_an_event_with_a_gap_is_not_dropped_from_its_year(saved, event):
     path = saved(f"Year,Fire,Storm\n1,5,1\n{event}\n2,4,2.5\n4,1.5,9\n")
-    with pytest.raises(DataError, match="the event in row 3 lacks (a loss in column|its year)"):
+    with pytest.raises(DataError, match=r"the event in row 3 lacks (a loss in column|its year)"):
         read_losses(path, "losses", years=6)
