@@ -18,6 +18,7 @@ from jaxrisk.numerics.execution.memory import remembered
 from jaxrisk.numerics.probability import Prob
 from jaxrisk.numerics.self_check import BATCHES
 from jaxrisk.numerics.sobol import sobol_chunk
+from jaxrisk.numerics.special.elementary import computed_once
 from jaxrisk.numerics.special.normal import normal_quantile
 
 _MOST_VALUES_KEPT = 2**22  # beyond this a second pass draws each chunk again
@@ -100,6 +101,7 @@ class Stream(eqx.Module):
         weights = jnp.exp(log_weights) / (parts @ jnp.full(parts.shape[1], float(self.points)))
         law = sampler.law
         scales = jnp.exp(law._rows(normal_quantile(points))[1]) if law._is_weighted else None
+        losses = computed_once(losses)  # or each kernel that reads them would transpose them again
         return Rows(losses, weights, sampler.on_atom(losses), scales)
 
     def _points(self, index: Array) -> Prob:
