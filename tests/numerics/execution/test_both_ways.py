@@ -1,4 +1,4 @@
-"""Every family and every engine, interpreted and compiled, in value and gradient."""
+"""Every family, interpreted and compiled, in value and gradient."""
 
 import jax
 import jax.numpy as jnp
@@ -6,18 +6,13 @@ import numpy as np
 import pytest
 
 import jaxrisk as rk
-from jaxrisk import copulas, margins
+from jaxrisk import margins
 from jaxrisk.numerics.execution.policy import Program
 from tests.copulas.examples import EXAMPLES as COPULAS
 from tests.margins.examples import EXAMPLES as MARGINS
+from tests.numerics.execution.test_engines import assert_same
 
 pytestmark = pytest.mark.filterwarnings("error")
-
-
-def assert_same(ours, compiled, tolerance=1e-10):
-    for x, y in zip(jax.tree.leaves(ours), jax.tree.leaves(compiled), strict=True):
-        size = np.abs(np.where(np.isfinite(y), y, 0)).max(initial=0)
-        np.testing.assert_allclose(x, y, rtol=tolerance, atol=1e-13 * size)
 
 
 @pytest.fixture(autouse=True)
@@ -62,21 +57,6 @@ def test_a_copula(name):
 
     example = COPULAS[name]
     check(figures, [example.build(*example.settings[0])])
-
-
-PAIR = [margins.Lomax(3.0, 2.0), margins.Weibull(1.5, 2.0)]
-THREE = rk.Joint(copulas.Gaussian(0.4, dim=3), [margins.LogNormal(0.0, s) for s in (0.3, 0.6, 1)])
-ENGINES = {
-    "quadrature": lambda: rk.Sum(rk.Joint(copulas.Gumbel(2.0), PAIR), [1.0, -0.3]),
-    "extremes": lambda: rk.Max(rk.Joint(copulas.Frank(3.0), PAIR)),
-    "sampling": lambda: rk.Sum(THREE, method=rk.QMC(2048)),
-}
-
-
-@pytest.mark.parametrize("name", ENGINES)
-def test_an_engine_by_a_plain_gradient_and_under_jit(name):
-    total, both = ENGINES[name](), jax.value_and_grad(rk.tvar)
-    assert_same(both(total, 0.99), jax.jit(both)(total, 0.99))
 
 
 @pytest.mark.parametrize("setting", ["never", "always"])
