@@ -40,6 +40,10 @@ WORKS = {
     "nine": Work("VaR of nine different pairs", [SCRIPT, "nine_pairs"]),
     "sweep": Work("`jit(vmap(...))` for VaR and TVaR at 200 thetas", [SCRIPT, "sweep"]),
     "vmap": Work("The same by `vmap` alone", [SCRIPT, "plain_sweep"]),
+    "loss": Work("`jit(grad(...))` of a loss of VaR and CTE", [SCRIPT, "loss_gradient"], 1e-7),
+    "optax": Work("A first optax step on that loss, under `jit`", [SCRIPT, "optax_step"]),
+    "slopes": Work("`vmap(grad(...))` of TVaR at 64 correlations", [SCRIPT, "t_gradients"], 1e-7),
+    "hessian": Work("A 2 by 2 Hessian of VaR", [SCRIPT, "hessian"], 1e-6),
     "six": Work("VaR and shares of six t risks under a t copula", [SCRIPT, "six_risks"], 3e-3),
     "two": Work("`jaxrisk analyze` on two columns of prices", ANALYZE, 1e-6, (2000, 2)),
     "again": Work("The same again, with the cache warm", ANALYZE, 1e-6, (2000, 2), again=True),
@@ -122,7 +126,7 @@ def compare(works, against, only=None):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("works", nargs="*", metavar="WORK", help=", ".join(WORKS))
-    parser.add_argument("--against", default="4967faa", metavar="COMMIT")
+    parser.add_argument("--against", default="b165d0d", metavar="COMMIT")
     parser.add_argument("--only", choices=["now", "then"])
     options = parser.parse_args()
     compare([WORKS[name] for name in options.works or WORKS], options.against, options.only)

@@ -50,3 +50,29 @@ def test_the_small_insurer_picks_the_cheapest_retention(never_compiled):
 
     assert cost(retention) < min(cost(0.9 * retention), cost(1.1 * retention))
     assert (shares > np.array([frequency.rate * claim.median(), 1200])).all()
+
+
+@pytest.mark.slow
+def test_optax_matches_the_quantiles_of_a_simulation_of_its_model():
+    script = example("quantile_matching")
+    total, sweep = script["main"]()
+    first, second = total.joint.margins
+    laws = [
+        stats.weibull_min(float(first.shape), 0, float(first.scale)),
+        stats.lognorm(float(second.sigma), 0, np.exp(second.mu)),
+    ]
+    quantiles = np.ravel([law.ppf(script["LINE_LEVELS"]) for law in laws])
+    np.testing.assert_allclose(quantiles, script["TARGETS"][:4], rtol=1e-5)
+    # Gumbel's copula has a positive stable frailty, drawn here by Kanter's formula.
+    alpha, random, rows = 1 / float(total.joint.copula.theta), np.random.default_rng(0), 2 * 10**6
+    angle, (own, *others) = random.uniform(0, np.pi, rows), random.exponential(size=(3, rows))
+    frailty = np.sin(alpha * angle) / np.sin(angle) ** (1 / alpha)
+    frailty *= (np.sin((1 - alpha) * angle) / own) ** (1 / alpha - 1)
+    losses = [
+        law.ppf(np.exp(-((e / frailty) ** alpha))) for law, e in zip(laws, others, strict=True)
+    ]
+    assert np.quantile(sum(losses), 0.99) == pytest.approx(script["TARGETS"][4], rel=0.01)
+    independent = losses[0] + random.permutation(losses[1])
+    assert sweep[0] == pytest.approx(np.quantile(independent, 0.99), rel=0.01)
+    assert (np.diff(sweep) > 0).all()
+    assert sweep[-1] < quantiles[1] + quantiles[3]

@@ -51,6 +51,47 @@ def plain_sweep():
     return sweep(lambda function: function)
 
 
+def judged_loss(total):
+    return (rk.value_at_risk(total, LEVEL) - 17) ** 2 + (rk.cte(total, LEVEL) - 22) ** 2
+
+
+def open_pair():
+    return total_of(copulas.Clayton(2.0), margins.LogNormal(0.1, 1.0), margins.Gamma(2.3, 1.5))
+
+
+def loss_gradient():
+    return jax.jit(jax.grad(judged_loss))(open_pair())
+
+
+def optax_step():
+    import optax
+
+    optimizer, total = optax.sgd(1e-4), open_pair()
+
+    @jax.jit
+    def step(total, state):
+        update, state = optimizer.update(jax.grad(judged_loss)(total), state)
+        return optax.apply_updates(total, update)
+
+    return step(total, optimizer.init(total))
+
+
+def t_gradients():
+    def tvar(rho):
+        risks = margins.StudentT(4.0, 0.0, 1.0), margins.StudentT(6.0, 0.5, 2.0)
+        return rk.tvar(total_of(copulas.StudentT(rho, 5.0), *risks), LEVEL)
+
+    return jax.vmap(jax.grad(tvar))(np.linspace(-0.8, 0.9, 64))
+
+
+def hessian():
+    def var(params):
+        risks = margins.LogNormal(0.0, params[1]), margins.Gamma(2.3, 1.5)
+        return rk.value_at_risk(total_of(copulas.Clayton(params[0]), *risks), LEVEL)
+
+    return jax.hessian(var)(np.array([2.0, 1.0]))
+
+
 def six_risks():
     risks = [margins.StudentT(4.0 + index / 2, 0.0, 1.0 + index / 4) for index in range(6)]
     total = total_of(copulas.StudentT(0.4, 5.0, dim=6), *risks)
