@@ -87,7 +87,8 @@ def optimal_weights(
             raise ValueError(NO_MEAN)
         return found
 
-    is_table, is_sampled = isinstance(joint, Scenarios), Sum(joint)._is_sampled
+    is_table = isinstance(joint, Scenarios)
+    is_sampled = not is_table and Sum(joint)._is_sampled
     table: Any = joint if is_table else simulate(joint, _ROWS_FOR_SCALES, jax.random.key(0))
     rows, chances = np.asarray(table.table, float), np.asarray(table._masses, float)
     chances = chances / chances.sum()
@@ -108,7 +109,7 @@ def optimal_weights(
                 f"{OWNER}: the shares are equal only at the weights {weights.round(4)}, which the "
                 "bounds or mean_loss rule out"
             )
-        if spread_of(parts) > equal_within(is_sampled and not is_table):
+        if spread_of(parts) > equal_within(is_sampled):
             parts = np.full_like(parts, parts.mean())
             message += "; outcomes tie at VaR, so `allocate` may split them otherwise than equally"
     return OptimalWeights(

@@ -49,15 +49,11 @@ def cautions(analysis: Analysis) -> tuple[list[str], list[str]]:
     return notes, list(dict.fromkeys(warnings))
 
 
-def low_level_warning(level: float) -> str:
-    note = low_level_note(level)
-    return f"{note[0].upper()}{note[1:]}."
-
-
 def _about_figures(level: Level) -> Iterator[str]:
     at, tvar = f"at {percent(level.level)}", level.measures["tvar"].value
     if level.level < 0.5:
-        yield low_level_warning(level.level)
+        note = low_level_note(level.level)
+        yield f"{note[0].upper()}{note[1:]}."
     if math.isinf(tvar):
         yield (
             "TVaR is infinite, because the model's tail is too heavy to have a mean. "

@@ -111,7 +111,7 @@ def ranks(
         raise TypeError(f"plot.ranks needs a Joint or a copula, got {type(model).__name__}")
     if len(pair) != 2 or not set(pair) <= set(range(model.dim)):
         raise ValueError(f"plot.ranks: pair must be two positions below {model.dim}, got {pair!r}")
-    names = model.names if isinstance(model, JointLaw) else [f"X{i + 1}" for i in range(model.dim)]
+    names = model.names if isinstance(model, JointLaw) else default_names(model.dim)
     data = by_column("plot.ranks", "data", data, model._labels)
     observed = None if data is None else _observations("ranks", data, model.dim)[:, list(pair)]
     draws = np.asarray(model.sample(jax.random.key(0), 2500))[:, list(pair)]
