@@ -13,7 +13,7 @@ from jaxrisk.io.tables.notes import Note, Step, note, warning
 from jaxrisk.io.tables.options import Options
 from jaxrisk.io.tables.parse.body import Body, find_body
 from jaxrisk.io.tables.parse.delimited import read_delimited
-from jaxrisk.io.tables.parse.grid import Column
+from jaxrisk.io.tables.parse.grid import Column, Grid
 from jaxrisk.io.tables.parse.numbers import NumberReader, plain_numbers
 from jaxrisk.io.tables.parse.shapes import MISSING, NUMBER, TEXT
 from jaxrisk.io.tables.parse.timeline import Timeline, find_timeline
@@ -44,11 +44,23 @@ def read_body(
 
     With `head`, a text file is read only to the end of the line that holds that byte.
     """
+    grid = yield from read_grid(path, options, head)
+    body = yield from find_body(grid, options.header_row)
+    return body, NumberReader(body.columns, grid.separator, options.decimal)
+
+
+def read_grid(
+    path: str | os.PathLike[str], options: Options, head: int | None = None, is_short: bool = False
+) -> Step[Grid]:
+    """Read a text file or a workbook as far as its cells. `head` is as for `read_body`.
+
+    `is_short` says that the table may have very few rows, so that no sheet is too short to hold it.
+    """
     data = read_bytes(os.fspath(path))
     if data.startswith(b"PK\x03\x04"):
         from jaxrisk.io.tables.parse.workbook import read_workbook
 
-        grid = yield from read_workbook(data, options)
+        grid = yield from read_workbook(data, options, is_short)
         for name in ("separator", "encoding"):
             if getattr(options, name) is not None:
                 yield warning("text option", option=Sentence("{--" + name + "}", {}))
@@ -59,9 +71,7 @@ def read_body(
         if head is not None:
             data = data[: data.find(b"\n", head) + 1 or None]
         grid = yield from read_delimited(data, options)
-    del data
-    body = yield from find_body(grid, options.header_row)
-    return body, NumberReader(body.columns, grid.separator, options.decimal)
+    return grid
 
 
 def chosen_columns(table: TypedTable, wanted: str | Sequence[str] | None) -> Step[list[Column]]:

@@ -20,12 +20,14 @@ _SAMPLE_ROWS = 200  # enough to get past any titles and tell whether a sheet hol
 _ROWS_OF_A_TABLE = 5  # a sheet with fewer rows of numbers is taken for a cover or notes
 
 
-def read_workbook(data: bytes, options: Options) -> Step[Grid]:
-    """The cells of one sheet of an .xlsx workbook."""
+def read_workbook(data: bytes, options: Options, is_short: bool = False) -> Step[Grid]:
+    """The cells of one sheet of an .xlsx workbook. If `is_short`, one row may be the table."""
     try:
         package = Package(zipfile.ZipFile(io.BytesIO(data)), len(data))
         with CalamineWorkbook.from_filelike(io.BytesIO(data)) as book:
-            name = yield from _choose_sheet(book, package, options.sheet)
+            name = yield from _choose_sheet(
+                book, package, options.sheet, 1 if is_short else _ROWS_OF_A_TABLE
+            )
             if (survey := package.survey(name)).problem:
                 raise DataError(f"sheet {quoted(name)} {survey.problem}")
             rows: list[list[Any]] = _sheet(book, name).to_python(skip_empty_area=False)
@@ -52,11 +54,18 @@ def read_workbook(data: bytes, options: Options) -> Step[Grid]:
 
 def _as_text(value: Any) -> str:
     """A workbook's value as the text of a cell, with a number marked as stored."""
+    if isinstance(value, bool):
+        return str(value).upper()
     return stored(value) if isinstance(value, float) else str(value).replace("\0", "")
 
 
-def _choose_sheet(book: CalamineWorkbook, package: Package, sheet: str | int | None) -> Step[str]:
-    """The name of the sheet to read: the given one, or the only one with a table of numbers."""
+def _choose_sheet(
+    book: CalamineWorkbook, package: Package, sheet: str | int | None, least: int
+) -> Step[str]:
+    """The name of the sheet to read: the given one, or the only one with enough numbers.
+
+    That is `least` rows of them, or else as many as any sheet has.
+    """
     sheets = [entry for entry in book.sheets_metadata if entry.typ == SheetTypeEnum.WorkSheet]
     names = [entry.name for entry in sheets]
     visible = [entry.name for entry in sheets if entry.visible == SheetVisibleEnum.Visible]
@@ -68,7 +77,7 @@ def _choose_sheet(book: CalamineWorkbook, package: Package, sheet: str | int | N
         return names[0]
     counts = {name: _rows_with_numbers(book, package, name) for name in visible or names}
     most = max(counts.values())
-    tables = [name for name, count in counts.items() if count >= min(most, _ROWS_OF_A_TABLE)]
+    tables = [name for name, count in counts.items() if count >= min(most, least)]
     if len(tables) > 1:
         raise refusal(
             "the workbook has the sheets {names:list}; choose one with {--sheet}", names=tables
