@@ -6,13 +6,13 @@ import stat
 from pathlib import Path
 
 
-def write_atomically(path: str | os.PathLike[str], text: str) -> None:
-    """Write UTF-8 text beside the file, then move it into place.
+def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None:
+    """Write bytes, or text as UTF-8, beside the file, then move it into place.
 
     An existing file keeps its permissions, and a symbolic link keeps pointing at it. A device or a
     pipe cannot be replaced, and is written to directly.
     """
-    name, data = os.fspath(path), text.encode()
+    name, data = os.fspath(path), content.encode() if isinstance(content, str) else content
     try:
         check_writable(name)
         if _is_device(name):
