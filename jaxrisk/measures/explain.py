@@ -13,6 +13,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.aggregation.reinsurance.apportioned import apportioned
+from jaxrisk.aggregation.scenarios import Scenarios
+from jaxrisk.aggregation.stress.given_total import steady_means
 from jaxrisk.aggregation.sum import Sum
 from jaxrisk.aggregation.trees import is_tree, leaf_shares
 from jaxrisk.margins import yardsticks
@@ -49,7 +51,11 @@ _GOOD_DERIVATIVE = 5.0  # the error allowed in a sampled derivative, in percent 
 
 
 def allocate(
-    total: Risk, level: npt.ArrayLike, measure: str = "tvar", leaves: bool = False
+    total: Risk,
+    level: npt.ArrayLike,
+    measure: str = "tvar",
+    leaves: bool = False,
+    smooth: bool = False,
 ) -> Array:
     """Euler allocation: each risk's share of a sum's TVaR or VaR.
 
@@ -63,6 +69,9 @@ def allocate(
         measure: "tvar" or "var".
         leaves: Whether a risk that is itself a `Sum` is replaced by its own risks, depth first.
             One under a cover stays whole, and a tree under a cover is refused.
+        smooth: Whether a table's shares of VaR come from a straight line through the rows near
+            VaR, and not from the one row at it. They still add up to VaR. Shares of TVaR, and
+            those of other laws, are means over many outcomes already, and stay as they are.
 
     Returns:
         The shares, of shape `(*level.shape, risks)`, in the order of the sum's risks.
@@ -80,7 +89,11 @@ def allocate(
     if measure not in ("tvar", "var"):
         raise ValueError(f'allocate: measure must be "tvar" or "var", got {measure!r}')
     parts = _as_sum(total, leaves)
-    shares = _splitter(parts, leaves)(parts, as_level("allocate", level), measure == "tvar")
+    u = as_level("allocate", level)
+    if smooth and measure == "var" and isinstance(parts.joint, Scenarios):
+        shares = _smooth_shares(parts, u)
+    else:
+        shares = _splitter(parts, leaves)(parts, u, measure == "tvar")
     if parts is total:
         return shares
     return _adding_up(shares, (tvar if measure == "tvar" else value_at_risk)(total, level))
@@ -141,6 +154,12 @@ def _leaf_shares(total: Sum, u: Prob, of_tail: bool) -> WithTables:
 def _allocate(total: Sum, u: Prob, of_tail: bool) -> Array:
     """The shares of a sum's own risks in its TVaR if `of_tail`, or else in its VaR."""
     return nan_unless(~jnp.isnan(u.p[..., None]), total._engine()._shares(u, of_tail))
+
+
+@compiled(raises=True, check=Check(_of_the_total, adds_up=True))
+def _smooth_shares(total: Sum, u: Prob) -> Array:
+    """The shares of a table's risks in its VaR, by regression on the rows near it."""
+    return total.weights * steady_means(total, total._quantile(u))
 
 
 class Sensitivities(dict[str, Array], Displayed):

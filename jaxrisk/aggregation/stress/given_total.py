@@ -18,7 +18,7 @@ from jaxrisk.aggregation.sampling.engine import SampledEngine
 from jaxrisk.aggregation.sampling.proposal import Target
 from jaxrisk.aggregation.sampling.run import Run
 from jaxrisk.aggregation.scenarios import Paths, Scenarios
-from jaxrisk.aggregation.stress.neighbours import ROUNDINGS, Window, fitted
+from jaxrisk.aggregation.stress.neighbours import FEWEST_ROWS, ROUNDINGS, Window, fitted
 from jaxrisk.aggregation.stress.pair_atoms import means_on_atom
 from jaxrisk.numerics.batching import elementwise, replaced
 from jaxrisk.numerics.failure import Failure, failing_unless, propagate_nan
@@ -29,6 +29,9 @@ from jaxrisk.numerics.self_check import BATCHES
 # A table has few rows, so a line is steadier. A sample has enough for a parabola, whose bias is
 # then far below the noise that the self-check sees.
 _TABLE_DEGREE, _SAMPLE_DEGREE = 1, 2
+# Steady shares rest on at least so many rows, of which one that comes or goes then weighs about 2%.
+# A short table gives only one in so many of its rows, lest the body stand in for the tail.
+_STEADY_ROWS, _STEADY_ONE_IN = 100, 4
 _NARROWINGS = (1, 3, 9)  # of a sample's window; the last triples the noise, which 9 runs make good
 _SIGNIFICANT = 4  # standard errors, so that noise seldom narrows the window even of many risks
 # How far the quantile at a value's level may be from that value, against the size of the risks,
@@ -56,10 +59,16 @@ def means_given(total: Any, values: Array) -> Array:
     return elementwise(one, values, batch=1)
 
 
-def table_means(total: Any, values: Array) -> tuple[Array, Array]:
+def table_means(total: Any, values: Array, fewest: int = FEWEST_ROWS) -> tuple[Array, Array]:
     """`means_given` for an aggregate of `Scenarios`, and how many rows each result is worth."""
     table, masses = total.joint.table, total.joint._masses
-    return elementwise(lambda x: _of_rows(total, table, masses, x, is_law=False), values, batch=1)
+    return elementwise(lambda x: _of_rows(total, table, masses, x, False, fewest), values, batch=1)
+
+
+def steady_means(total: Any, values: Array) -> Array:
+    """The means of `table_means` from a wider window, so that they hardly hang on any one row."""
+    rows = min(_STEADY_ROWS, len(total.joint.table) // _STEADY_ONE_IN)
+    return table_means(total, values, max(rows, FEWEST_ROWS))[0]
 
 
 def _factors(contrast: Array | None, batches: int) -> Array:
@@ -67,10 +76,13 @@ def _factors(contrast: Array | None, batches: int) -> Array:
     return jnp.ones(batches) if contrast is None else 1 + contrast
 
 
-def _of_rows(total: Any, losses: Array, masses: Array, value: Array, is_law: bool) -> tuple:
+def _of_rows(
+    total: Any, losses: Array, masses: Array, value: Array, is_law: bool, fewest: int = FEWEST_ROWS
+) -> tuple:
     """The means from rows and their masses, and the number of equal rows that they are worth."""
     sizes = jnp.abs(losses) @ jnp.abs(total.weights) if total._kind == "sum" else jnp.abs(value)
-    window = Window.of(total._combine(losses), masses, ROUNDINGS * eps() * sizes, value, is_law)
+    rounding = ROUNDINGS * eps() * sizes
+    window = Window.of(total._combine(losses), masses, rounding, value, is_law, fewest)
     factors = _factors(total.joint._contrast if isinstance(total.joint, Paths) else None, 1)
     terms, moments = window.terms(_TABLE_DEGREE), window.moments(_TABLE_DEGREE, len(factors))
     batches = losses.reshape(len(factors), -1, losses.shape[1])

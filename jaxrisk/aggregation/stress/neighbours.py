@@ -17,7 +17,7 @@ from jaxrisk.numerics.precision import eps, tiny
 ROUNDINGS = 16  # of a row's size, within which its total equals a value
 # A window has at least this many rows, which cut the noise of one row to about a third. A total
 # that as many rows share, or that has the probability of one row among as many, is an atom.
-_FEWEST_ROWS = 20
+FEWEST_ROWS = 20
 # The window holds 4 * m^(4/5) rows, where m lie on the lesser side of the value. That power
 # balances a line's bias against its noise, and the factor makes it span one tail scale at m = 1000.
 _WINDOW_FACTOR, _WINDOW_POWER = 4.0, 0.8
@@ -33,14 +33,22 @@ class Window(NamedTuple):
     gap: Array  # between the nearest totals on its two sides; infinite if one side has none
 
     @staticmethod
-    def of(totals: Array, masses: Array, rounding: Array, value: Array, is_law: bool) -> "Window":
+    def of(
+        totals: Array,
+        masses: Array,
+        rounding: Array,
+        value: Array,
+        is_law: bool,
+        fewest: int = FEWEST_ROWS,
+    ) -> "Window":
         """The window on vectors of `totals` and their `masses`; on an atom it is just that atom.
 
         Totals within `rounding` are one. With `is_law` the rows are no sample but all the outcomes
-        of a model, so that any total which equals the value is an atom.
+        of a model, so that any total which equals the value is an atom. Beside atoms, the window
+        has at least `fewest` rows.
         """
         known = lax.stop_gradient((totals, masses, rounding, value))
-        inside, on_atom, width, gap = _extent(*known, is_law)
+        inside, on_atom, width, gap = _extent(*known, is_law, fewest)
         distances = jnp.where(inside & ~on_atom, totals - value, 0.0) / width
         return Window(
             jnp.where(inside, masses, 0.0), distances, jnp.where(gap < jnp.inf, gap / width, gap)
@@ -84,7 +92,9 @@ def fitted(moments: Array, sums: Array, factors: Array) -> Array:
     return coefficients @ jnp.tensordot(factors, sums, 1)
 
 
-def _extent(totals: Array, masses: Array, rounding: Array, value: Array, is_law: bool) -> tuple:
+def _extent(
+    totals: Array, masses: Array, rounding: Array, value: Array, is_law: bool, fewest: int
+) -> tuple:
     """Which rows are in the window, whether it is an atom, its half-width, and its gap."""
     is_possible, gaps = masses > 0, totals - value
     hits = is_possible & (jnp.abs(gaps) <= rounding)
@@ -96,10 +106,10 @@ def _extent(totals: Array, masses: Array, rounding: Array, value: Array, is_law:
     # So the window ends at the next atoms, unless there is little else.
     ends = [jnp.where(is_atom, side, jnp.inf).min() for side in (below, above)]
     is_between = is_possible & ~is_atom & (-gaps < ends[0]) & (gaps < ends[1])
-    counts = jnp.where(is_between.sum() >= _FEWEST_ROWS, is_between, is_possible)
+    counts = jnp.where(is_between.sum() >= FEWEST_ROWS, is_between, is_possible)
     sizes = jnp.where(counts, jnp.abs(gaps), jnp.inf)
     lesser = jnp.minimum((counts & (gaps < 0)).sum(), (counts & (gaps > 0)).sum())
-    rows = jnp.maximum(_WINDOW_FACTOR * lesser**_WINDOW_POWER, _FEWEST_ROWS).astype(jnp.int32)
+    rows = jnp.maximum(_WINDOW_FACTOR * lesser**_WINDOW_POWER, fewest).astype(jnp.int32)
     furthest = jnp.sort(sizes)[jnp.minimum(rows, counts.sum() - 1)]
     second = jnp.where(jnp.abs(gaps - gaps[sizes.argmin()]) > 2 * rounding, sizes, jnp.inf).min()
     width = jnp.where(on_atom, 1.0, jnp.maximum(furthest, _ROOM * second))
@@ -114,5 +124,5 @@ def _in_atoms(totals: Array, masses: Array, rounding: Array) -> Array:
     keys, slack = keys[order], jnp.broadcast_to(rounding, keys.shape)[order]
     reached = jnp.pad(jnp.cumsum(masses[order]), (1, 0))
     first, last = rank(keys, keys - slack, "left"), rank(keys, keys + slack, "right")
-    is_likely = (reached[last] - reached[first]) * _FEWEST_ROWS >= reached[-1]
-    return jnp.zeros(len(keys), bool).at[order].set((last - first >= _FEWEST_ROWS) | is_likely)
+    is_likely = (reached[last] - reached[first]) * FEWEST_ROWS >= reached[-1]
+    return jnp.zeros(len(keys), bool).at[order].set((last - first >= FEWEST_ROWS) | is_likely)
