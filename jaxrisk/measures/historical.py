@@ -39,3 +39,12 @@ def var_and_tvar_of_rows(totals: np.ndarray, levels: np.ndarray) -> np.ndarray:
     var = ordered[:, _rank(count, flat) - 1]
     excess = np.maximum(ordered[:, None, int(count * flat.min()) :] - var[..., None], 0).sum(-1)
     return np.stack([var, var + excess / (count * (1 - flat))]).reshape(2, -1, *levels.shape)
+
+
+def over_periods(losses: np.ndarray, periods: int, compound: bool) -> np.ndarray:
+    """Each column's loss over each run of so many rows: compounded, or else added up."""
+    count = len(losses) - periods + 1
+    total = losses[:count]
+    for later in range(1, periods):
+        total = total + losses[later:][:count] * (1 - total if compound else 1)
+    return total

@@ -53,20 +53,33 @@ class Terms(NamedTuple):
         about_mu = mean_of((losses - mu) ** 2, xp)
         return xp.where(from_sample, about_mu, backcast(losses, xp.where(is_near, mean, mu), xp))
 
-    def total_loss(self, variance: Array, innovations: Array, largest: Array) -> Array:
-        """The sum of the losses over the periods of each path, from the `variance` of the first.
+    def total_loss(
+        self, variance: Array, paths: "Innovations", largest: Array, compound: bool
+    ) -> Array:
+        """The loss over the periods of each path, from the `variance` of the first.
 
-        No shock is beyond `largest`. An innovation of NaN is a period without trade.
+        No shock is beyond `largest`. With `compound` each loss is a share of what is left, and at
+        most all of it; otherwise the losses add up.
         """
 
-        def step(variance: Array, innovation: Array) -> tuple[Array, Array]:
+        def step(state: tuple[Array, Array], picks: Array) -> tuple[tuple[Array, Array], None]:
+            (variance, total), innovation = state, jnp.asarray(paths.rows)[picks]
             shock = jnp.clip(jnp.sqrt(variance) * innovation, -largest, largest)
             is_idle = jnp.isnan(innovation)
             following = jnp.where(is_idle, variance, self.impact(shock) + self.beta * variance)
-            return following, jnp.where(is_idle, 0.0, self.mu + shock)
+            loss = jnp.where(is_idle, 0.0, self.mu + shock)
+            added = (1 - total) * jnp.minimum(loss, 1.0) if compound else loss
+            return (following, total + added), None
 
-        first = jnp.broadcast_to(variance, innovations.shape[1:])
-        return lax.scan(step, first, innovations)[1].sum(0)
+        first = jnp.broadcast_to(variance, (paths.picks.shape[1], paths.rows.shape[1]))
+        return lax.scan(step, (first, jnp.zeros_like(first)), paths.picks)[0][1]
+
+
+class Innovations(NamedTuple):
+    """The innovations along some paths. One that is NaN is a period without trade."""
+
+    rows: Any  # with a column for each series
+    picks: Any  # the row of each period and path
 
 
 def decayed_sums(sources: Array, decay: Array, reverse: bool = False) -> Array:

@@ -20,7 +20,7 @@ from jaxrisk.fitting.result import Fit, warn_unless_converged
 from jaxrisk.fitting.volatility.filtering import Filtered
 from jaxrisk.fitting.volatility.findings import TAIL, Findings
 from jaxrisk.fitting.volatility.fit import FEWEST_ROWS, checked_stale, fit_columns
-from jaxrisk.markets.forecasts.recipe import UNSTATED, Recipe, checked_series, terms_of, total_loss
+from jaxrisk.markets.forecasts.recipe import UNSTATED, Recipe, checked_series, terms_of
 from jaxrisk.numerics.batching import stacked
 from jaxrisk.numerics.text import data_frame, format_table
 from jaxrisk.volatility.models import GJR, Volatility
@@ -71,6 +71,7 @@ def forecast(
     innovations: Any = UNSTATED,
     copula: Any = None,
     key: Array | None = None,
+    compound: bool = False,
 ) -> Fit:
     """The joint law of the losses over the next periods, by filtered volatility.
 
@@ -87,6 +88,8 @@ def forecast(
         innovations: The family of innovations with which a class is fitted.
         copula: The family or families for `residuals="copula"`, as in `fit_copula`.
         key: The JAX random key that scrambles the paths; by default a fixed one.
+        compound: Whether each loss along a path is a fraction of what the earlier ones left, as
+            for a position that is held. The losses must then be minus simple returns.
 
     Returns:
         A `Fit` whose `model` is that law. Its `volatility` has each series' model, and `sigma`
@@ -101,7 +104,9 @@ def forecast(
     owner = "forecast"
     least = FEWEST_ROWS if isinstance(volatility, type) else 2
     data, names, notes = checked_series(owner, losses, least, "a forecast")
-    recipe = Recipe.of(owner, names, volatility, residuals, horizon, innovations, copula, key)
+    options = volatility, residuals, horizon, innovations, copula, key, compound
+    recipe = Recipe.of(owner, names, *options)
+    recipe.check_units(owner, data.values, names)
     values, stale = data.values, checked_stale(owner, data.values, names, least)
     findings = Findings(data, names, stale)
     fits = fit_columns(recipe.volatility, stale.traded(values), names) if recipe.is_fitted else []
@@ -147,7 +152,7 @@ def _coming_losses(
     """The forecast's law: simulated paths, scaled residuals, or scaled innovations."""
     if recipe.horizon > 1:
         paths = recipe.paths(run, laws, copula, _MOST_PATHS)
-        return Paths(total_loss(run.terms, run.variances[-1], paths, recipe.limits(run)[0]), names)
+        return Paths(recipe.total_loss(run, paths, 0), names)
     if recipe.residuals == "historical":
         return Scenarios(run.next_losses(0), names=names)
     parts = zip(run.sigmas[0], laws, run.terms.mu, run.stale.share_untraded(), strict=True)

@@ -25,10 +25,11 @@ from jaxrisk.numerics.sobol import MOST_DIMENSIONS, scramble_seeds, sobol_chunk
 from jaxrisk.numerics.special.normal import normal_quantile, normal_tails
 from jaxrisk.numerics.text import warn_the_caller
 from jaxrisk.volatility.models import GJR, Volatility
-from jaxrisk.volatility.recursion import Terms
+from jaxrisk.volatility.recursion import Innovations, Terms
 
 MOST_PERIODS = 260  # a year of trading days
-_MOST_VALUES = 2**24  # innovations in all paths together, which is 128 MB in double precision
+_MOST_VALUES = 2**24  # that are held at once, which is 128 MB in double precision
+_MOST_STEPS = 2**28  # of all series along all paths, which take a few seconds
 
 
 class _Unstated:
@@ -49,6 +50,7 @@ class Recipe(NamedTuple):
     horizon: int
     copula: Any
     key: Any
+    compound: bool
 
     @staticmethod
     def of(
@@ -60,11 +62,14 @@ class Recipe(NamedTuple):
         innovations: Any = UNSTATED,
         copula: Any = None,
         key: Any = None,
+        compound: bool = False,
     ) -> "Recipe":
         """The recipe for series of these names, from the arguments of `forecast`."""
         columns = len(names)
         check_choice(owner, "residuals", residuals, ("historical", "copula"))
-        most = min(MOST_PERIODS, MOST_DIMENSIONS // (columns + 3))  # room for latent factors
+        most = MOST_PERIODS
+        if residuals == "copula":  # with room for latent factors
+            most = min(most, MOST_DIMENSIONS // (columns + 3))
         if checked_count(owner, "horizon", horizon, least=1) > most:
             raise ValueError(f"{owner}: horizon must be at most {most}, got {horizon}")
         if copula is not None and residuals != "copula":
@@ -83,7 +88,7 @@ class Recipe(NamedTuple):
                 raise ValueError(f"{fault}; pass them to the model, as in EWMA(0.94, StudentT(5))")
             warn_the_caller(f"{fault}; with historical residuals neither has an effect")
         key = None if key is None else checked_key(owner, key)
-        return Recipe(given, residuals, horizon, copula, key)
+        return Recipe(given, residuals, horizon, copula, key, bool(compound))
 
     @property
     def is_fitted(self) -> bool:
@@ -95,24 +100,35 @@ class Recipe(NamedTuple):
         models = [self.volatility] if self.is_fitted else self.volatility
         return np.array([model.start == "sample" for model in models])
 
-    def paths(self, run: Filtered, laws: Sequence[Any], copula: Any, most: int) -> Array:
-        """Innovations (horizon, paths, columns): rows of residuals, or draws through a copula.
+    def check_units(self, owner: str, losses: np.ndarray, names: tuple[str, ...]) -> None:
+        """Refuse to compound losses that cannot be shares of a price."""
+        if self.compound and (largest := losses.max(0)).max() > 1:
+            raise ValueError(
+                f"{owner}: compound needs losses as fractions, like 0.01 for 1%, but "
+                f"{names[largest.argmax()]} has one of {largest.max():.3g}"
+            )
 
-        An innovation is NaN on a day without trade.
-        """
+    def paths(self, run: Filtered, laws: Sequence[Any], copula: Any, most: int) -> Innovations:
+        """At most `most` paths: of rows of residuals, or of draws through a copula."""
         residuals = run.residuals[: run.window]
-        untraded = run.stale.first(run.window).share_untraded()
-        count = min(most, 2 ** int(np.log2(_MOST_VALUES / (self.horizon * residuals.shape[1]))))
         key = jax.random.key(0) if self.key is None else self.key
-        if self.residuals == "historical":
-            return _resampled(self.horizon, count, key, residuals)
-        shares = untraded if untraded.any() else None
-        return _drawn(self.horizon, count, key, MarginStack.of(laws), copula, shares)
 
-    def limits(self, run: Filtered) -> np.ndarray:
-        """The caps on the shocks of the paths from each day; none for a model's own law."""
-        limits = run.limits_on_paths()
-        return limits if self.residuals == "historical" else np.full_like(limits, np.inf)
+        def count(values: float) -> int:
+            return min(most, 2 ** int(np.log2(values / residuals.shape[1])))
+
+        if self.residuals == "historical":
+            paths = count(min(_MOST_VALUES, _MOST_STEPS / self.horizon))
+            return _resampled(self.horizon, paths, key, residuals)
+        untraded = run.stale.first(run.window).share_untraded()
+        shares, paths = untraded if untraded.any() else None, count(_MOST_VALUES / self.horizon)
+        return _drawn(self.horizon, paths, key, MarginStack.of(laws), copula, shares)
+
+    def total_loss(self, run: Filtered, paths: Innovations, day: int, repeats: int = 1) -> Array:
+        """Each series' loss over each path, from one of the run's forecast days."""
+        variance, limit = run.variances[run.window + day], np.full(run.losses.shape[1], np.inf)
+        if self.residuals == "historical":  # a model's own law needs no cap
+            limit = run.limits_on_paths()[day]
+        return _total_loss(self.compound, run.terms, variance, paths, limit, repeats=repeats)
 
 
 def _models(owner: str, volatility: Any, names: tuple[str, ...]) -> list[Volatility] | None:
@@ -131,18 +147,18 @@ def _models(owner: str, volatility: Any, names: tuple[str, ...]) -> list[Volatil
 
 
 @functools.partial(Program, static=2)
-def _resampled(horizon: int, count: int, key: Array, residuals: Array) -> Array:
-    """Rows of residuals picked by Sobol points, of shape (horizon, count, columns)."""
+def _resampled(horizon: int, count: int, key: Array, residuals: Array) -> Innovations:
+    """Rows of residuals, picked by Sobol points."""
     points = sobol_chunk(scramble_seeds(key, horizon), 0, count, count).p.T
     ranked = residuals[jnp.argsort(jnp.nansum(residuals, 1))]  # so that even points give even paths
-    return ranked[jnp.minimum(points * len(ranked), len(ranked) - 1).astype(int)]
+    return Innovations(ranked, jnp.minimum(points * len(ranked), len(ranked) - 1).astype(int))
 
 
 @functools.partial(Program, static=2)
 def _drawn(
     horizon: int, count: int, key: Array, laws: MarginStack, copula: Any, untraded: Array | None
-) -> Array:
-    """Innovations drawn through the copula from Sobol points, as (horizon, count, columns)."""
+) -> Innovations:
+    """Innovations drawn through the copula from Sobol points."""
     dimensions = horizon * (copula._latent_dim if copula else 1)
     points = sobol_chunk(scramble_seeds(key, dimensions), 0, count, count)
     z = normal_quantile(points).reshape(count, horizon, -1).swapaxes(0, 1)
@@ -152,10 +168,17 @@ def _drawn(
         tails = normal_tails(-jnp.abs(z)).p / (1 - untraded)
         z = -jnp.sign(z) * normal_quantile(Prob.of(jnp.minimum(tails, 0.5)))
     draws = laws.for_sampling().map(lambda law, z: law._from_normal(z), z)
-    return draws if untraded is None else jnp.where(tails > 0.5, jnp.nan, draws)
+    draws = draws if untraded is None else jnp.where(tails > 0.5, jnp.nan, draws)
+    picks = jnp.arange(horizon * count).reshape(horizon, count)
+    return Innovations(draws.reshape(picks.size, -1), picks)
 
 
-total_loss = Program(Terms.total_loss)
+@functools.partial(Program, static=1)
+def _total_loss(
+    compound: bool, terms: Terms, variance: Array, paths: Innovations, largest: Array
+) -> Array:
+    """`Terms.total_loss` as a program."""
+    return terms.total_loss(variance, paths, largest, compound)
 
 
 def checked_series(

@@ -16,10 +16,10 @@ from jaxrisk.fitting.volatility.filtering import FREAK, Filtered
 from jaxrisk.fitting.volatility.findings import Findings, tail_size
 from jaxrisk.fitting.volatility.fit import FEWEST_ROWS
 from jaxrisk.fitting.volatility.stale import Stale
-from jaxrisk.markets.forecasts.recipe import Recipe, checked_series, total_loss
+from jaxrisk.markets.forecasts.recipe import Recipe, checked_series
 from jaxrisk.markets.forecasts.refits import refits, trades_enough
 from jaxrisk.measures.arguments import as_level, warn_of_a_low_level
-from jaxrisk.measures.historical import var_and_tvar_of_rows
+from jaxrisk.measures.historical import over_periods, var_and_tvar_of_rows
 from jaxrisk.numerics.labels.alignment import by_risk
 from jaxrisk.numerics.precision import tiny
 from jaxrisk.numerics.text import WithNotes, data_frame
@@ -65,6 +65,7 @@ def rolling_forecast(
     *,
     volatility: Any = GJR,
     progress: bool | None = None,
+    step: int = 1,
     **options: Any,
 ) -> RollingForecast:
     """VaR and TVaR of `losses @ weights` for each row, from the `window` rows before it alone.
@@ -78,7 +79,10 @@ def rolling_forecast(
             between. A refit that fails keeps the last good parameters.
         volatility: As in `forecast`; None gives plain historical simulation.
         progress: Whether to show a bar; by default only on a terminal.
-        **options: The other keywords of `forecast`.
+        step: Only every this many rows is forecast, counting back from the last that can be. With
+            the `horizon` as the step, the losses do not overlap.
+        **options: The other keywords of `forecast`. Plain historical simulation takes `horizon`
+            and `compound`, and then uses each run of that many rows in the window.
 
     Returns:
         A result with the portfolio's `losses` after the first window, the `var` and `tvar` made
@@ -89,35 +93,41 @@ def rolling_forecast(
         rk.rolling_forecast(losses, [1], 0.9, window=40, volatility=None).var[0]  # 35.0
     """
     window = checked_count(_OWNER, "window", window, FEWEST_ROWS)
-    refit = checked_count(_OWNER, "refit", refit, 1)
+    refit, step = checked_count(_OWNER, "refit", refit, 1), checked_count(_OWNER, "step", step, 1)
     data, names, remarks = checked_series(_OWNER, losses, window + 1, f"a window of {window}")
     values, weights = data.values, _checked_weights(weights, names)
     levels = np.asarray(as_level(_OWNER, level).p, float)
     warn_of_a_low_level(_OWNER, levels)
     recipe = Recipe.of(_OWNER, names, GJR if volatility is None else volatility, **options)
-    horizon, totals, notes = recipe.horizon, values @ weights, list[str]()
+    recipe.check_units(_OWNER, values, names)
+    horizon, notes = recipe.horizon, list[str]()
     purpose = f"a window of {window} and a horizon of {horizon}"
     check_rows(_OWNER, len(values), window + horizon, purpose)
-    if recipe.residuals == "historical" and horizon == 1 and window * (1 - levels.max()) < 1 - 1e-6:
+    if volatility is None and (others := [k for k in options if k not in ("horizon", "compound")]):
+        raise ValueError(f"{_OWNER}: plain historical simulation takes no {others[0]}")
+    is_simulated = volatility is not None and (horizon > 1 or recipe.residuals == "copula")
+    if not is_simulated and (window - horizon + 1) * (1 - levels.max()) < 1 - 1e-6:
         raise ValueError(
             f"{_OWNER}: a window of {window} has no row beyond the level {levels.max():g}"
         )
-    days = len(values) - window - horizon + 1
+    totals = over_periods(values, horizon, recipe.compound) @ weights
+    days = len(totals) - window
+    is_wanted = np.arange(days)[::-1] % step == 0
     findings = Findings(data, names, Stale.of(values))
     if volatility is not None:
         runs = _runs(recipe, findings, window, min(refit, days), days, notes, progress)
-        scenarios = _scenarios(recipe, runs, weights, findings, days, notes)
-    elif options:
-        raise ValueError(f"{_OWNER}: plain historical simulation takes no {next(iter(options))}")
+        scenarios = _scenarios(recipe, runs, weights, findings, is_wanted, notes)
     else:
-        windows = sliding_window_view(totals[:-1], window)
-        scenarios = iter(np.array_split(windows, 1 + days // _DAYS_AT_ONCE))
-    var, tvar = np.concatenate([var_and_tvar_of_rows(rows, levels) for rows in scenarios], 1)
-    if horizon > 1:
-        notes.append(f"the losses overlap, so test only every {horizon}th row")
+        windows = sliding_window_view(totals, window - horizon + 1)[
+            is_wanted.argmax() : days : step
+        ]
+        scenarios = iter(np.array_split(windows, 1 + len(windows) // _DAYS_AT_ONCE))
+    found = [var_and_tvar_of_rows(rows, levels) for rows in scenarios if len(rows)]
+    var, tvar = np.concatenate(found, 1)
+    if horizon > step:
+        notes.append(f"the losses overlap, so test only every {-(-horizon // step)}th row")
     notes += [*remarks, *findings.notes(_OWNER, is_filtered=volatility is not None)]
-    realised = sliding_window_view(totals[window:], horizon).sum(1)
-    return RollingForecast(realised, var, tvar, level, tuple(notes))
+    return RollingForecast(totals[window:][is_wanted], var, tvar, level, tuple(notes))
 
 
 def _checked_weights(weights: Any, names: tuple[str, ...]) -> np.ndarray:
@@ -176,16 +186,16 @@ def _scenarios(
     runs: Iterator[_Run],
     weights: np.ndarray,
     findings: Findings,
-    days: int,
+    is_wanted: np.ndarray,
     notes: list[str],
 ) -> Iterator[np.ndarray]:
-    """The portfolio's scenarios, a row for each day."""
-    dependence, kept, fits = None, 0, 0
+    """The portfolio's scenarios, a row for each day that is wanted."""
+    dependence, kept, fits, repeats = None, 0, 0, int(is_wanted.sum())
     for first, count, run, laws in runs:
         if recipe.residuals == "historical":
             findings.check(first, count, run, None)
         if recipe.residuals == "historical" and recipe.horizon == 1:
-            yield from _of_one_period(run, weights, count)
+            yield from _of_one_period(run, weights, is_wanted[first:][:count])
             continue
         if recipe.residuals == "copula" and len(weights) > 1:
             past = np.nan_to_num(run.residuals[: run.window])
@@ -193,18 +203,20 @@ def _scenarios(
             kept, fits = kept + (dependence is last), fits + 1
         paths = recipe.paths(run, laws(), dependence and dependence.model, _PATHS)
         if recipe.residuals == "copula":
-            findings.check(first, count, run, tail_size(np.asarray(paths[0])))
-        for sigma, limit in zip(run.sigmas[:count], recipe.limits(run), strict=False):
-            losses = total_loss(run.terms, sigma**2, paths, limit, repeats=days)
-            yield (np.asarray(losses) @ weights)[None]
+            findings.check(first, count, run, tail_size(np.asarray(paths.rows)[paths.picks[0]]))
+        for day in np.flatnonzero(is_wanted[first:][:count]):
+            yield (np.asarray(recipe.total_loss(run, paths, day, repeats)) @ weights)[None]
     notes += [f"{kept} of {fits} fits of the copula failed, and kept the last"] * bool(kept)
 
 
-def _of_one_period(run: Filtered, weights: np.ndarray, days: int) -> Iterator[np.ndarray]:
+def _of_one_period(
+    run: Filtered, weights: np.ndarray, is_wanted: np.ndarray
+) -> Iterator[np.ndarray]:
     """The portfolio's historical scenarios for one period ahead, in blocks of days.
 
     One product serves all the series that trade daily and have no freak residual.
     """
+    days = len(is_wanted)
     is_odd = (run.worst_residuals[days - 1] > FREAK) | np.isnan(run.residuals).any(0)
     windows = sliding_window_view(np.where(is_odd, 0.0, run.residuals), run.window, 0)
     exposures, mean = run.sigmas * weights, run.terms.mu @ (weights * ~is_odd)
@@ -213,7 +225,7 @@ def _of_one_period(run: Filtered, weights: np.ndarray, days: int) -> Iterator[np
         totals = (exposures[own, None] @ windows[own])[:, 0] + mean
         if is_odd.any():
             totals += [run.next_losses(day, is_odd) @ weights[is_odd] for day in range(days)[own]]
-        yield totals
+        yield totals[is_wanted[own]]
 
 
 def _next_dependence(recipe: Recipe, last: Fit | None, residuals: np.ndarray) -> Fit:
