@@ -99,6 +99,15 @@ _WORDS = {
     "subtract 1 and set {--kind=returns}.",
     "price jump": "In {cell} is far from the price before it; look for a typing error or a share "
     "split.",
+    # Short histories.
+    "filled": "Filled {missing:,} of the {rows:,} returns of {name:q} from {from}, which explain "
+    "{explained:.0%} of its variance, and from its own residuals.",
+    "also filled": "Filled the shorter gaps of {names:list} likewise.",
+    "rough fill": "The history of {names:list} is mostly filled, from under {least} returns, so "
+    "the volatility and the dependence are rough.",
+    "filled to the end": "The last return of {names:list} is missing and was filled, so a forecast "
+    "misses the latest moves.",
+    "much filled": "Of all returns, {share:.0%} are filled and were not observed.",
     # Returns.
     "percent": "Column {name:q} was read as percent.",
     "fractions": "Column {name:q} was read as fractions (0.01 for 1%) despite its name; if that is "

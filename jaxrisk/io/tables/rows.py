@@ -1,12 +1,12 @@
 """From columns of numbers to complete rows, in order of time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from jaxrisk.io.messages import refusal
-from jaxrisk.io.tables.notes import Step, note
+from jaxrisk.io.tables.notes import Step, completed, note
 from jaxrisk.io.tables.parse.timeline import time_order
 from jaxrisk.io.tables.parse.totals import total_rows
 from jaxrisk.io.tables.typed import TypedTable
@@ -34,9 +34,15 @@ class Rows:
 
 
 def complete_rows(
-    table: TypedTable, series: Sequence[np.ndarray], newest_first: bool
+    table: TypedTable,
+    series: Sequence[np.ndarray],
+    newest_first: bool,
+    unusable: Callable[[np.ndarray, np.ndarray | None], np.ndarray] | None = None,
 ) -> Step[Rows]:
-    """The rows of the series in order of time, without totals and rows that lack a value."""
+    """The rows of the series in order of time, without totals and rows that lack a value.
+
+    With `unusable`, rows may lack values: it marks those to drop, from values and dates in order.
+    """
     body, dates, values = table.body, table.timeline.dates, np.column_stack(series)
     undated = np.zeros(len(values), bool) if dates is None else np.isnat(dates)
     suspects = body.labelled_total.copy()  # and the last row, even without a label
@@ -48,6 +54,10 @@ def complete_rows(
         yield note("joined")
         values, totals = joined[0], totals | joined[1]
     incomplete = np.isnan(values).any(axis=1) | undated
+    if unusable is not None:
+        order = completed(time_order(dates, len(values), newest_first))[0]
+        order = order[~(undated | totals | body.empty)[order]]
+        incomplete[order] = unusable(values[order], None if dates is None else dates[order])
     dropped = incomplete & ~body.empty & ~totals
     read = int(np.count_nonzero(~body.empty & ~totals))
     if dropped.sum() == read:

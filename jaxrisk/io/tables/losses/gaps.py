@@ -25,7 +25,8 @@ def without_repeats(rows: Rows) -> Step[Rows]:
     repeats = np.flatnonzero(rows.dates[1:] == rows.dates[:-1]) + 1
     if not len(repeats):
         return rows
-    clashes = repeats[(rows.values[repeats] != rows.values[repeats - 1]).any(axis=1)]
+    are_same = np.isclose(rows.values[repeats], rows.values[repeats - 1], 0, 0, equal_nan=True)
+    clashes = repeats[~are_same.all(axis=1)]
     if len(clashes):
         pair = rows.numbers[clashes[0] - 1 : clashes[0] + 1]
         raise refusal(

@@ -2,8 +2,8 @@
 
 import os
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from jaxrisk.io.messages import DataError, folded, refusal
 from jaxrisk.io.tables.losses.calendars import check_one_calendar
 from jaxrisk.io.tables.losses.events import by_year, check_events, check_years, years_of
 from jaxrisk.io.tables.losses.gaps import single_periods, without_repeats
+from jaxrisk.io.tables.losses.holdings import columns_of
 from jaxrisk.io.tables.losses.periods import (
     Events,
     Fields,
@@ -48,6 +49,7 @@ class Losses(Table):
     Attributes:
         kind: What the file held: "prices", "returns" or "losses".
         returns_dropped: How many returns were left out because they would span a gap.
+        filled: Which `values` were filled and not observed, in their shape; None without `fill`.
 
     Example:
         Path("gap.csv").write_text("DAX\\n100\\n98\\nNA\\n101\\n103\\n")
@@ -56,6 +58,8 @@ class Losses(Table):
 
     kind: str = "losses"
     returns_dropped: int = 0
+    filled: np.ndarray | None = None
+    _fills: tuple[Any, ...] = field(default=(), kw_only=True)  # a `Fill` for each such column
 
 
 def read_losses(
@@ -65,6 +69,7 @@ def read_losses(
     percent: bool = False,
     years: int | None = None,
     year_column: str | None = None,
+    fill: bool = False,
     **options: Any,
 ) -> Losses:
     """Read a file of "prices", "returns" or "losses" as one column of losses for each risk.
@@ -82,6 +87,8 @@ def read_losses(
             as many further years.
         year_column: With `years`, the column of each event's year or date. By default it is found
             by its name or its dates.
+        fill: For prices and returns, keep the rows in which only some series have a value, and fill
+            the others by regression on them, with resampled residuals. A series needs 30 returns.
         **options: The options of `read_table`.
 
     Returns:
@@ -96,23 +103,52 @@ def read_losses(
         Path("closes.csv").write_text("DAX\\n100\\n98\\n102.9\\n")
         rk.read_losses("closes.csv", "prices")["DAX"]  # [0.02, -0.05]
     """
+    check_years(years, year_column, _checked(kind, percent, fill))
+    if years is not None:
+        return Losses._read(path, _annual(path, years, year_column, Options(**options)))
+    return Losses._read(path, _steps(path, kind, percent, fill, Options(**options)))
+
+
+def read_held(
+    path: str,
+    kind: str,
+    positions: Sequence[str],
+    fill: bool,
+    percent: bool = False,
+    **options: Any,
+) -> Losses:
+    """Like `read_losses`, for the columns that some positions name, in the file's order."""
+    kind = _checked(kind, percent, fill)
+    return Losses._read(path, _steps(path, kind, percent, fill, Options(**options), positions))
+
+
+def _checked(kind: str, percent: bool, fill: bool) -> str:
+    """The kind, once it is known to be one and to suit these options."""
     if kind not in KINDS:
         raise refusal(
             "{--kind} must be one of {kinds:list}, got {given}", kinds=KINDS, given=repr(kind)
         )
     if percent and kind != "returns":
         raise refusal("{--percent=True} is for returns, not for {kind}", kind=kind)
-    check_years(years, year_column, kind)
-    if years is not None:
-        return Losses._read(path, _annual(path, years, year_column, Options(**options)))
-    return Losses._read(path, _steps(path, kind, percent, Options(**options)))
+    if fill and kind == "losses":
+        raise refusal("{--fill=True} is for prices and returns, not for losses")
+    return kind
 
 
 def _steps(
-    path: str | os.PathLike[str], kind: str, percent: bool, options: Options
+    path: str | os.PathLike[str],
+    kind: str,
+    percent: bool,
+    fill: bool,
+    options: Options,
+    positions: Sequence[str] = (),
 ) -> Step[Losses]:
     """The steps of `read_losses` for a table whose rows are not added up by year."""
     table = yield from read_typed(path, options)
+    if positions:
+        headings = [column.name for column in table.body.columns]
+        held = sorted(set(columns_of(positions, headings)))
+        options = replace(options, columns=[headings[i] for i in held])
     if kind == "losses":
         fields = Fields.of(table)
         yield from check_rows_as_losses(table, fields, options.columns is not None)
@@ -123,7 +159,10 @@ def _steps(
         check_one_calendar(table, options.date_order)
     for column, numbers in zip(columns, series, strict=True):
         yield from check_codes(column, numbers, kind)
-    rows = yield from complete_rows(table, series, options.newest_first)
+    if fill:  # which alone needs scipy
+        from jaxrisk.io.tables.losses.short_histories import bridged, closed_rows, filled
+    unusable = closed_rows if fill else None
+    rows = yield from complete_rows(table, series, options.newest_first, unusable)
     values, dates, spanning = rows.values, rows.dates, 0
     if kind == "prices":
         rows = yield from without_repeats(rows)
@@ -136,7 +175,13 @@ def _steps(
             yield from check_losses(column.name, losses)
     names = tuple(column.name for column in columns)
     counts = rows.read, rows.dropped
-    return Losses(names, values, dates, *counts, kind=kind, returns_dropped=spanning)
+    losses = Losses(names, values, dates, *counts, kind=kind, returns_dropped=spanning)
+    if not fill:
+        return losses
+    whole, fills = yield from filled(values, names, dates)
+    if kind == "prices" and fills:
+        whole = bridged(whole, rows.values, used)
+    return replace(losses, values=whole, filled=np.isnan(values), _fills=fills)
 
 
 def _annual(
@@ -176,7 +221,8 @@ def _from_prices(
     if len(prices) < 2:
         raise DataError("a return needs two rows of prices, and there is one")
     for column, values in zip(columns, prices.T, strict=True):
-        yield from check_prices(column.name, values, rows.numbers)
+        if (is_known := ~np.isnan(values)).any():
+            yield from check_prices(column.name, values[is_known], rows.numbers[is_known])
     if rows.dates is None and not options.newest_first:
         yield from _explain_order(table, options)
     used = yield from single_periods(rows)
@@ -216,16 +262,19 @@ def _from_returns(columns: list[Column], rows: Rows, percent: bool) -> Step[np.n
     """Minus the returns as fractions, after dividing those in percent by 100."""
     returns = rows.values.copy()
     for column, values in zip(columns, returns.T, strict=True):
+        if not (is_known := ~np.isnan(values)).any():
+            continue
         signed = has_percent_signs(column)
         # A workbook shows 0.015 as 1.5% under such a name too, so the size must agree.
         named = bool(re.search(r"(?i)%|\bpercent\b", column.name))
-        named = named and np.abs(values).mean() > LIKE_PERCENT
+        named = named and np.abs(values[is_known]).mean() > LIKE_PERCENT
         if not signed and (percent or named):
             values /= 100
             yield note("percent", name=column.name)
         elif not signed and "%" in column.name:
             yield warning("fractions", name=column.name)
-        yield from check_returns(column.name, values, rows.numbers, signed or percent or named)
+        known = values[is_known], rows.numbers[is_known]
+        yield from check_returns(column.name, *known, signed or percent or named)
     if rows.dates is not None and (repeats := rows.dates[1:] == rows.dates[:-1]).any():
         yield warning("same date", rows=rows.numbers[1:][repeats])
     return 0.0 - returns
