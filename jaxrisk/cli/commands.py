@@ -20,6 +20,7 @@ _EXAMPLES = """\b
 Examples:
   jaxrisk demo --report demo.html
   jaxrisk analyze closes.csv --kind prices --weights 0.6,0.4 --value 1000000
+  jaxrisk analyze closes.csv --kind prices --positions book.csv --export today.xlsx
   jaxrisk analyze claims.xlsx --kind losses --level 0.995 --save model.toml
   jaxrisk analyze fires.csv --kind claims --splice-threshold 10 --return-period 200
   jaxrisk analyze model.toml --stress stresses.toml --json
@@ -117,11 +118,18 @@ _STRESS = (
 )
 _OUTPUT = (
     _option("--report", "FILE.html", "Write a report as one page."),
+    _option("--export", "FILE.xlsx", "Write every table to a workbook, as numbers."),
     _option("--json", None, "Print one JSON object and nothing else."),
     _option("--quiet", None, "Show no progress."),
 )
 _TOMORROW = _option(
     "--tomorrow", None, "Add the next period's figures, from the latest volatility."
+)
+_HORIZON = _option("--horizon", "N", "Forecast over N periods, with returns compounded.", 10)
+_BOOK = (
+    _option("--positions", "FILE", "A name, a value in money and perhaps a group on each row."),
+    _option("--fill", None, "Fill short histories from the longer ones, as --positions does."),
+    _option("--no-fill", None, "Use only the rows in which every position has a value."),
 )
 _EVENTS = (
     _option("--years", "N", "Add up events by year, over N years.", 10000),
@@ -148,6 +156,14 @@ _PARSING = (
     _option("--missing", "TEXT", "Means no value, like -99. May be repeated.", repeats=True),
     _option("--percent", None, "Returns are like 1.5 for 1.5%."),
 )
+_POSITIONS_PARSING = (
+    _option("--positions-columns", "ROLE=NAME", "Like name=Ticker,value=MV,group=Desk."),
+    _option("--positions-sheet", "NAME", "As --sheet, for the positions; and so on."),
+    _option("--positions-decimal", ".|,", "As --decimal."),
+    _option("--positions-separator", "CHAR", "As --separator."),
+    _option("--positions-encoding", "NAME", "As --encoding."),
+    _option("--positions-header-row", "N", "As --header-row.", 3),
+)
 
 
 def _print_version(wanted: bool) -> None:
@@ -172,13 +188,16 @@ def _jaxrisk(
     _TABLE_OR_MODEL,
     _ANY_KIND,
     *_PORTFOLIO,
+    *_BOOK,
     *_MODEL,
     *_STRESS,
     *_OUTPUT,
     _TOMORROW,
+    _HORIZON,
     *_EVENTS,
     *_CLAIMS,
     *_PARSING,
+    *_POSITIONS_PARSING,
 )
 def analyze(**options: Any) -> None:
     """Fit a model to a table, or load a model file, and measure its risk.
@@ -190,7 +209,18 @@ def analyze(**options: Any) -> None:
 
 
 @app.command(short_help="Test a rolling VaR forecast against the losses that followed.")
-@_takes(_TABLE, _KIND, *_PORTFOLIO, _VALUE, *_ROLLING, *_OUTPUT, *_PARSING)
+@_takes(
+    _TABLE,
+    _KIND,
+    *_PORTFOLIO,
+    *_BOOK,
+    _VALUE,
+    *_ROLLING,
+    _HORIZON,
+    *_OUTPUT,
+    *_PARSING,
+    *_POSITIONS_PARSING,
+)
 def backtest(**options: Any) -> None:
     """Forecast VaR and TVaR for each row from the rows before it, beside plain historical VaR."""
     window, refit = options.pop("window"), options.pop("refit")
@@ -199,7 +229,7 @@ def backtest(**options: Any) -> None:
 
 
 @app.command(short_help="Analyse four European stock indices, 1991 to 1998.")
-@_takes(*_PORTFOLIO, *_MODEL, *_STRESS, *_OUTPUT)
+@_takes(*_PORTFOLIO, *_MODEL, *_STRESS, *_OUTPUT, _HORIZON)
 def demo(**options: Any) -> None:
     """Analyse the bundled closes of the DAX, SMI, CAC and FTSE, 1991 to 1998."""
     file = str(Path(__file__).parents[1] / "io" / "data" / "eustockmarkets.csv")
@@ -217,6 +247,10 @@ def _request(
     amounts = None if weights is None else numbers_in("--weights", weights)
     given = {each.name: options.pop(each.name, None) for each in (_COLUMNS, *_PARSING, *_EVENTS)}
     reading = {name: x for name, x in given.items() if x is not False and x not in (None, [])}
+    given = {each.name: options.pop(each.name, None) for each in _POSITIONS_PARSING}
+    options["positions_reading"] = {
+        name.removeprefix("positions_"): x for name, x in given.items() if x is not None
+    }
     if options.get("period") is not None:
         options["period"] = years_in(options["period"])
     levels = [*(level or ()), *map(level_of, return_period or ())]
@@ -232,7 +266,8 @@ def _run(json: bool, quiet: bool, **options: Any) -> None:
     with _progress(quiet) as progress:
         output = (run_backtest if request.rolling else run)(request, json, progress)
     print(output, flush=True)
-    for what, path in (("model", request.save), ("report", request.report)):
+    written = {"model": request.save, "report": request.report, "workbook": request.export}
+    for what, path in written.items():
         if path and not quiet:
             print(f"Wrote the {what} to {path}", file=sys.stderr)
 

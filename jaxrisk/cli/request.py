@@ -23,6 +23,10 @@ _NOT_FOR_A_YEAR = (
     "years",
     "percent",
     "newest_first",
+    "positions",
+    "horizon",
+    "fill",
+    "no_fill",
 )
 _UNSUITED = {  # the options that mean nothing for a kind of file
     "claims": (*_NOT_FOR_A_YEAR, "value"),
@@ -31,13 +35,18 @@ _UNSUITED = {  # the options that mean nothing for a kind of file
 # Of --points: fewer leave hardly a draw in the tail, and more cost too much time and memory.
 _FEWEST_POINTS, _MOST_POINTS = 2**10, 2**26
 _SHORTEST_WINDOW = 30  # rows; fewer say too little about volatility or a tail
+_LONGEST_HORIZON = 260  # periods, as for `forecast`, which cannot be imported before the checks
 _LONGEST_PERIOD = 1e15  # the level of a longer return period would round to 1
 _HEAD_BYTES = 4096  # a model file gives its format before any table, so near its start
 
 
 @dataclass(frozen=True)
 class Request:
-    """The command's options. `reading` has those for `read_losses` that were given."""
+    """The command's options.
+
+    `reading` has those for `read_losses` that were given, and `positions_reading` those for
+    `read_positions`.
+    """
 
     file: str
     kind: str | None = None
@@ -59,6 +68,12 @@ class Request:
     reporting_threshold: float | None = None
     splice_threshold: float | None = None
     period: tuple[int, int] | None = None  # the first and the last year of claims
+    positions: str | None = None
+    positions_reading: dict[str, Any] = field(default_factory=dict)
+    fill: bool = False
+    no_fill: bool = False
+    horizon: int | None = None
+    export: str | None = None
 
     def __post_init__(self) -> None:
         for level in self.levels:
@@ -78,14 +93,33 @@ class Request:
         if self.points is not None and not _FEWEST_POINTS <= self.points <= _MOST_POINTS:
             allowed_points = f"[{_FEWEST_POINTS}, {_MOST_POINTS}]"
             raise ValueError(f"--points must lie in {allowed_points}, got {self.points}")
+        if self.horizon is not None and not 1 <= self.horizon <= _LONGEST_HORIZON:
+            raise ValueError(f"--horizon must lie in [1, {_LONGEST_HORIZON}], got {self.horizon}")
         self._check_source()
         self._check_kind()
+        self._check_positions()
         self._check_outputs()
 
     @property
     def source(self) -> str:
         """The input's name in the output; a report is handed on, so without its folder."""
         return self.title or ("standard input" if self.file == "-" else Path(self.file).name)
+
+    @property
+    def fills(self) -> bool:
+        """Whether short histories are to be filled, as they are by default for positions."""
+        return self.fill or bool(self.positions and not self.no_fill and self.kind != "losses")
+
+    @property
+    def periods_ahead(self) -> int:
+        """The horizon of the forecast, or 0 if none is asked for."""
+        return self.horizon or int(bool(self.tomorrow or self.positions or self.rolling))
+
+    @property
+    def outputs(self) -> dict[str, str]:
+        """The files to write, by their flags."""
+        named = {"--save": self.save, "--report": self.report, "--export": self.export}
+        return {flag: path for flag, path in named.items() if path is not None}
 
     @property
     def is_model_file(self) -> bool:
@@ -108,10 +142,11 @@ class Request:
             raise ValueError(
                 f"--window must be at least {_SHORTEST_WINDOW}, and --refit at least 1"
             )
-        if self.is_model_file and (self.rolling or self.tomorrow):
+        if self.is_model_file and self.periods_ahead:
             raise ValueError(f"a forecast needs data, but {self.file!r} is a model file")
         if self.is_model_file:
-            for_data = {"kind": self.kind, "copula": self.copula, "margins": self.margins}
+            for_data: dict = {"kind": self.kind, "copula": self.copula, "margins": self.margins}
+            for_data |= {"fill": self.fill, "no_fill": self.no_fill}
             if given := [name for name, value in for_data.items() if value] + [*self.reading]:
                 flag = "--" + given[0].replace("_", "-")
                 raise ValueError(f"{flag} is for data, but {self.file!r} is a model file")
@@ -141,20 +176,41 @@ class Request:
         if (self.splice_threshold or math.inf) <= (self.reporting_threshold or 0):
             raise ValueError("--splice-threshold must lie above --reporting-threshold")
 
+    def _check_positions(self) -> None:
+        """Refuse a missing positions file, options that it replaces, and its own without it."""
+        if self.fill and self.no_fill:
+            raise ValueError("--fill and --no-fill contradict each other")
+        if self.positions is None:
+            for name in self.positions_reading:
+                raise ValueError(f"--positions-{name.replace('_', '-')} needs --positions")
+            return
+        if self.positions == self.file == "-":
+            raise ValueError("the data and --positions cannot both come from standard input")
+        if self.positions != "-" and not os.path.exists(self.positions):
+            raise FileNotFoundError(f"--positions: there is no file {self.positions!r}")
+        given = vars(self) | self.reading
+        for name in ("weights", "value", "columns", "years"):
+            if given.get(name) is not None:
+                raise ValueError(f"--{name} is not for --positions, which has names and amounts")
+        if self.aggregate not in (None, "sum"):
+            raise ValueError(f"--aggregate {self.aggregate} is not for --positions, which add up")
+
     def check_spares(self, paths: Iterable[str]) -> None:
         """Refuse an output that would overwrite one of the files that a model file names."""
         for path in paths:
-            for flag, output in [("--save", self.save), ("--report", self.report)]:
-                if output and _same_file(output, path):
+            for flag, output in self.outputs.items():
+                if _same_file(output, path):
                     raise ValueError(f"{flag} {output!r} would overwrite an event loss table")
 
     def _check_outputs(self) -> None:
         """Refuse an output that cannot be written, or would overwrite the input or the other."""
         taken = {"the input": "/dev/stdin" if self.file == "-" else self.file}
         taken |= {f"the stresses in {path!r}": path for path in self.stress}
-        for flag, path in [("--save", self.save), ("--report", self.report)]:
-            if path is None:
-                continue
+        if self.positions is not None:
+            taken["the positions"] = "/dev/stdin" if self.positions == "-" else self.positions
+        if self.export is not None and not self.export.lower().endswith(".xlsx"):
+            raise ValueError(f"--export writes a workbook, so name it .xlsx, got {self.export!r}")
+        for flag, path in self.outputs.items():
             for owner, other in taken.items():
                 if _same_file(path, other):
                     raise ValueError(f"{flag} {path!r} would overwrite {owner}; give another name")

@@ -25,29 +25,41 @@ def run(request: Request, in_json: bool, progress: Callable[[str], None]) -> str
 
         progress("Drawing the report")
         write_atomically(request.report, as_html(analysis))
+    if request.export:
+        from jaxrisk.report.export.analysis import sheets_of
+        from jaxrisk.report.export.workbook import as_workbook
+
+        write_atomically(request.export, as_workbook(sheets_of(analysis)))
     return as_json(analysis) if in_json else as_text(analysis)
 
 
 def run_backtest(request: Request, in_json: bool, progress: Callable[[str], None]) -> str:
-    """Carry out `backtest`: write the report if asked for, and return the text to print."""
-    table, (window, refit) = _read(request), request.rolling or (0, 0)
-    if len(table) < window + 2:
+    """Carry out `backtest`: write the files asked for, and return the text to print."""
+    (table, held), (window, refit) = _read(request), request.rolling or (0, 0)
+    horizon = request.periods_ahead
+    if len(table) < (least := window + 2 * horizon):
         raise ValueError(
-            f"{request.source}: too few rows: a window of {window:,} needs at least {window + 2:,} "
+            f"{request.source}: too few rows: a window of {window:,} needs at least {least:,} "
             f"observations, got {len(table):,}; lower --window"
         )
     start_jax()
     from jaxrisk.cli.subject import portfolio_of
-    from jaxrisk.report.compute.forecasts import compare_forecasts
+    from jaxrisk.report.compute.backtests import compare_forecasts
     from jaxrisk.report.render import backtest
 
     progress(f"Forecasting {len(table) - window:,} rows")
     with _warnings_as_text() as raised:
-        found = compare_forecasts(portfolio_of(request, table), request.source, window, refit)
+        portfolio = portfolio_of(request, table, held)
+        found = compare_forecasts(portfolio, request.source, window, refit, horizon)
     found = dataclasses.replace(found, warnings=[*found.warnings, *raised])
     if request.report:
         progress("Drawing the report")
         write_atomically(request.report, backtest.as_html(found))
+    if request.export:
+        from jaxrisk.report.export.backtest import sheets_of
+        from jaxrisk.report.export.workbook import as_workbook
+
+        write_atomically(request.export, as_workbook(sheets_of(found)))
     return backtest.as_json(found) if in_json else backtest.as_text(found)
 
 
@@ -58,7 +70,8 @@ def analysis_of(request: Request, progress: Callable[[str], None]) -> Analysis:
     """
     with _warnings_as_text() as read:
         stresses = [each for path in request.stress for each in read_stress_file(path)]
-    table: Any = None if request.is_model_file or request.kind == "events" else _read(request)
+    has_rows = not (request.is_model_file or request.kind == "events")
+    table, held = _read(request) if has_rows else (None, None)
     start_jax()
     from jaxrisk.cli import insurance
     from jaxrisk.cli.subject import from_data, from_model_file
@@ -73,11 +86,12 @@ def analysis_of(request: Request, progress: Callable[[str], None]) -> Analysis:
         elif table is None:
             subject = from_model_file(request, stresses)
         else:
-            subject = from_data(request, table, stresses, progress)
-            subject = dataclasses.replace(subject, notes=insurance.other_readings(request, table))
+            subject = from_data(request, table, held, stresses, progress)
+            notes = *subject.notes, *insurance.other_readings(request, table)
+            subject = dataclasses.replace(subject, notes=notes)
         if request.save:
             write_model_file(subject.as_model_file(), request.save)
-        extras = request.tomorrow, request.reverse_stress
+        extras = request.periods_ahead, request.reverse_stress
         analysis = analyse(subject, request.source, bool(request.report), progress, *extras)
     return dataclasses.replace(analysis, warnings=[*analysis.warnings, *read, *raised])
 
@@ -94,20 +108,24 @@ def _warnings_as_text() -> Iterator[list[str]]:
     texts += dict.fromkeys(str(warning.message) for warning in caught)
 
 
-def _read(request: Request) -> Any:
-    """The losses or the claims in the request's data file, which must be enough for a fit."""
+def _read(request: Request) -> tuple[Any, Any]:
+    """The losses or the claims in the request's data file, enough for a fit; and any positions."""
+    from jaxrisk.cli.book import read_book
     from jaxrisk.cli.claims import read_claims
     from jaxrisk.io.tables.losses.reading import read_losses
 
     table: Any
+    held = None
     if request.kind == "claims":
         limits = request.reporting_threshold, request.period
         table = read_claims(request.file, *limits, **request.reading)
+    elif request.positions is not None:
+        table, held = read_book(request)
     else:
-        table = read_losses(request.file, str(request.kind), **request.reading)
+        table = read_losses(request.file, str(request.kind), fill=request.fills, **request.reading)
     if len(table) < _FEWEST_ROWS:
         raise ValueError(
             f"{request.source}: a fit needs at least {_FEWEST_ROWS} observations, got {len(table)} "
             f"from {table.rows_read} rows ({table.rows_dropped} dropped for missing values)"
         )
-    return table
+    return table, held

@@ -11,13 +11,16 @@ from jaxrisk.aggregation.aggregate import Aggregate
 from jaxrisk.aggregation.law import JointLaw
 from jaxrisk.aggregation.methods import QMC, growing_from
 from jaxrisk.aggregation.reinsurance.programme import Reinsurance, Reinsured
+from jaxrisk.aggregation.scenarios import Scenarios
 from jaxrisk.aggregation.sum import Sum
+from jaxrisk.cli.book import Held
 from jaxrisk.cli.request import DEFAULT_LEVELS, Request
 from jaxrisk.cli.stresses import check_saving, for_data, for_model
 from jaxrisk.copulas.base import Copula
 from jaxrisk.fitting.joint.fit import fit_joint
 from jaxrisk.fitting.margins.candidates import needs_zero_mass
 from jaxrisk.fitting.margins.fit import fit_margin
+from jaxrisk.fitting.result import Fit
 from jaxrisk.io.messages import counted, find_name, listed
 from jaxrisk.io.models.families import find_family
 from jaxrisk.io.models.file import read_model_file
@@ -27,6 +30,7 @@ from jaxrisk.numerics.batching import replaced
 from jaxrisk.numerics.parameters import COUNTS
 from jaxrisk.numerics.pytrees import map_outermost, outermost
 from jaxrisk.numerics.text import warn_the_caller
+from jaxrisk.report.compute.stress.capital import why_not_on_a_table
 from jaxrisk.report.compute.subject import Portfolio, Subject
 from jaxrisk.report.compute.totals import Book, aggregate_of, model_of, weights_of
 from jaxrisk.report.results import FRACTION
@@ -34,10 +38,20 @@ from jaxrisk.report.results import FRACTION
 _MONEY = "money"
 _MOST_LEVERAGE = 10  # a larger weight is an amount of money, not a share of the value
 _POINTS_FOR_A_FIT = 2**14  # their error is still far below that of the fit
+_MOST_FITTED = 12  # positions; for more, a long-run model would be most of a daily report's time
 
 
-def portfolio_of(request: Request, table: Losses) -> Portfolio:
+def portfolio_of(request: Request, table: Losses, held: Held | None) -> Portfolio:
     """The table's columns with the weights, levels and unit that the request implies."""
+    levels = levels_of(request.levels)
+    if held is not None:
+        what = "times its column" if table.kind == "losses" else "times minus its simple return"
+        convention = (
+            f"The loss is the sum of each position's value {what}, over one period of the data. "
+            "A gain is a negative loss."
+        )
+        amounts = held.holdings.net[: len(table.names)]
+        return Portfolio(table, amounts, levels, _MONEY, convention, held.notes, held.warnings)
     names, aggregate, is_return = table.names, request.aggregate or "sum", table.kind != "losses"
     shared = is_return and aggregate == "sum"
     weights = _weights(request, names, np.full(len(names), 1 / len(names) if shared else 1.0))
@@ -45,18 +59,51 @@ def portfolio_of(request: Request, table: Losses) -> Portfolio:
     unit = unit_of(request, FRACTION if is_return else "that of the data")
     convention = _convention(request, table, weights)
     amounts = weights * (request.value or 1)
-    return Portfolio(table, amounts, levels_of(request.levels), unit, convention)
+    return Portfolio(table, amounts, levels, unit, convention)
 
 
 def from_data(
-    request: Request, table: Losses, stresses: Sequence[Stress], progress: Callable[[str], None]
+    request: Request,
+    table: Losses,
+    held: Held | None,
+    stresses: Sequence[Stress],
+    progress: Callable[[str], None],
 ) -> Subject:
-    """Fit a model to the table, and form the total that the request asks for."""
+    """The total that the request asks for, of a model that is fitted to the table.
+
+    A large book of positions keeps its history in place of a model, unless an option needs one.
+    """
+    names, portfolio = table.names, portfolio_of(request, table, held)
+    stresses, amounts, notes = (
+        for_data(request, stresses, names),
+        portfolio.weights,
+        portfolio.notes,
+    )
+    is_sum = len(names) > 1 and request.aggregate in (None, "sum")
+    check_saving(request, stresses, amounts, is_sum)
+    needs_a_model = request.copula or request.margins or request.points or request.save
+    needs_a_model = needs_a_model or any(why_not_on_a_table(each, names) for each in stresses)
+    if held is None or len(names) <= _MOST_FITTED or needs_a_model:
+        fit, book = _fitted(request, table, amounts, progress)
+    else:
+        fit, book = None, Book(Scenarios(table.values, names=names), names, amounts, "sum")
+        notes += (
+            f"For a book of over {_MOST_FITTED} positions no margins or copula are fitted, so the "
+            "long-run figures are those of the history, without intervals or sensitivities. "
+            "--copula asks for the fit. The coming figures are the same either way.",
+        )
+    settings = portfolio.levels, portfolio.unit, portfolio.convention
+    subject = Subject(book.total(), names, *settings, table, fit, stresses=stresses, book=book)
+    holdings = held.holdings if held else None
+    return dataclasses.replace(subject, holdings=holdings, notes=notes, warnings=portfolio.warnings)
+
+
+def _fitted(
+    request: Request, table: Losses, amounts: np.ndarray, progress: Callable[[str], None]
+) -> tuple[Fit, Book]:
+    """The fit to the table, and the book of its model with these weights."""
     names, aggregate = table.names, request.aggregate or "sum"
-    portfolio = portfolio_of(request, table)
     copula, margins = _copula_options(request.copula, names), margins_of(request.margins, names)
-    stresses, amounts = for_data(request, stresses, names), portfolio.weights
-    check_saving(request, stresses, amounts, is_sum=len(names) > 1 and aggregate == "sum")
     progress(f"Fitting {counted(len(names), 'column')} of {counted(len(table), 'row')}")
     if len(names) > 1:
         fit = fit_joint(table.values, margins=margins, names=names, **copula)
@@ -66,11 +113,9 @@ def from_data(
     if not fit.converged:
         raise ValueError(f"the fit of {fit.family} failed: {'; '.join(fit.notes)}")
     book = Book(fit.model, names, amounts, aggregate, _method(request, names))
-    if (total := book.total())._is_sampled and not request.points:
+    if book.total()._is_sampled and not request.points:
         book = dataclasses.replace(book, method=growing_from(_POINTS_FOR_A_FIT))
-        total = book.total()
-    settings = portfolio.levels, portfolio.unit, portfolio.convention
-    return Subject(total, names, *settings, table, fit, stresses=stresses, book=book)
+    return fit, book
 
 
 def from_model_file(request: Request, stresses: Sequence[Stress]) -> Subject:

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.io.models.stresses import Condition, StatedView
+from jaxrisk.report.book_results import BookLevel, DailyBook, Filled, When
 
 MEASURES = {"var": "VaR", "tvar": "TVaR", "median_of_tail": "Median of tail"}
+METHODS = {"forecast": "Forecast", "historical": "Plain history"}  # that a backtest compares
 FRACTION = "fraction of value"  # the unit that is shown in percent
 _NORMAL_97_5 = 1.959963984540054  # the normal quantile for a two-sided 95% interval
 
@@ -114,10 +116,19 @@ class ReturnPeriods:
 
 @dataclass(frozen=True)
 class Tomorrow:
-    """The next period's measures and shares of TVaR, given the latest volatility."""
+    """The coming measures and shares of TVaR, given the latest volatility.
+
+    `errors` are the measures' numerical errors, which only paths over several periods have.
+    """
 
     measures: dict[str, float]
     allocation: dict[str, float]
+    errors: dict[str, float]
+    book: BookLevel | None = None
+
+    def figure(self, measure: str) -> Figure:
+        """One of the measures with its numerical error."""
+        return Figure(self.measures[measure], self.errors[measure])
 
 
 @dataclass(frozen=True)
@@ -292,6 +303,8 @@ class Findings:
     weights: dict[str, float]
     notes: list[str] = field(default_factory=list, kw_only=True)
     warnings: list[str] = field(default_factory=list, kw_only=True)
+    horizon: int = field(default=1, kw_only=True)  # the periods that a forecast covers
+    filled: list[Filled] = field(default_factory=list, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -312,11 +325,13 @@ class Analysis(Findings):
     return_periods: ReturnPeriods | None = None
     claims: Claims | None = None
     events: int = 0  # the rows of an event loss table that was read on its own
+    book: DailyBook | None = None
+    is_history: bool = False  # whether the rows of the data stand in for a model
 
     @property
     def is_fitted(self) -> bool:
         """Whether the model was fitted, to a table or to claims."""
-        return bool(self.data or self.claims)
+        return bool(self.data or self.claims) and not self.is_history
 
     @property
     def unit_of_risks(self) -> str:
@@ -331,17 +346,48 @@ class Analysis(Findings):
 
 @dataclass(frozen=True)
 class Trial:
-    """One method's forecasts at one level, and their `Backtest`."""
+    """One method's forecasts at one level, with the `Backtest` of all and of the `recent` ones."""
 
     var: np.ndarray
     tvar: np.ndarray
     test: Any
+    recent: Any
+
+
+@dataclass(frozen=True)
+class Exceedance:
+    """A loss beyond the VaR that was forecast for it."""
+
+    when: When
+    loss: float
+    var: float
+    tvar: float
+
+    @property
+    def excess(self) -> float:
+        """The loss less VaR."""
+        return self.loss - self.var
 
 
 @dataclass(frozen=True)
 class Comparison(Findings):
-    """What `jaxrisk backtest` found. `trials` has each level's "forecast" and "historical"."""
+    """What `jaxrisk backtest` found. `trials` has each level's "forecast" and "historical".
+
+    `rows` numbers each loss's last observation from 1, and `dates` has its date.
+    """
 
     losses: np.ndarray
     dates: np.ndarray | None
     trials: dict[float, dict[str, Trial]]
+    rows: np.ndarray
+
+    def when(self, index: int) -> When:
+        """The date of a loss, or without dates the number of its row."""
+        return int(self.rows[index]) if self.dates is None else self.dates[index]
+
+    def exceedances(self, trial: Trial) -> list[Exceedance]:
+        """The losses beyond one method's VaR, the oldest first."""
+        return [
+            Exceedance(self.when(i), *(float(x[i]) for x in (self.losses, trial.var, trial.tvar)))
+            for i in np.flatnonzero(self.losses > trial.var)
+        ]

@@ -12,12 +12,14 @@ from jaxrisk.report.results import (
     MEASURES,
     Analysis,
     Figure,
+    Findings,
     Level,
     Part,
     Sensitivity,
     less_mean,
 )
 
+_ONE_PERIOD = "Tomorrow", "Long run"
 MOST_ROWS = 10  # of sensitivities: as many as the tornado chart has bars
 
 
@@ -98,19 +100,31 @@ def edges_table(part: Part) -> TextTable:
     return TextTable([title.capitalize() for title in header], shown)
 
 
+def ahead(found: Findings) -> str:
+    """The time that the coming figures are for, as words that follow a comma."""
+    return "tomorrow" if found.horizon == 1 else f"the next {found.horizon} periods"
+
+
 def tomorrow_table(analysis: Analysis, level: Level) -> TextTable:
-    """The next period's measures and shares of TVaR, beside the long-run ones."""
-    assert level.tomorrow is not None
-    rows = [(MEASURES[key], x, level.measures[key]) for key, x in level.tomorrow.measures.items()]
-    shares = level.tomorrow.allocation.items() if len(level.allocation) > 1 else ()
-    for name, share in shares:
-        rows.append((f"{wording.printable(name)}: share of TVaR", share, level.allocation[name]))
-    unit, header = analysis.unit, [f"Level {wording.percent(level.level)}", "Tomorrow", "Long run"]
-    shown = [
-        [name, wording.amount(x, unit, digits=3), wording.figure(usual, unit)]
-        for name, x, usual in rows
-    ]
-    return TextTable(header, shown)
+    """The coming measures beside the long-run ones, with the shares of TVaR unless of a book."""
+    coming = level.tomorrow
+    assert coming is not None
+    rows = [(MEASURES[key], coming.figure(key), level.measures[key]) for key in coming.measures]
+    has_shares = len(level.allocation) > 1 and not analysis.book
+    for name, share in coming.allocation.items() if has_shares else ():
+        label = f"{wording.printable(name)}: share of TVaR"
+        rows.append((label, Figure(share), level.allocation[name]))
+    labels, figures, usual = zip(*rows, strict=True)
+    unit, digits, horizon = analysis.unit, 4 if analysis.book else 3, analysis.horizon
+    ours, theirs = (f"{horizon} periods", "Long run, 1 period") if horizon > 1 else _ONE_PERIOD
+    columns = {
+        ours: [wording.amount(x.value, unit, x.numerical_error, digits) for x in figures],
+        theirs: [wording.figure(x, unit) for x in usual],
+    }
+    if any(coming.errors.values()):  # which the shares lack
+        errors = [wording.amount(error, unit, digits=1) for error in coming.errors.values()]
+        columns["Num. error"] = errors + [""] * (len(rows) - len(errors))
+    return labelled_table(f"Level {wording.percent(level.level)}", labels, columns, (), unit)
 
 
 def lines_tables(analysis: Analysis, level: Level) -> dict[str, TextTable]:

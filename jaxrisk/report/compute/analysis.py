@@ -13,7 +13,6 @@ import numpy as np
 from jaxrisk.aggregation.reinsurance.programme import Reinsured
 from jaxrisk.aggregation.sum import Sum
 from jaxrisk.io.tables.notes import in_words
-from jaxrisk.io.tables.table import Table
 from jaxrisk.margins.base import Risk
 from jaxrisk.measures.error import methods_in
 from jaxrisk.measures.explain import shares_with_verdict, var_and_tvar_with_gradients
@@ -29,14 +28,15 @@ from jaxrisk.report.compute.claims import with_curves, with_intervals
 from jaxrisk.report.compute.covers import covers_of
 from jaxrisk.report.compute.dependence import dependence_of
 from jaxrisk.report.compute.draws import draws_of
+from jaxrisk.report.compute.episodes import filled_of
 from jaxrisk.report.compute.figures import Judged
-from jaxrisk.report.compute.forecasts import coming_book, tomorrow_of
+from jaxrisk.report.compute.forecasts import with_forecast
 from jaxrisk.report.compute.lines import has_lines, lines_of
 from jaxrisk.report.compute.parameters import parts_of, sensitivities_of
 from jaxrisk.report.compute.return_periods import compound_in, return_periods_of
 from jaxrisk.report.compute.second_process import has_a_spare_core, started
 from jaxrisk.report.compute.stress.beside import method_with, notes_of, warnings_of, with_base
-from jaxrisk.report.compute.stress.capital import stressed, with_tomorrow
+from jaxrisk.report.compute.stress.capital import stressed
 from jaxrisk.report.compute.stress.reverse import with_reverse_stress
 from jaxrisk.report.compute.subject import Subject
 from jaxrisk.report.compute.totals import (
@@ -51,6 +51,7 @@ from jaxrisk.report.compute.totals import (
 from jaxrisk.report.results import FRACTION, MEASURES, Analysis, Data, Figure, Level
 from jaxrisk.report.wording import percent
 
+_BY_HISTORY = "historical simulation, filtered for the coming figures and plain for the long run."
 _Gradients = Callable[[], list[Judged]]  # VaR and TVaR with their gradients, at each level
 
 
@@ -60,14 +61,14 @@ def analyse(
     source: str,
     for_report: bool,
     progress: Callable[[str], None],
-    tomorrow: bool = False,
+    horizon: int = 0,
     reverse: bool = False,
 ) -> Analysis:
     """All figures of the subject at each of its levels, with notes and warnings.
 
     `source` names the input, and `progress` is told of each stage. `for_report` adds what only the
-    page shows: other dependence, and draws. `tomorrow` adds the next period's figures. `reverse`
-    adds the reverse stress, which a subject with stresses has anyway.
+    page shows: other dependence, and draws. A `horizon` adds the figures over that many coming
+    periods. `reverse` adds the reverse stress, which a subject with stresses has anyway.
     """
     with _gradients(subject) as gradients:
         stresses = []
@@ -78,14 +79,15 @@ def analyse(
         analysis = _with_capital(
             subject, dataclasses.replace(analysis, stresses=stresses), progress
         )
-        if tomorrow and subject.table:
-            analysis = _with_tomorrow(subject, subject.table, analysis, progress)
+        if horizon and subject.table:
+            analysis = with_forecast(subject, analysis, horizon, progress)
         if reverse or stresses:
             analysis = with_reverse_stress(analysis, subject, progress)
-        if for_report:
-            analysis = _with_pictures(subject, analysis, progress)
-        by_level = zip(analysis.levels, gradients(), rough, strict=True)
-        levels = [_with_sensitivities(subject, *each) for each in by_level]
+        levels = [*zip(analysis.levels, rough, strict=True)]
+        if not subject.is_history:
+            analysis = _with_pictures(subject, analysis, progress) if for_report else analysis
+            by_level = zip(analysis.levels, gradients(), rough, strict=True)
+            levels = [_with_sensitivities(subject, *each) for each in by_level]
     stresses = [with_base(each, analysis.levels) for each in analysis.stresses]
     analysis = dataclasses.replace(analysis, levels=[x for x, _ in levels], stresses=stresses)
     notes, warnings = cautions(analysis)
@@ -94,9 +96,11 @@ def analyse(
     warnings += [*warnings_of(stresses), *analysis.warnings]
     notes, warnings = [*subject.notes, *notes], [*subject.warnings, *warnings]
     if (table := subject.table) and (fit := subject.fit):
+        notes = [*(f"{note}." for note in fit.notes if note not in fit._misfits), *notes]
+        warnings = [*(f"{misfit}." for misfit in fit._misfits), *warnings]
+    if table:
         read, suspicions = in_words(table._remarks, for_command=True)
-        notes = [*read, *(f"{note}." for note in fit.notes if note not in fit._misfits), *notes]
-        warnings = [*suspicions, *(f"{misfit}." for misfit in fit._misfits), *warnings]
+        notes, warnings = [*read, *notes], [*suspicions, *warnings]
     method = method_with(stresses, analysis.method)
     return dataclasses.replace(analysis, method=method, notes=notes, warnings=warnings)
 
@@ -145,19 +149,6 @@ def _with_capital(
     )
 
 
-def _with_tomorrow(
-    subject: Subject, table: Table, analysis: Analysis, progress: Callable[[str], None]
-) -> Analysis:
-    """The analysis with the next period's figures, at each level and under each stress."""
-    progress("Forecasting the next period")
-    coming = coming_book(table, weights_of(subject.total), aggregate_of(subject.total))
-    by_level = zip(analysis.levels, tomorrow_of(coming, subject.levels), strict=True)
-    levels = [dataclasses.replace(old, tomorrow=new) for old, new in by_level]
-    by_stress = zip(analysis.stresses, subject.stresses, strict=True)
-    stresses = [with_tomorrow(*each, coming, subject.levels) for each in by_stress]
-    return dataclasses.replace(analysis, levels=levels, stresses=stresses)
-
-
 def _with_pictures(
     subject: Subject, analysis: Analysis, progress: Callable[[str], None]
 ) -> Analysis:
@@ -192,13 +183,18 @@ def _figures(
     if table is not None:
         totals = totals_in(table.values, total)
         data = Data(table.values, totals, table.dates, table.rows_read, table.rows_dropped)
+    if table is not None and fit:
         progress("Estimating standard errors")
     copula, margins = parts_of(model_of(total), subject.names, fit)
     levels, rough = [], []
+    weights = dict(zip(subject.names, weights_of(total).tolist(), strict=True))
     for index, level in enumerate(subject.levels):
-        progress(f"Computing VaR, TVaR and their gradients at {percent(level)}")
-        both = gradients()[index] if fit or not total._is_sampled else None
-        figures, names = _level(subject, data, level, both)
+        if data and subject.is_history:
+            figures, names = history.historical_level(data, weights, level), list[str]()
+        else:
+            progress(f"Computing VaR, TVaR and their gradients at {percent(level)}")
+            both = gradients()[index] if fit or not total._is_sampled else None
+            figures, names = _level(subject, data, level, both)
         levels.append(figures)
         rough.append(names)
     analysis = Analysis(
@@ -207,14 +203,16 @@ def _figures(
         aggregate=aggregate_of(total),
         convention=subject.convention,
         unit=subject.unit,
-        method=_method(total),
-        weights=dict(zip(subject.names, weights_of(total).tolist(), strict=True)),
+        method=_BY_HISTORY if subject.is_history else _method(total),
+        weights=weights,
         copula=copula,
         margins=margins,
         levels=levels,
         data=data,
         claims=subject.claims,
         events=subject.events,
+        is_history=subject.is_history,
+        filled=filled_of(table) if table else [],
     )
     return analysis, rough
 

@@ -32,7 +32,12 @@ def cautions(analysis: Analysis) -> tuple[list[str], list[str]]:
     if (data := analysis.data) is None:
         return notes, list(dict.fromkeys(warnings))
     for level in analysis.levels:
-        warnings += _about_agreement(data, level, analysis.unit)
+        if analysis.is_fitted:
+            warnings += _about_agreement(data, level, analysis.unit)
+        if analysis.book:
+            warnings += _about_the_forecast(data, level)
+    if analysis.filled and analysis.is_fitted:
+        notes.append("The fit takes filled returns as observed, so its intervals are too narrow.")
     if len(data.totals) < _FEW_ROWS:
         warnings.append(f"{len(data.totals)} observations say little about a tail.")
     weight = sum(analysis.weights.values())
@@ -44,9 +49,9 @@ def cautions(analysis: Analysis) -> tuple[list[str], list[str]]:
             f"The rows are sorted by {analysis.names[column]!r}, so they were not tested for "
             "clustering in time."
         )
-    elif (p_value := history.clustering_p_value(data.totals)) < _SIGNIFICANT:
+    elif analysis.is_fitted and (p_value := history.clustering_p_value(data.totals)) < _SIGNIFICANT:
         shown = "< 0.001" if p_value < 0.001 else f"= {p_value:.3f}"
-        warnings.append(
+        (notes if analysis.book else warnings).append(  # whose headline is the forecast
             f"The data show volatility clustering: large moves follow each other (Ljung-Box p "
             f"{shown}). The model treats rows as independent, so its figures are long-run ones, "
             "too low in a turbulent spell, and its intervals are too narrow. "
@@ -100,6 +105,17 @@ def _about_agreement(data: Data, level: Level, unit: str) -> Iterator[str]:
             f"{amount(tvar.historical, unit)}. Check the fit of the tail with --report."
         )
     yield from _about_intervals(level)
+
+
+def _about_the_forecast(data: Data, level: Level) -> Iterator[str]:
+    """A warning that a book's history has too few rows for a forecast at this level."""
+    if (in_tail := len(data.totals) * (1 - level.level)) < THIN_TAIL - 1e-9:
+        effect = "cannot be told" if in_tail < 1 - 1e-9 else "are unreliable"
+        yield (
+            f"The coming figures rest on past rows, and only {in_tail:.2g} of those lie beyond VaR "
+            f"at {percent(level.level)}, so one period's figures {effect}; lower --level or take a "
+            "longer history."
+        )
 
 
 def _about_claims(analysis: Analysis, claims: Claims) -> Iterator[str]:

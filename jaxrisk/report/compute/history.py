@@ -1,13 +1,14 @@
 """What the data say by themselves, and whether they agree with the model."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 from scipy import special
 
 from jaxrisk.fitting.copulas.ranks import pseudo_observations
-from jaxrisk.measures.historical import historical_tvar, historical_var
-from jaxrisk.report.results import Exceedances
+from jaxrisk.measures.historical import historical_tvar, historical_var, tail_weights
+from jaxrisk.report.results import Data, Exceedances, Figure, Level
 
 _LAGS = 10  # two weeks of trading days; more lags dilute the power against short spells
 _LEAST_ROWS_FOR_LAGS = 50  # the chi-squared law of the test needs many more rows than lags
@@ -20,6 +21,19 @@ def historical_measures(totals: np.ndarray, level: float) -> dict[str, float]:
         "tvar": historical_tvar(totals, level),
         "median_of_tail": historical_var(totals, (1 + level) / 2),
     }
+
+
+def historical_level(data: Data, weights: Mapping[str, float], level: float) -> Level:
+    """The measures of a sum and its shares of TVaR, where the data stand in for a model."""
+    shares = tail_weights(data.totals, level) @ data.losses * [*weights.values()] + 0.0
+    measures, allocation = (
+        {name: Figure(value, historical=value) for name, value in each.items()}
+        for each in (
+            historical_measures(data.totals, level),
+            dict(zip(weights, shares.tolist(), strict=True)),
+        )
+    )
+    return Level(level, measures, allocation, [], None)
 
 
 def exceedances(totals: np.ndarray, var: float, level: float) -> Exceedances:

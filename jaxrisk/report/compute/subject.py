@@ -10,6 +10,7 @@ from jaxrisk.io.models.file import ModelFile
 from jaxrisk.io.models.stresses import Stress
 from jaxrisk.io.tables.losses.reading import Losses
 from jaxrisk.margins.base import Risk
+from jaxrisk.report.book_results import Holdings
 from jaxrisk.report.compute.means import Means
 from jaxrisk.report.compute.totals import Book, Tables, model_of, storable
 from jaxrisk.report.results import Claims
@@ -34,6 +35,12 @@ class Subject:
     events: int = 0  # the rows of an event loss table that was read on its own
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    holdings: Holdings | None = None  # the positions that gave the weights
+
+    @property
+    def is_history(self) -> bool:
+        """Whether the table's rows stand in for a model."""
+        return self.table is not None and self.fit is None
 
     @property
     def kind(self) -> str:
@@ -57,3 +64,5 @@ class Portfolio:
     levels: tuple[float, ...]
     unit: str
     convention: str
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from jaxrisk import __version__
-from jaxrisk.report.export import insurance, model, stresses
+from jaxrisk.report.export import book, insurance, model, stresses
 from jaxrisk.report.export.records import Record, ratio, sheet_of, with_error
 from jaxrisk.report.export.workbook import LONGEST_TEXT, Sheet
 from jaxrisk.report.results import MEASURES, Analysis, Figure, Findings
@@ -15,7 +15,15 @@ _PIECE = LONGEST_TEXT // 2  # characters that fit in a cell even if Excel counts
 
 def sheets_of(analysis: Analysis) -> list[Sheet]:
     """A sheet for each table that the analysis has, and last the sheet of `about`."""
+    coming = {
+        "Tomorrow": _tomorrow,
+        "Groups": book.groups,
+        "Positions": book.positions,
+        "Stressed shortfall": book.stressed,
+        "Worst days": book.worst_days,
+    }
     tables = {
+        **(coming if analysis.book else {}),  # which then come first
         "Measures": _measures,
         "Allocation": _allocation,
         "Exceedances": _exceedances,
@@ -33,6 +41,7 @@ def sheets_of(analysis: Analysis) -> list[Sheet]:
         "Parameters": model.parameters,
         "Candidates": model.candidates,
         "Vine edges": model.edges,
+        "Filled": book.filled,
     }
     sheets = [sheet_of(title, records(analysis)) for title, records in tables.items()]
     return [*(sheet for sheet in sheets if sheet.rows), about(analysis)]

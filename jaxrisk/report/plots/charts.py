@@ -40,12 +40,12 @@ def charts_of(analysis: Analysis) -> dict[str, Any]:
     "qq" is a list of (margin, picture), and "ranks" one of (the two names, picture).
     """
     level, unit, data, draws = analysis.levels[0], analysis.unit, analysis.data, analysis.draws
-    assert draws is not None
     var, tvar = level.measures["var"].value, level.measures["tvar"].value
-    marks = {"VaR": var, "TVaR": tvar}
-    tail = _svg(drawing.tail, 3.1, draws.totals, data and data.totals, marks, unit)
-    charts: dict[str, Any] = {"tail": tail}
-    if len(level.allocation) > 1:
+    charts: dict[str, Any] = _of_the_book(analysis)
+    if draws is not None:
+        marks = {"VaR": var, "TVaR": tvar}
+        charts["tail"] = _svg(drawing.tail, 3.1, draws.totals, data and data.totals, marks, unit)
+    if len(level.allocation) > 1 and not analysis.is_history:
         shares = {name: part.value for name, part in level.allocation.items()}
         charts["allocation"] = _svg(drawing.allocation, _height(len(shares)), shares, unit)
     if moving := text.influential(level):
@@ -62,7 +62,7 @@ def charts_of(analysis: Analysis) -> dict[str, Any]:
     if analysis.copula and (tree := analysis.copula.first_tree):
         charts["vine"] = _svg(drawing.tree, max(2.5, 0.45 * len(tree) + 1), tree)
     charts |= _of_insurance(analysis)
-    if data is not None:
+    if data is not None and draws is not None:
         charts["exceedances"] = exceedance_chart(data.totals, var, data.dates, unit)
         charts |= _of_the_fit(analysis, data, draws)
     return charts
@@ -71,6 +71,29 @@ def charts_of(analysis: Analysis) -> dict[str, Any]:
 def exceedance_chart(losses: np.ndarray, var: Any, dates: Any, unit: str) -> Markup:
     """The picture of losses over time, with those beyond VaR marked."""
     return _svg(drawing.exceedances, 3.1, losses, var, dates, unit)
+
+
+def _of_the_book(analysis: Analysis) -> dict[str, Markup]:
+    """The pictures of a book's component VaR by "group" and "position", and of its "history"."""
+    level, data, unit = analysis.levels[0], analysis.data, analysis.unit
+    if not (data and level.tomorrow and (book := level.tomorrow.book)):
+        return {}
+
+    def components(ax: Any, shares: dict[str, float]) -> None:
+        drawing.allocation(ax, shares, unit).set_xlabel("Component VaR")
+
+    def history(ax: Any) -> None:
+        drawing.exceedances(ax, data.totals, level.measures["var"].value, data.dates, unit)
+        if book.stressed:
+            ax.axvspan(
+                book.stressed.first, book.stressed.last, color=drawing.DATA, alpha=0.12, lw=0
+            )
+
+    charts = {"history": _svg(history, 2.8)}
+    for noun, risks in (("group", book.groups), ("position", book.positions)):
+        if len(shares := {each.name: each.component_var for each in risks}) > 1:
+            charts[noun] = _svg(components, _height(len(shares)), shares)
+    return charts
 
 
 def _of_insurance(analysis: Analysis) -> dict[str, Markup]:

@@ -6,16 +6,19 @@ import math
 from typing import Any
 
 from jaxrisk import __version__
+from jaxrisk.report.book_results import BookLevel, DailyBook, When
 from jaxrisk.report.results import (
     Analysis,
     Capital,
     CoverFigures,
     Dependence,
     Figure,
+    Findings,
     Level,
     Outcome,
     Part,
     Stressed,
+    Tomorrow,
 )
 
 _OF_CLAIMS = "first_year", "last_year", "yearly_mean", "reporting_threshold", "splice_threshold"
@@ -48,6 +51,8 @@ def as_json(analysis: Analysis) -> str:
         "covers": [_cover(cover, analysis.levels) for cover in analysis.covers],
         "dependence": _dependence(analysis.dependence) if analysis.dependence else None,
         "stresses": [_stress(stress) for stress in analysis.stresses],
+        "book": analysis.book and _book(analysis.book),
+        "filled": filled_entries(analysis),
         "notes": analysis.notes,
         "warnings": analysis.warnings,
     }
@@ -87,8 +92,7 @@ def _level(level: Level, analysis: Analysis) -> dict[str, Any]:
         "confidence_interval": _field(level.measures, "interval") if analysis.is_fitted else None,
         "historical": of_all("historical") if analysis.data else None,
         "exceedances": dataclasses.asdict(level.exceedances) if level.exceedances else None,
-        "tomorrow": level.tomorrow
-        and level.tomorrow.measures | {"allocation": level.tomorrow.allocation},
+        "tomorrow": level.tomorrow and _tomorrow(level.tomorrow, analysis.horizon),
         "lines": [
             {"path": line.path, "net": _capital(line.net), "gross": _capital(line.gross)}
             for line in level.lines
@@ -99,6 +103,49 @@ def _level(level: Level, analysis: Analysis) -> dict[str, Any]:
             for measure in ("var", "tvar")
         },
     }
+
+
+def _tomorrow(coming: Tomorrow, horizon: int) -> dict[str, Any]:
+    """The JSON entry of the coming figures at one level, with what a horizon or a book adds."""
+    paths = {"horizon": horizon, "numerical_error": coming.errors} if horizon > 1 else {}
+    book = _book_level(coming.book) if coming.book else {}
+    return coming.measures | {"allocation": coming.allocation} | paths | book
+
+
+def _book_level(book: BookLevel) -> dict[str, Any]:
+    """The JSON entries of the groups, the positions and the stressed shortfall at one level."""
+    stressed = book.stressed
+    return {
+        "groups": {x.name: _without(x, "name", "groups") for x in book.groups},
+        "positions": {x.name: _without(x, "name") for x in book.positions},
+        "stressed": stressed
+        and vars(stressed) | {"first": day_of(stressed.first), "last": day_of(stressed.last)},
+    }
+
+
+def _book(book: DailyBook) -> dict[str, Any]:
+    """The JSON entry of the positions' source and size, and of their worst days."""
+    return {
+        "source": book.holdings.source,
+        "long": book.holdings.long,
+        "short": book.holdings.short,
+        "worst_days": [{"date": day_of(x.when), **_without(x, "when")} for x in book.worst_days],
+    }
+
+
+def filled_entries(found: Findings) -> dict[str, Any]:
+    """The JSON entries of the series that were filled, by name."""
+    return {x.name: _without(x, "name") | {"first": day_of(x.first)} for x in found.filled}
+
+
+def day_of(when: When) -> str | int:
+    """A date as text, or the number of an observation that has none."""
+    return when if isinstance(when, int) else str(when)
+
+
+def _without(record: Any, *fields: str) -> dict[str, Any]:
+    """The fields of a dataclass, apart from some."""
+    return {key: value for key, value in vars(record).items() if key not in fields}
 
 
 def _return_periods(analysis: Analysis) -> list[dict[str, Any]]:

@@ -8,7 +8,7 @@ import jinja2
 import numpy as np
 
 from jaxrisk import __version__
-from jaxrisk.report import insurance_text, stress_text, text, wording
+from jaxrisk.report import book_text, insurance_text, stress_text, text, wording
 from jaxrisk.report.plots.charts import charts_of
 from jaxrisk.report.results import FRACTION, MEASURES, Analysis, Figure, Part
 
@@ -36,8 +36,11 @@ def as_html(analysis: Analysis) -> str:
         "page.html",
         analysis=analysis,
         first=analysis.levels[0],
-        answer=_answer(analysis),
-        findings=_findings(analysis),
+        answer=_book_answer(analysis) if analysis.book else _answer(analysis),
+        findings=_book_findings(analysis) if analysis.book else _findings(analysis),
+        book_cards=_book_cards(analysis),
+        filled=book_text.filled_table(analysis),
+        book_text=book_text,
         charts=charts_of(analysis),
         candidates_table=_candidates_table,
         measures=MEASURES,
@@ -74,15 +77,70 @@ def _row_noun(analysis: Analysis) -> str:
     return next(nouns, "period")
 
 
+def _how_often(level: float, noun: str) -> str:
+    """The words that say how often VaR is exceeded, like "in 1 day out of 100"."""
+    odds = 1 / (1 - level)
+    if abs(odds - round(odds)) < 1e-6 * odds:
+        return f"in 1 {noun} out of {odds:,.0f}"
+    return f"in {wording.percent(round(1 - level, 14))} of {noun}s"
+
+
+def _book_answer(analysis: Analysis) -> str:
+    """The opening sentences for a book of positions, which state its coming VaR and TVaR."""
+    level, noun = analysis.levels[0], _row_noun(analysis).replace("case", "period")
+    assert level.tomorrow is not None
+    var, tvar = level.tomorrow.figure("var"), level.tomorrow.figure("tvar")
+    if math.isnan(var.value):
+        return f"The history is too short for a forecast at {wording.percent(level.level)}."
+    span = f"{analysis.horizon} {noun}s" if analysis.horizon > 1 else noun
+    return (
+        f"Over the next {span}, expect a loss above {_in_words(analysis, var)} "
+        f"{_how_often(level.level, 'case')}. In those cases it averages "
+        f"{_in_words(analysis, tvar)}."
+    )
+
+
+def _book_cards(analysis: Analysis) -> list[tuple[str, str, str]]:
+    """A book's three headline figures, each as a label, an amount and a remark."""
+    level = analysis.levels[0]
+    if not (level.tomorrow and level.tomorrow.book):
+        return []
+    table = text.tomorrow_table(analysis, level)
+    cards = [(row[0], row[1], f"{table.header[2]}: {row[2]}") for row in table.rows[:2]]
+    if found := level.tomorrow.book.stressed:
+        span = f"{book_text.day(found.first)} to {book_text.day(found.last)}"
+        cards.append(("Stressed shortfall", wording.number(found.tvar, digits=4), span))
+    return cards
+
+
+def _book_findings(analysis: Analysis) -> list[str]:
+    """Sentences on a book's largest group and position, its best hedge, and its worst day."""
+    coming, found = analysis.levels[0].tomorrow, []
+    assert analysis.book and coming and coming.book
+    var = coming.measures["var"]
+    for noun, risks in (("group", coming.book.groups), ("position", coming.book.positions)):
+        if len(risks) > 1 and var > 0:
+            top = max(risks, key=lambda each: each.component_var)
+            share = top.component_var / var
+            found.append(f"The {noun} that contributes most is {top.name}: {share:.0%} of VaR.")
+    hedge = min(coming.book.positions, key=lambda each: each.incremental_tvar)
+    if hedge.incremental_tvar < 0:
+        rise = _in_words(analysis, Figure(-hedge.incremental_tvar))
+        found.append(f"The best hedge is {hedge.name}: without it TVaR is {rise} higher.")
+    worst = analysis.book.worst_days[0]
+    loss = _in_words(analysis, Figure(worst.loss))
+    found.append(f"The book's worst day was {book_text.day(worst.when)}, with a loss of {loss}.")
+    if analysis.filled:
+        found.append(f"The histories of {len(analysis.filled):,} of the positions were filled.")
+    return found
+
+
 def _answer(analysis: Analysis) -> str:
     """The page's opening sentences, which state VaR and TVaR at the first level in plain words."""
     level = analysis.levels[0]
     var, tvar = level.measures["var"], level.measures["tvar"]
     noun = _row_noun(analysis)
-    odds = 1 / (1 - level.level)
-    how_often = f"in {wording.percent(round(1 - level.level, 14))} of {noun}s"
-    if abs(odds - round(odds)) < 1e-6 * odds:
-        how_often = f"in 1 {noun} out of {odds:,.0f}"
+    how_often = _how_often(level.level, noun)
     assert analysis.draws is not None
     expect = f"Expect a loss above {_in_words(analysis, var)}{_of_value(analysis)}"
     if np.isclose(analysis.draws.totals, var.value, rtol=1e-12, atol=0).sum() > 1:  # an atom

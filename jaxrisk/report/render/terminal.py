@@ -4,23 +4,56 @@ import textwrap
 
 from rich.cells import cell_len
 
-from jaxrisk.report import insurance_text, stress_text, text
+from jaxrisk.report import book_text, insurance_text, stress_text, text
 from jaxrisk.report.results import Analysis, Findings
 from jaxrisk.report.wording import percent, printable
 
 _WIDTH = 96  # characters; a little within a terminal of 100 columns
-_TOMORROW = "The next period, from the latest volatility (GJR, filtered historical simulation)"
+_MOST_HOLDINGS = 20  # rows of a table of positions or groups; the page and the JSON have all
+_BOOK_FIGURES = "var", "component_var", "incremental_var", "component_tvar", "incremental_tvar"
 
 
 def as_text(analysis: Analysis) -> str:
-    """The model, the figures at each level, and then the notes and warnings."""
+    """Any book of positions, the model and its figures at each level, and then the remarks."""
     lines = [
         *wrapped(f"{analysis.source}: {text.data_line(analysis)}"),
+        *(wrapped(book_text.holdings_line(analysis.book.holdings)) if analysis.book else ()),
         *wrapped(analysis.convention),
         f"Unit: {text.unit_of(analysis)}.",
-        "",
-        "Model" + (" (standard errors in brackets)" if analysis.is_fitted else ""),
+        *(_book_lines(analysis) if analysis.book else ()),
+        *(() if analysis.is_history else _model_lines(analysis)),
     ]
+    return "\n".join([*lines, *_stress_lines(analysis), *closing_lines(analysis)])
+
+
+def _coming_heading(analysis: Analysis) -> str:
+    """The heading of the forecast's table."""
+    periods = "period" if analysis.horizon == 1 else f"{analysis.horizon} periods"
+    return f"The next {periods}, from the latest volatility (GJR, filtered historical simulation)"
+
+
+def _book_lines(analysis: Analysis) -> list[str]:
+    """The coming figures of the book, its groups and its largest positions, and its worst days."""
+    assert analysis.book is not None
+    lines = []
+    for level in analysis.levels:
+        lines += ["", _coming_heading(analysis), *aligned(text.tomorrow_table(analysis, level))]
+        lines += wrapped(book_text.stressed_line(analysis, level))
+        for noun in ["group"] * bool(analysis.book.holdings.groups) + ["position"]:
+            table = book_text.holdings_table(level, noun, _BOOK_FIGURES, _MOST_HOLDINGS)
+            lines += ["", book_text.heading(analysis, level, noun), *aligned(table)]
+    lines += wrapped(
+        "Components (Comp.) add up to the book's figure. An incremental figure (Incr.) is what the "
+        "book's would fall by without that holding."
+    )
+    worst = aligned(book_text.worst_days_table(analysis))
+    return [*lines, "", "The worst days in the history, for today's positions", *worst]
+
+
+def _model_lines(analysis: Analysis) -> list[str]:
+    """The model, its figures at each level, and what moves them."""
+    title = "The long-run model" if analysis.book else "Model"
+    lines = ["", title + (" (standard errors in brackets)" if analysis.is_fitted else "")]
     for part in filter(None, [analysis.copula, *analysis.margins]):
         details = f"; {line}" if (line := text.parameters_line(part)) else ""
         lines += wrapped(f"  {part.name}: {part.family}{details}")
@@ -32,8 +65,8 @@ def as_text(analysis: Analysis) -> str:
         if level.allocation:
             lines += ["", f"Allocation of TVaR at {percent(level.level)}"]
             lines += aligned(text.allocation_table(analysis, level))
-        if level.tomorrow:
-            lines += ["", _TOMORROW, *aligned(text.tomorrow_table(analysis, level))]
+        if level.tomorrow and not analysis.book:
+            lines += ["", _coming_heading(analysis), *aligned(text.tomorrow_table(analysis, level))]
         for heading, table in text.lines_tables(analysis, level).items():
             lines += ["", heading, *aligned(table)]
     lines += _insurance_lines(analysis)
@@ -45,7 +78,7 @@ def as_text(analysis: Analysis) -> str:
     if analysis.dependence is not None:
         lines += ["", f"The same margins under other dependence, at {percent(first.level)}"]
         lines += aligned(text.dependence_table(analysis))
-    return "\n".join([*lines, *_stress_lines(analysis), *closing_lines(analysis)])
+    return lines
 
 
 def _insurance_lines(analysis: Analysis) -> list[str]:
@@ -68,7 +101,7 @@ def _stress_lines(analysis: Analysis) -> list[str]:
     for index in indices if len(analysis.stresses) > 1 else ():
         lines += ["", "Under stress", *aligned(stress_text.overview_table(analysis, index))]
     for stress in analysis.stresses:
-        for suffix, case in (("", stress), (", tomorrow", stress.tomorrow)):
+        for suffix, case in (("", stress), (f", {text.ahead(analysis)}", stress.tomorrow)):
             if case is not None:
                 lines += ["", *wrapped(f"Stress: {stress.name}{suffix}")]
                 lines += wrapped(f"  {stress_text.description(analysis, case)}")

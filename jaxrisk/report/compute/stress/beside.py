@@ -48,6 +48,6 @@ def method_with(stresses: Sequence[Stressed], method: str) -> str:
 def _coming(level: Level) -> Outcome:
     """Tomorrow's figures at one level, without a stress."""
     assert level.tomorrow is not None
-    var, tvar = (Figure(level.tomorrow.measures[key]) for key in ("var", "tvar"))
+    var, tvar = (level.tomorrow.figure(key) for key in ("var", "tvar"))
     shares = {name: Figure(share) for name, share in level.tomorrow.allocation.items()}
     return Outcome(level.level, var, tvar, shares)

@@ -58,15 +58,22 @@ def with_tomorrow(
 ) -> Stressed:
     """The result with the same stress on tomorrow's table, or else with the reason why not."""
     try:
-        if not all(is_a_weight(name, coming.names) for name in stress.parameters):
-            raise DataError("the forecast is a table of rows, which has no parameters to change")
-        if not all(isinstance(each, tuple) for each in stress.given.values()):
-            raise DataError("the forecast is a table of rows, which needs a range and not a point")
+        if why := why_not_on_a_table(stress, coming.names):
+            raise DataError(f"the forecast is a table of rows, which {why}")
         with _cautions() as said:
             begun = before_views(coming, stress)
         return dataclasses.replace(found, tomorrow=_measured(*begun, levels, 0, said))
     except (ValueError, AccuracyError) as error:
         return dataclasses.replace(found, why_not_tomorrow=str(error).removesuffix("."))
+
+
+def why_not_on_a_table(stress: Stress, names: Sequence[str]) -> str:
+    """What keeps a table of these risks from taking a stress, as a clause; or ""."""
+    if not all(is_a_weight(name, names) for name in stress.parameters):
+        return "has no parameters to change"
+    if not all(isinstance(each, tuple) for each in stress.given.values()):
+        return "needs a range and not a point"
+    return ""
 
 
 def _measured(
