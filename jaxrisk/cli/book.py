@@ -34,7 +34,7 @@ def read_book(request: Request) -> tuple[Losses, Held]:
     table = read_held(
         request.file, str(request.kind), lines.names, request.fills, **request.reading
     )
-    moves = table.values.any(0)
+    moves = np.count_nonzero(table.values, 0) > 0
     still = [name for name, own in zip(table.names, moves, strict=True) if not own]
     table = _with_columns(table, moves)
     holdings = _added_up(lines, source, (*table.names, *still))

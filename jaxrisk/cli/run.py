@@ -71,6 +71,7 @@ def analysis_of(request: Request, progress: Callable[[str], None]) -> Analysis:
     with _warnings_as_text() as read:
         stresses = [each for path in request.stress for each in read_stress_file(path)]
     has_rows = not (request.is_model_file or request.kind == "events")
+    table: Any
     table, held = _read(request) if has_rows else (None, None)
     start_jax()
     from jaxrisk.cli import insurance

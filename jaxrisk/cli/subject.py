@@ -47,8 +47,8 @@ def portfolio_of(request: Request, table: Losses, held: Held | None) -> Portfoli
     if held is not None:
         what = "times its column" if table.kind == "losses" else "times minus its simple return"
         convention = (
-            f"The loss is the sum of each position's value {what}, over one period of the data. "
-            "A gain is a negative loss."
+            f"The loss is the sum of each position's value {what}, over {_span(request, 'period')} "
+            "of the data. A gain is a negative loss."
         )
         amounts = held.holdings.net[: len(table.names)]
         return Portfolio(table, amounts, levels, _MONEY, convention, held.notes, held.warnings)
@@ -213,13 +213,20 @@ def _convention(request: Request, table: Losses, weights: np.ndarray) -> str:
     weighted = "weighted " if np.any(weights != 1) else ""
     times = times_value(request)
     if table.kind == "losses":
-        row = "year" if "years" in request.reading else "row"
-        what = f"the {extreme or 'sum'} of the {weighted}columns in one {row}"
-        what = what if len(weights) > 1 else f"the {weighted}value in one {row}"
+        row = _span(request, "year" if "years" in request.reading else "row")
+        what = f"the {extreme or 'sum'} of the {weighted}columns in {row}"
+        what = what if len(weights) > 1 else f"the {weighted}value in {row}"
         return f"The loss is {what}{times}. Large is bad."
     what = f"minus the {weighted}simple return"
     what = f"the {extreme} among the columns of {what}" if extreme and len(weights) > 1 else what
-    return f"The loss is {what} over one period of the data{times}. A gain is a negative loss."
+    span = _span(request, "period")
+    return f"The loss is {what} over {span} of the data{times}. A gain is a negative loss."
+
+
+def _span(request: Request, noun: str) -> str:
+    """The time that a loss covers, like "one period". Only a backtest's all have the horizon."""
+    count = request.periods_ahead if request.rolling else 1
+    return f"one {noun}" if count == 1 else counted(count, noun)
 
 
 def _fittable(flag: str, text: str, kind: str) -> Any:

@@ -24,6 +24,9 @@ _FAR_OUT = 5.0  # standard deviations, at which values are held so that no one d
 _LEAST_SPREAD = 0.2
 _RIDGE = 1e-3  # of a variance; it keeps near twins from getting large and opposite slopes
 _SPELL = 15  # rows: the standard deviation of the window over which turbulence is averaged
+# The weight, in rows, of a ridge that splits the residuals' size evenly among measures of
+# turbulence which the known rows cannot tell apart.
+_PRIOR_ROWS = 5
 _CALMEST = 0.25  # of the mean, below which no day's residual scale falls
 # Multiples of these two numbers spread evenly over the unit interval, and independently.
 _GOLDEN, _SILVER = (5**0.5 - 1) / 2, 2**0.5 - 1
@@ -80,7 +83,7 @@ def filled_in(
     pool = _Pool.of(values[:, is_complete])
     spreads = np.nanstd(losses, 0)
     scaled = np.nan_to_num(losses / np.where(spreads > 0, spreads, 1.0))
-    for column in np.argsort(-is_known.sum(0), kind="stable")[is_complete.sum() :]:
+    for column in np.argsort(-is_known.sum(0), kind="stable")[is_complete.sum() :].tolist():
         if is_complete.sum() > _GROWTH * pool.size:
             pool = _Pool.of(values[:, is_complete])
         gaps = ~is_known[:, column]
@@ -176,7 +179,9 @@ def _forward_selection(x: np.ndarray, y: np.ndarray, tried: int, first: int | No
 def _scales(residuals: np.ndarray, turbulence: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The size to expect of a residual on each day, from its size in calm and turbulent `rows`."""
     sizes = abs(_standardised(residuals)).clip(0, _FAR_OUT)
-    scales = turbulence @ optimize.nnls(turbulence[rows], sizes)[0]
+    means, prior = turbulence[rows].mean(0), _PRIOR_ROWS**0.5 * np.eye(turbulence.shape[1])
+    design, wanted = np.vstack([turbulence[rows], prior * means]), np.r_[sizes, 0 * means]
+    scales = turbulence @ optimize.nnls(design, wanted)[0]
     return np.maximum(scales, _CALMEST * sizes.mean()) if sizes.any() else np.ones(len(rows))
 
 

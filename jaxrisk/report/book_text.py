@@ -82,7 +82,9 @@ def holdings_table(
         cells = [money(known[key], scale) if key in known else "" for key in figures]
         return [wording.printable(name), money(sum(x.value for x in parts), scale), *cells]
 
-    rows = [row(x.name, [x], vars(x)) for x in sorted(shown, key=lambda x: -x.component_var)]
+    shown = sorted(shown, key=lambda each: -each.component_var)
+    names = [x.name + f" ({', '.join(x.groups)})" * bool(x.groups) for x in shown]
+    rows = [row(name, [x], vars(x)) for name, x in zip(names, shown, strict=True)]
     rows += [row(f"{len(rest):,} others", rest, {})] * bool(rest)
     rows.append(row("Whole book", risks, measures))
     return TextTable([noun.capitalize(), "Value", *(FIGURES[key] for key in figures)], rows)

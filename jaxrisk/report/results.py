@@ -389,5 +389,5 @@ class Comparison(Findings):
         """The losses beyond one method's VaR, the oldest first."""
         return [
             Exceedance(self.when(i), *(float(x[i]) for x in (self.losses, trial.var, trial.tvar)))
-            for i in np.flatnonzero(self.losses > trial.var)
+            for i in np.flatnonzero(self.losses > trial.var).tolist()
         ]

@@ -68,8 +68,8 @@ class Terms(NamedTuple):
             is_idle = jnp.isnan(innovation)
             following = jnp.where(is_idle, variance, self.impact(shock) + self.beta * variance)
             loss = jnp.where(is_idle, 0.0, self.mu + shock)
-            added = (1 - total) * jnp.minimum(loss, 1.0) if compound else loss
-            return (following, total + added), None
+            total = jnp.minimum(total + (1 - total) * loss, 1.0) if compound else total + loss
+            return (following, total), None
 
         first = jnp.broadcast_to(variance, (paths.picks.shape[1], paths.rows.shape[1]))
         return lax.scan(step, (first, jnp.zeros_like(first)), paths.picks)[0][1]

@@ -98,7 +98,8 @@ def _of_sample(total: Any, value: Array) -> Array:
     """The means from a sample that is aimed at the value."""
     run = Run.of(total, 1.0, Target(value, is_tail=False, either_side=True))
     totals, masses = run.draws.totals.ravel(), run.draws.weights.ravel()
-    window = Window.of(totals, masses, run.sample.rounding, run.plan.pilot.sign * value, False)
+    middle = run.plan.pilot.sign * value
+    window = Window.of(totals, masses, run.sample.rounding, middle, False, has_fixed_width=True)
 
     windows = [window.narrowed(factor) for factor in _NARROWINGS]
 

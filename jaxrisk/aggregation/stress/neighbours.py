@@ -40,19 +40,21 @@ class Window(NamedTuple):
         value: Array,
         is_law: bool,
         fewest: int = FEWEST_ROWS,
+        has_fixed_width: bool = False,
     ) -> "Window":
         """The window on vectors of `totals` and their `masses`; on an atom it is just that atom.
 
         Totals within `rounding` are one. With `is_law` the rows are no sample but all the outcomes
         of a model, so that any total which equals the value is an atom. Beside atoms, the window
-        has at least `fewest` rows.
+        has at least `fewest` rows. `has_fixed_width` keeps its width out of derivatives, to which
+        a sample's would only add noise.
         """
-        known = lax.stop_gradient((totals, masses, rounding, value))
-        inside, on_atom, width, gap = _extent(*known, is_law, fewest)
+        known = lax.stop_gradient((masses, rounding))
+        inside, on_atom, width, gap = _extent(totals, *known, value, is_law, fewest)
+        width = lax.stop_gradient(width) if has_fixed_width else width
         distances = jnp.where(inside & ~on_atom, totals - value, 0.0) / width
-        return Window(
-            jnp.where(inside, masses, 0.0), distances, jnp.where(gap < jnp.inf, gap / width, gap)
-        )
+        gap = lax.stop_gradient(jnp.where(gap < jnp.inf, gap / width, gap))
+        return Window(jnp.where(inside, masses, 0.0), distances, gap)
 
     @property
     def is_dense(self) -> Array:

@@ -204,7 +204,7 @@ def _scenarios(
         paths = recipe.paths(run, laws(), dependence and dependence.model, _PATHS)
         if recipe.residuals == "copula":
             findings.check(first, count, run, tail_size(np.asarray(paths.rows)[paths.picks[0]]))
-        for day in np.flatnonzero(is_wanted[first:][:count]):
+        for day in np.flatnonzero(is_wanted[first:][:count]).tolist():
             yield (np.asarray(recipe.total_loss(run, paths, day, repeats)) @ weights)[None]
     notes += [f"{kept} of {fits} fits of the copula failed, and kept the last"] * bool(kept)
 

@@ -59,7 +59,7 @@ def filled_of(table: Losses) -> list[Filled]:
     found = []
     for fill in table._fills:
         assert table.filled is not None
-        first = when(table, table.filled[:, table.names.index(fill.name)].argmin())
+        first = when(table, int(table.filled[:, table.names.index(fill.name)].argmin()))
         counts = fill.known, fill.missing
         found.append(Filled(fill.name, *counts, first, fill.sources, fill.explained))
     return sorted(found, key=lambda each: -each.filled)

@@ -31,7 +31,7 @@ def book_levels(
     parts = np.vstack([holdings.values[:groups], np.diag(holdings.net)])
     exposures = parts[:, : parts.shape[1] - riskless]
     own, incremental = _own_and_incremental(rows, totals, exposures, np.array(levels))
-    labels = [(name, ()) for name in holdings.groups]
+    labels: list[tuple[str, tuple]] = [(name, ()) for name in holdings.groups]
     labels += [(name, holdings.groups_of(i)) for i, name in enumerate(holdings.names)]
     found = []
     for index, level in enumerate(levels):

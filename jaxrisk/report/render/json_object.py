@@ -107,9 +107,10 @@ def _level(level: Level, analysis: Analysis) -> dict[str, Any]:
 
 def _tomorrow(coming: Tomorrow, horizon: int) -> dict[str, Any]:
     """The JSON entry of the coming figures at one level, with what a horizon or a book adds."""
-    paths = {"horizon": horizon, "numerical_error": coming.errors} if horizon > 1 else {}
-    book = _book_level(coming.book) if coming.book else {}
-    return coming.measures | {"allocation": coming.allocation} | paths | book
+    entry: dict[str, Any] = coming.measures | {"allocation": coming.allocation}
+    if horizon > 1 or coming.book:
+        entry |= {"horizon": horizon, "numerical_error": coming.errors}
+    return entry | (_book_level(coming.book) if coming.book else {})
 
 
 def _book_level(book: BookLevel) -> dict[str, Any]:
