@@ -1,4 +1,4 @@
-"""Tables as the sheets of an .xlsx workbook, in which text stays text and numbers stay whole."""
+"""Tables as the sheets of an .xlsx workbook, in which text stays text and no number is rounded."""
 
 import datetime
 import functools
@@ -103,7 +103,7 @@ def _fill(page: Any, sheet: Sheet, style: Callable[..., Any]) -> None:
         for i, cell in enumerate(cells, 1):
             if isinstance(cell, str):
                 _check(sheet, _length(cell), LONGEST_TEXT, "characters in a cell")
-                page.write_string(i, j, cell, style(num_format="@", text_wrap=len(cell) > _WIDEST))
+                page.write_string(i, j, cell, style(**_text_style(cell)))
                 width, has_text = max(width, len(cell)), True
             elif isinstance(cell, bool):
                 page.write_boolean(i, j, cell)
@@ -137,6 +137,11 @@ def _plain(cell: Any) -> Any:
     if math.isinf(number := float(cell)):
         return "Infinity" if number > 0 else "-Infinity"
     return None if math.isnan(number) else number + 0.0
+
+
+def _text_style(text: str) -> dict[str, Any]:
+    """Prose is wrapped. A name has the format Text, so that editing it makes no formula of it."""
+    return {"text_wrap": True} if len(text) > _WIDEST else {"num_format": "@"}
 
 
 def _number_format(number: float) -> tuple[str, str]:

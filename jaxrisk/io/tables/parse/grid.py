@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product, zip_longest
 
 import numpy as np
@@ -42,6 +42,10 @@ class Column:
         """One cell's text, without the mark of a stored number."""
         return self.cells[index].removeprefix(STORED)
 
+    def texts(self) -> list[str]:
+        """The `text` of every cell."""
+        return [cell.removeprefix(STORED) for cell in self.cells.tolist()]
+
     def count(self, kind: int) -> int:
         """How many cells are of this kind."""
         return int(np.count_nonzero(self.kinds == kind))
@@ -71,7 +75,11 @@ class Column:
 
 @dataclass
 class Grid:
-    """Every row of a file or sheet. `widths` counts the cells that each row was written with."""
+    """Every row of a file or sheet. `widths` counts the cells that each row was written with.
+
+    A sheet may also say which ranges are `merged`, as their first and last (row, column) from 0,
+    and which number `formats` each column has.
+    """
 
     columns: list[Column]
     rows: np.ndarray
@@ -79,6 +87,8 @@ class Grid:
     separator: str | None = None
     quoted: bool = False
     ends_mid_line: bool = False
+    merged: Sequence[tuple[tuple[int, int], tuple[int, int]]] = ()
+    formats: dict[int, set[str]] = field(default_factory=dict)
 
     def row(self, index: int) -> list[str]:
         """The texts of one row's cells."""

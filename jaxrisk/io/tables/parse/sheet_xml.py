@@ -51,6 +51,7 @@ class SheetSurvey:
     errors: list[Place] = field(default_factory=list)
     percents: list[Place] = field(default_factory=list)
     uncalculated: list[Place] = field(default_factory=list)
+    formats: dict[int, set[str]] = field(default_factory=dict)  # of numbers, by column from 0
 
 
 class Package:
@@ -100,16 +101,21 @@ class Package:
         raise DataError(f"the workbook is damaged: the cells of sheet {name!r} are missing")
 
     @cached_property
-    def _formats(self) -> dict[bytes, str]:
-        """The styles that show a "percent" or a "duration"."""
+    def _codes(self) -> dict[bytes, str]:
+        """The number format of each style, or "" for a built-in one that changes nothing."""
         styles = self._tree("styles.xml")
         own = styles.iterfind("{*}numFmts/{*}numFmt")
         codes = _BUILT_IN_FORMATS | {f.get("numFmtId"): f.get("formatCode", "") for f in own}
+        used = (codes.get(xf.get("numFmtId"), "") for xf in styles.iterfind("{*}cellXfs/{*}xf"))
+        return {b"%d" % index: code[:_LONGEST_FORMAT] for index, code in enumerate(used)}
+
+    @cached_property
+    def _formats(self) -> dict[bytes, str]:
+        """The styles that show a "percent" or a "duration"."""
         found = {}
-        for index, style in enumerate(styles.iterfind("{*}cellXfs/{*}xf")):
-            code = _LITERAL.sub("", codes.get(style.get("numFmtId"), "")[:_LONGEST_FORMAT])
-            if re.search(r"(?i)\[[hms]+\]|%", code):
-                found[b"%d" % index] = "percent" if "%" in code else "duration"
+        for style, code in self._codes.items():
+            if re.search(r"(?i)\[[hms]+\]|%", code := _LITERAL.sub("", code)):
+                found[style] = "percent" if "%" in code else "duration"
         return found
 
     @cached_property
@@ -154,7 +160,7 @@ class Package:
             kind = given.get(b"t", b"n").decode()
             return self._formats.get(given.get(b"s", b"0"), "n") if kind == "n" else kind
 
-        found, zeros, calculated = SheetSurvey(), [], set()
+        found, zeros, calculated, styled = SheetSurvey(), [], set(), set()
         row = column = filled = text = last_with_number = 0
         lowest = widest = (0, 0)
         for is_row, before, letters, digits, after, formula, has_value, value in self._tags(name):
@@ -167,7 +173,9 @@ class Package:
             kind, place, filled = type_of(before + after), (row, column), filled + 1
             lowest = place if row > lowest[0] else lowest
             widest = place if column > widest[1] else widest
-            if kind == "s" and value:
+            if kind == "n":
+                styled.add((column, before + after))
+            elif kind == "s" and value:
                 text += self._string_sizes[int(value)]
             elif kind == "e":
                 found.errors.append(place)
@@ -186,6 +194,9 @@ class Package:
                 calculated.add(column)
             if lowest[0] * widest[1] > limits.MAX_SHEET_CELLS:
                 break
+        for column, attributes in styled:
+            style = dict(_ATTRIBUTE.findall(attributes)).get(b"s", b"0")
+            found.formats.setdefault(column - 1, set()).add(self._codes.get(style, ""))
         if self._awaits_calculation:
             found.uncalculated += [place for place in zeros if place[1] not in calculated]
         found.problem = self._excess(lowest, widest, filled, text) or found.problem

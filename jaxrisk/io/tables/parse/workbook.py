@@ -21,7 +21,10 @@ _ROWS_OF_A_TABLE = 5  # a sheet with fewer rows of numbers is taken for a cover 
 
 
 def read_workbook(data: bytes, options: Options, is_short: bool = False) -> Step[Grid]:
-    """The cells of one sheet of an .xlsx workbook. If `is_short`, one row may be the table."""
+    """The cells of one sheet of an .xlsx workbook.
+
+    If `is_short`, one row may be the table, and there is time to load the merged ranges.
+    """
     try:
         package = Package(zipfile.ZipFile(io.BytesIO(data)), len(data))
         with CalamineWorkbook.from_filelike(io.BytesIO(data)) as book:
@@ -30,7 +33,10 @@ def read_workbook(data: bytes, options: Options, is_short: bool = False) -> Step
             )
             if (survey := package.survey(name)).problem:
                 raise DataError(f"sheet {quoted(name)} {survey.problem}")
-            rows: list[list[Any]] = _sheet(book, name).to_python(skip_empty_area=False)
+            sheet = _sheet(book, name, is_short)
+            rows: list[list[Any]] = sheet.to_python(skip_empty_area=False)
+            merged = (is_short and sheet.merged_cell_ranges) or ()
+            del sheet
     except (DataError, MemoryError, KeyboardInterrupt, SystemExit, GeneratorExit):
         raise
     except BaseException as error:  # damage shows as errors of many types, Rust's panics among them
@@ -46,6 +52,7 @@ def read_workbook(data: bytes, options: Options, is_short: bool = False) -> Step
     records = ((number, list(map(_as_text, row))) for number, row in enumerate(rows, 1))
     grid = build_grid(records, options)
     grid.widths[:] = len(grid.columns)
+    grid.merged, grid.formats = merged, survey.formats
     is_total = summary_labels(grid)[1] if survey.uncalculated else np.zeros(0)
     if formulas := [place for place in survey.uncalculated if not is_total[place[0] - 1]]:
         yield warning("uncalculated", count=len(formulas), first=address(*min(formulas)))
@@ -107,7 +114,7 @@ def _rows_with_numbers(book: CalamineWorkbook, package: Package, name: str) -> i
     return sum(any(kind_of_cell(_as_text(cell)) == NUMBER for cell in row) for row in rows)
 
 
-def _sheet(book: CalamineWorkbook, name: str) -> Any:
-    """A sheet without its merged ranges. Calamine asks for that choice from version 0.12 on."""
+def _sheet(book: CalamineWorkbook, name: str, merged: bool = False) -> Any:
+    """A sheet, with its `merged` ranges or without. Calamine asks which from version 0.12 on."""
     asks = "load_merged_cells" in inspect.signature(book.get_sheet_by_name).parameters
-    return book.get_sheet_by_name(name, **({"load_merged_cells": False} if asks else {}))
+    return book.get_sheet_by_name(name, **({"load_merged_cells": merged} if asks else {}))

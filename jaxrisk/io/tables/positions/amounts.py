@@ -1,21 +1,22 @@
 """From the cells of a column to amounts of money."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 
 import numpy as np
 
-from jaxrisk.io.messages import DataError, listed, quoted
-from jaxrisk.io.tables.notes import Step, completed, note
+from jaxrisk.io.messages import DataError, listed
+from jaxrisk.io.tables.notes import Step, completed, note, warning
 from jaxrisk.io.tables.options import Options
 from jaxrisk.io.tables.parse.grid import Column, build_grid
 from jaxrisk.io.tables.parse.numbers import NumberReader
-from jaxrisk.io.tables.parse.shapes import EMPTY, NUMBER, TEXT, kind_of_cell, number_shape
+from jaxrisk.io.tables.parse.shapes import CURRENCY, EMPTY, NUMBER, TEXT, kind_of_cell, number_shape
 from jaxrisk.io.tables.positions.headings import MULTIPLE, power_of, scale_of
 
 _SUFFIX = re.compile(rf"(?<=\d)\s?({MULTIPLE})\b\.?", re.IGNORECASE)
+_SCALING_FORMAT = re.compile(r"[0#],+(?![,0#?])")  # as in #,##0, which shows thousands
 # Signs that may stand for the same currency as a code.
 _CODES = {"€": "EUR", "£": "GBP", "¥": "JPY", "US$": "USD", "$": "USD", "Fr.": "CHF", "₹": "INR"}
 
@@ -44,12 +45,20 @@ class AmountReader:
     decimal: str | None
     usual_decimal: str | None
 
-    def read(self, column: Column) -> Step[np.ndarray]:
-        """A column's amounts, scaled as its heading or their suffixes say; NaN for other cells."""
+    def read(self, column: Column, formats: Collection[str]) -> Step[np.ndarray]:
+        """A column's amounts, scaled as its heading or their suffixes say; NaN for other cells.
+
+        `formats` are the number formats of its cells in a workbook.
+        """
         bare, powers = _without_suffixes(column)
-        _refuse_other_units(bare)
         values = yield from self._numbers(bare)
-        if power := scale_of(column.name):
+        signs = (CURRENCY.search(code.replace("[$", "[").replace("\\", "")) for code in formats)
+        if len(shown := {currency_code(sign[0]) for sign in signs if sign}) > 1:
+            yield warning("shown currencies", name=column.name, currencies=sorted(shown))
+        if (power := scale_of(column.name)) and any(map(_SCALING_FORMAT.search, formats)):
+            power = 0
+            yield note("shown scaled", name=column.name)
+        elif power:
             if powers.any():
                 raise DataError(
                     f"{column.where(int(powers.argmax()))} has a suffix, and the heading has a "
@@ -94,20 +103,21 @@ def _without_suffixes(column: Column) -> tuple[Column, np.ndarray]:
     return replace(column, kinds=np.where(column.kinds == NUMBER, NUMBER, EMPTY)), powers
 
 
-def _refuse_other_units(column: Column) -> None:
+def refuse_other_units(columns: Sequence[Column]) -> None:
     """Refuse percentages, and amounts with the signs of several currencies."""
     currencies = set()
-    for shape, positions in column.groups(NUMBER):
-        form = number_shape(shape)
-        assert form is not None
-        if form.percent:
-            raise DataError(
-                f"{column.where(positions[0])} is a percentage, and a position is an amount of "
-                "money; name a column of amounts with --positions-columns value=COLUMN"
-            )
-        currencies.add(currency_code(form.currency))
+    for column in columns:
+        for shape, positions in _without_suffixes(column)[0].groups(NUMBER):
+            form = number_shape(shape)
+            assert form is not None
+            if form.percent:
+                raise DataError(
+                    f"{column.where(positions[0])} is a percentage, and a position is an amount of "
+                    "money; name a column of amounts with --positions-columns value=COLUMN"
+                )
+            currencies.add(currency_code(form.currency))
     if len(currencies := currencies - {""}) > 1:
         raise DataError(
-            f"column {quoted(column.name)} mixes the currencies {listed(sorted(currencies))}; "
-            "convert the values to one"
+            f"the values in {listed([column.name for column in columns])} mix the currencies "
+            f"{listed(sorted(currencies))}; convert them to one"
         )

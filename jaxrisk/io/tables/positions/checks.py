@@ -17,7 +17,10 @@ _WEIGHTS_ROUNDING = 2e-3  # relative: how far rounded weights may add up from 1 
 
 
 def refuse_slid_cells(layout: Layout, values: Sequence[int], is_separator_given: bool) -> None:
-    """Refuse a row in which the separator may have split a cell, as in AAPL,250,000."""
+    """Refuse a row in which the separator may have split a cell, as in AAPL,250,000.
+
+    A separator that the user gave settles the rows that have no more cells than the header.
+    """
     grid, columns = layout.grid, layout.columns
     if grid.separator is None:
         return
@@ -25,15 +28,17 @@ def refuse_slid_cells(layout: Layout, values: Sequence[int], is_separator_given:
     slid = np.zeros(len(layout.inside), bool)
     for column in columns[width:]:
         slid |= column.kinds != EMPTY
+    widths = grid.widths[layout.inside]
+    is_wide = widths > (np.bincount(widths).argmax() if layout.header is None else width)
     for i in values if grid.separator == "," else ():
         if i + 1 < len(columns):
-            is_wide = grid.widths[layout.inside] > np.min(grid.widths[layout.inside], initial=width)
             slid |= _split_numbers(columns[i], columns[i + 1], is_wide, is_separator_given)
     if slid.any():
         index = layout.inside[slid.argmax()]
         raise DataError(
             f"row {grid.rows[index]} seems to have a cell too many: {quoted(layout.text(index))}; "
-            "put quotes around a cell that holds the separator, or set --positions-separator"
+            "put quotes around a cell that holds the separator, or if none does, set "
+            "--positions-separator"
         )
     if grid.separator == " " and layout.header is None and not is_separator_given:
         for column in (columns[i] for i in values):
@@ -53,8 +58,11 @@ def _split_numbers(
     split = heads & np.array(tails)[following.codes]
     is_unnamed = bool(re.fullmatch(r"column \d+", following.name))
     is_label = any(is_named(role, following.name) for role in ("group", "side", "currency"))
+    if is_wide.all() and not is_label:  # every row ends in a separator
+        is_wide = np.zeros_like(is_wide)
     is_odd = np.strings.startswith(following.cells, "000") | (following.count(TEXT) > 0)
-    return split & (is_wide | (not is_separator_given and (is_unnamed or is_label & is_odd)))
+    is_doubtful = is_unnamed | (is_label & is_odd)
+    return split & (is_wide | (is_doubtful & (not is_separator_given)))
 
 
 def check_currencies(columns: Sequence[Column], value: Column, is_given: bool) -> Iterator[Note]:

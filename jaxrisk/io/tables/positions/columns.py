@@ -10,7 +10,7 @@ from jaxrisk.io.tables.notes import Note, Step, note, warning
 from jaxrisk.io.tables.parse.grid import Column
 from jaxrisk.io.tables.parse.shapes import CURRENCY, DATE, EMPTY, MISSING
 from jaxrisk.io.tables.positions.amounts import has_amounts
-from jaxrisk.io.tables.positions.headings import is_named, rank
+from jaxrisk.io.tables.positions.headings import is_named, may_count_units, rank, says_money
 from jaxrisk.io.tables.positions.signs import holds_sides
 
 _NOUNS = {"name": "names", "value": "values", "long": "long values", "short": "short values"}
@@ -53,7 +53,8 @@ def roles_of(columns: Sequence[Column], given: dict[str, str], has_header: bool)
 
     if not set(roles) & set(AMOUNTS):
         roles |= _headed_values(free()) if has_header else _unheaded_values(free(), roles)
-    yield from _warn_of_no_money([columns[roles[r] or 0] for r in AMOUNTS if r in roles])
+    for role in [role for role in AMOUNTS if role in roles]:
+        yield from _doubts(columns[roles[role] or 0].name, role in given)
     if "name" not in roles:
         roles["name"] = _names(free(), has_header)
     if "group" not in roles:
@@ -117,8 +118,7 @@ def _headed_values(columns: dict[int, Column]) -> Roles:
     is_clear = bool(found) and rank("value", columns[found[0]].name) == 0
     if len(longs) == len(shorts) == 1 and not is_clear:
         roles: Roles = {"long": longs[0], "short": shorts[0]}
-        found, is_clear = longs, len(columns[longs[0]].name) > len("longs")
-        is_clear = is_clear and not re.search("(?i)position|amount", columns[longs[0]].name)
+        found = longs
     elif len(found) == 1:
         roles = {"value": found[0]}
     elif found:
@@ -131,7 +131,7 @@ def _headed_values(columns: dict[int, Column]) -> Roles:
     prices = [c.name for c in columns.values() if is_named("price", c.name)]
     name = columns[found[0]].name
     has_units = any(is_named("quantity", c.name) for c in columns.values())
-    if prices and not (is_clear or has_units or CURRENCY.search(name)):
+    if prices and not (has_units or says_money(name)):
         named = ",".join(f"{role}=COLUMN" for role in roles)
         raise DataError(
             f"column {quoted(name)} may count units, since {quoted(prices[0])} holds prices; if it "
@@ -143,9 +143,8 @@ def _headed_values(columns: dict[int, Column]) -> Roles:
 def _no_values(columns: dict[int, Column]) -> DataError:
     """The error for a header without a heading of values, with what the file has instead."""
     names = [column.name for column in columns.values()]
-    others = ((name, what) for role, what in _NOT_MONEY.items() for name in names
-              if is_named(role, name))  # fmt: skip
-    hint = next((f" ({quoted(name)} is {what}, not money)" for name, what in others), "")
+    others = [(n, what) for role, what in _NOT_MONEY.items() for n in names if is_named(role, n)]
+    hint = f" ({quoted(others[0][0])} is {others[0][1]}, not money)" if others else ""
     return DataError(
         f"no column is named like the values{hint}; name one with --positions-columns "
         f"value=COLUMN, or set --positions-header-row. The columns are {listed(names)}"
@@ -157,7 +156,7 @@ def _unheaded_values(columns: dict[int, Column], roles: Roles) -> Roles:
     found = [i for i, column in columns.items() if _holds_amounts(column)]
     has_names = "name" in roles or any(_holds_labels(c) for i, c in columns.items() if i < 2)
     if len(found) == 2 and found[0] == 0 and not has_names:
-        is_code = all(cell.isalnum() for cell in map(columns[0].text, range(len(columns[0].rows))))
+        is_code = all(cell.isalnum() for cell in columns[0].texts())
         found = found[1:] if is_code else found
     if len(found) != 1:
         names = listed([columns[i].name for i in found or columns])
@@ -174,19 +173,21 @@ def _names(columns: dict[int, Column], has_header: bool) -> int:
     written = {i: c for i, c in columns.items() if c.kinds.any() and not holds_sides(c)}
     if has_header and (found := _best("name", written)):
         return found[0]
-    others = ("group", "side", "date", *_NOT_MONEY)
-    able = {i: c for i, c in written.items() if not any(is_named(r, c.name) for r in others)}
+    roles = ("group", "side", "date", "value", *_NOT_MONEY)
+    able = {i: c for i, c in written.items() if not any(is_named(r, c.name) for r in roles)}
     found = [i for i, column in able.items() if _holds_labels(column)] or list(able)
     if len(found) == 1 or (found and not has_header):
         return max(found, key=lambda i: len(set(columns[i].cells.tolist())))
+    others = listed([column.name for column in columns.values()]) or "none"
     raise DataError(
-        "no column is named like the names of positions; name one with --positions-columns "
-        f"name=COLUMN. The other columns are {listed([c.name for c in columns.values()]) or 'none'}"
+        "no column has both a heading and cells like the names of positions; name one with "
+        f"--positions-columns name=COLUMN. The other columns are {others}"
     )
 
 
-def _warn_of_no_money(columns: Sequence[Column]) -> Iterator[Note]:
-    """Warn of a column of values that is named like something else."""
-    for column in columns:
-        for role in [role for role in _NOT_MONEY if is_named(role, column.name)][:1]:
-            yield warning("no money", name=column.name, what=_NOT_MONEY[role])
+def _doubts(heading: str, is_given: bool) -> Iterator[Note]:
+    """Say so if a column of values is named like something else, or may be."""
+    if roles := [role for role in _NOT_MONEY if is_named(role, heading)]:
+        yield warning("no money", name=heading, what=_NOT_MONEY[roles[0]])
+    elif may_count_units(heading) and not is_given:
+        yield note("may count", name=heading)

@@ -1,29 +1,39 @@
 """The group of each position."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from jaxrisk.io.messages import folded
 from jaxrisk.io.tables.notes import Step, warning
-from jaxrisk.io.tables.parse.grid import Column
+from jaxrisk.io.tables.positions.layout import Layout
 
 
-def groups_of(column: Column, is_position: np.ndarray, leads: bool) -> Step[tuple[str, ...]]:
-    """The groups of the rows that are positions, each in its first spelling.
+def groups_of(
+    layout: Layout, place: int, place_of_names: int, is_position: np.ndarray, is_total: np.ndarray
+) -> Step[tuple[str, ...]]:
+    """The groups in the column at `place` of the rows that are positions, as first spelt.
 
-    A pivot table or merged cells name a group once, above its other rows. If the column `leads`,
-    standing left of the names as it does there, it is filled down. Otherwise there is a warning.
+    A merged cell holds for all its rows. A pivot table also names a group only once, left of the
+    names, and such a column is filled down. On the right, an empty cell more likely means no group.
     """
+    column, cells = layout.columns[place], layout.columns[place].texts()
+    spans = [(a[0], b[0]) for a, b in layout.grid.merged if a[1] == place and a[0] < b[0]]
+    spans = [(first, last) for first, last in spans if first in layout.inside]
+    for first, last in spans:
+        start, end = np.searchsorted(layout.inside, [first, last + 1])
+        cells[start:end] = [cells[start]] * (end - start)
     spellings: dict[str, str] = {}
-    cells = [column.text(i) for i in range(len(column.cells))]
     groups = [spellings.setdefault(folded(cell), cell) for cell in cells]
+
     empty = column.rows[is_position & np.array([not group for group in groups])]
-    if len(empty) and _names_each_once(groups):
-        if leads:
-            for i in range(1, len(groups)):
-                groups[i] = groups[i] or groups[i - 1]
-        yield warning("filled groups" if leads else "empty groups", name=column.name, rows=empty)
+    if len(empty) and _names_each_once([groups[i] for i in np.flatnonzero(~is_total)]):
+        if is_filled := place < place_of_names:
+            for above, row in pairwise(np.flatnonzero(~is_total)):
+                groups[row] = groups[row] or groups[above]
+        kind = "filled groups" if is_filled else "empty groups"
+        yield warning(kind, name=column.name, rows=empty)
     return tuple(groups[i] for i in np.flatnonzero(is_position))
 
 

@@ -15,7 +15,7 @@ MULTIPLE = "|".join(_POWERS.values())
 _MONEY = r"usd|eur|gbp|chf|jpy|cad|aud|sek|nok|dkk"
 _CURRENCY_WORD = re.compile(r"(?:us )?dollars?|euros?|pounds?|francs?|yen")
 _BASE = r"base|reporting|converted|home|basis"
-_FILLER = re.compile(rf"\b(?:in|en|of|de|d|the|ccy|currency|local|{_BASE}|{MULTIPLE})\b")
+_FILLER = re.compile(rf"\b(?:in|en|of|de|d|x|the|ccy|currency|local|{_BASE}|{MULTIPLE})\b")
 _OF = r"(security|instrument|asset|stock|company|position|holding|fund|product|issuer|risk)?"
 _WORTH = r"((market|mkt|fair|present)?val(ue)?|mv|mtm|exposure|notional(value|amount)?)s?"
 _SIZE = rf"({_WORTH}|positions?|amount)?"
@@ -29,7 +29,7 @@ _HEADINGS = {
         rf"{_OF}(code|id|identifier|description)|isin|cusip|sedol|wkn|fund|issuer|index|product",
     ],
     "value": [
-        rf"(net|total|current|signed|position|holding|delta)?{_WORTH}|(markt|kurs|gesamt)?wert"
+        rf"(sum)?(net|total|current|signed|position|holding|delta)?{_WORTH}|(markt|kurs|gesamt)?wert"
         r"|valeur(marche|marchande|boursiere)?|valorisation|exposition|valore?",
         # These may also count units, as may a heading that is nothing but a currency.
         r"(net)?(amount|amt|position(size)?|holding|balance)s?|net|size|betrag|bestand|montant"
@@ -43,14 +43,14 @@ _HEADINGS = {
         r"(gics)?(sector|sektor|secteur)|branche|assetclass|anlageklasse|category|kategorie"
         r"|categorie|businessunit|team|abteilung",
     ],
-    "side": [r"side|direction|longshort|longorshort|ls|buysell|bs|sign|richtung|seite|sens"],
+    "side": [r"side|direction|longshort|longorshort|ls|buysell|bs|sign|richtung|seite|sens|drcr"],
     "long": [rf"{_SIZE}longs?{_SIZE}"],
-    "short": [rf"{_SIZE}shorts?{_SIZE}"],
+    "short": [rf"{_SIZE}shorts?{_SIZE}|isshort|shortflag"],
     "currency": [
         r"(local|trade|price|position|security)?(currency|ccy|curr?|crncy|wahrung|devise)"
     ],
     "date": [
-        r"(asof|asat|position|report|valuation|value|business|snapshot|cob|run)?(date|day)|asof"
+        r"(asof|asat|position|report|valuation|value|business|snapshot|cob|run)?(date|dt|day)|asof"
         r"|asat|cob|datum|stichtag|snapshot|period|month|quarter|year|time(stamp)?"
     ],
     "quantity": [
@@ -65,6 +65,7 @@ _HEADINGS = {
     ],
 }
 ROLES = tuple(_HEADINGS)
+_MAY_COUNT = re.compile(r"position|holding|size|bestand")
 
 
 def _words(text: str) -> str:
@@ -74,6 +75,7 @@ def _words(text: str) -> str:
     text = re.sub(rf"(?i)\b(m?)({_MONEY})({MULTIPLE})?\b", r" \1 \2 \3 ", text.replace("_", " "))
     text = re.sub(r"(?<![\d.,])(?:1[,.' ]?)?000[,.' ]?000s?(?![,.]?\d)", " million ", text)
     text = re.sub(r"(?<![\d.,])(?:1[,.' ]?)?000s?(?![,.]?\d)", " thousand ", text)
+    text = re.sub(r"\b100s\b", "hundreds", text)  # so that it is not dropped like a year
     text = CURRENCY.sub(" $ ", CURRENCY.sub(" $ ", text).upper()).lower()
     plain = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
     words = re.findall(r"[^\W\d_]+|\$", plain)
@@ -95,6 +97,17 @@ def is_named(role: str, heading: str) -> bool:
     return rank(role, heading) is not None
 
 
+def may_count_units(heading: str) -> bool:
+    """Whether a heading of values is as usual for a number of shares, like 'Position'."""
+    words = _words(heading)
+    return bool(_MAY_COUNT.search(words)) and not re.search(rf"\$|{_WORTH}", words)
+
+
+def says_money(heading: str) -> bool:
+    """Whether a heading leaves no doubt that its numbers are money, unlike 'Amount' or 'Long'."""
+    return rank("value", heading) == 0 or bool(re.search(rf"\$|{_WORTH}", _words(heading)))
+
+
 def names_one_currency(heading: str) -> bool:
     """Whether a heading says that its amounts are all in one currency, like 'Value (USD)'."""
     return bool(re.search(rf"\$|\b(?:{_BASE})\b", _words(heading)))
@@ -106,8 +119,15 @@ def power_of(word: str) -> int:
 
 
 def scale_of(heading: str) -> int:
-    """The power of ten of a column's unit: 3 for 'MV ($000)', and 0 if the heading has none."""
-    return max(map(power_of, _words(heading).split()), default=0)
+    """The power of ten of a column's unit: 3 for 'MV ($000)', and 0 if the heading has none.
+
+    In 'Fund B', 'Value B' or 'Exposure 3M' the letter is no unit.
+    """
+    words = _words(re.sub(r"(?<=\d)[A-Za-z]\b(?<!00s)", "", heading)).split()
+    is_stated = states_scale(heading)
+    is_usual = any(is_named(role, heading) for role in ("value", "long", "short"))
+    units = (w for w in words if is_stated or len(w) > len("mio") or (is_usual and w != "b"))
+    return max(map(power_of, units), default=0)
 
 
 def states_scale(text: str) -> bool:
@@ -121,4 +141,4 @@ def is_unit(text: str) -> bool:
     """Whether a cell is nothing but a unit, like 'EUR', '(in thousands)', '%' or 'shares'."""
     words = _words(text)
     rest = re.sub(r"[ $]|percent|shares|units", "", _FILLER.sub("", words))
-    return bool(words) and not rest and not re.search(r"[2-9]", text)
+    return bool(words) and not rest and not re.search(r"[2-9]|^\W*1", text)

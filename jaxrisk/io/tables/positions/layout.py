@@ -5,7 +5,7 @@ name may look like a number or a summary, and a last row without a value is no f
 """
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,21 +14,24 @@ from jaxrisk.io.messages import DataError, folded, quoted
 from jaxrisk.io.tables.notes import Note, Step, note, warning
 from jaxrisk.io.tables.parse.grid import Column, Grid
 from jaxrisk.io.tables.parse.header import clean_names
-from jaxrisk.io.tables.parse.shapes import EMPTY
+from jaxrisk.io.tables.parse.shapes import EMPTY, MISSING, kind_of_cell
 from jaxrisk.io.tables.positions import headings
 from jaxrisk.io.tables.positions.amounts import has_amounts
 
 _TOP_ROWS = 60  # searched for a header: more than the details at the top of a statement take
 _ROWS_QUOTED = 3  # of those that are skipped, which keeps a note short
 _WORDS_OF_PROSE = 6  # few names of securities have as many
-# No name begins like this, whatever stands beside it.
-_REMARK = re.compile(
+# No name begins like this, so it is a remark even with a number beside it.
+REMARK = re.compile(
     r"[#*]+ |// |©|(sources?|notes?|quelle|stand|rows|records|count|as of|date) ?:"
-    r"|(generated|exported|printed|created|prepared|downloaded|copyright|confidential"
-    r"|disclaimer|end of|page \d|as of)\b",
+    r"|(generated|exported|printed|created|prepared|downloaded)(:|$| (by|on|at|from|with|\d))"
+    r"|copyright [\d©(]|(confidential|disclaimer) ?([-:.]|$)|end of |page \d|as of\b"
+    r"|(average|count|number of \w+)$",
     re.IGNORECASE,
 )
 _CAPTION = re.compile(r"[*#(\[]|[-=_]{3}|[^:]+:(\s|$)")  # a remark, unless a value is beside it
+LABEL = re.compile(r".*:$")  # of a detail, like 'Account:'
+_DATE = re.compile(r"\d[-/.]\d\d?[-/.]\d|\b(19|20)\d\d")
 
 
 @dataclass(frozen=True)
@@ -44,16 +47,22 @@ class Layout:
         """The cells of a row of the grid as one text."""
         return " ".join(filter(None, self.grid.row(index)))
 
+    def around(self) -> list[int]:
+        """The indices of the rows that are not empty, not the header and not in the layout."""
+        filled = np.any([column.kinds != EMPTY for column in self.grid.columns], axis=0)
+        others = np.setdiff1d(np.flatnonzero(filled), self.inside).tolist()
+        return [index for index in others if index != self.header]
+
     def part(self, keep: np.ndarray) -> "Layout":
         """The layout of only some of its rows."""
         columns = [c.part(c.name, keep, c.rows[keep]) for c in self.columns]
         return Layout(self.grid, self.header, self.inside[keep], columns)
 
 
-def find_layout(grid: Grid, header_row: int | None, wanted: Collection[str]) -> Step[Layout]:
+def find_layout(grid: Grid, header_row: int | None, given: dict[str, str]) -> Step[Layout]:
     """The rows below the header, without empty rows, remarks and repeats of the header.
 
-    `wanted` are the headings that the user named, which help to find the header.
+    `given` has the headings that the user named by role, which help to find the header.
     """
     filled = np.sum([column.kinds != EMPTY for column in grid.columns], axis=0)
     if len(grid.columns) < 2:
@@ -62,7 +71,7 @@ def find_layout(grid: Grid, header_row: int | None, wanted: Collection[str]) -> 
             "--positions-separator"
         )
     if header_row is None:
-        header, start = _find_header(grid, filled, wanted)
+        header, start = _find_header(grid, filled, given)
     elif header_row == 0:
         header, start = None, 0
     elif header_row in grid.rows[filled > 0]:
@@ -79,7 +88,7 @@ def find_layout(grid: Grid, header_row: int | None, wanted: Collection[str]) -> 
     pairs = zip(grid.columns, names, strict=True)
     layout = Layout(grid, header, inside, [c.part(n, inside, grid.rows[inside]) for c, n in pairs])
     above = np.flatnonzero(filled[: start if header is None else header])
-    yield from skipped(layout, above, "above the positions")
+    yield from _skipped(layout, above, "above the positions")
     layout = yield from _without_interludes(layout)
     if not len(layout.inside):
         raise DataError("there are no positions below the header")
@@ -88,65 +97,79 @@ def find_layout(grid: Grid, header_row: int | None, wanted: Collection[str]) -> 
     return layout
 
 
-def _find_header(grid: Grid, filled: np.ndarray, wanted: Collection[str]) -> tuple[int | None, int]:
+def _find_header(grid: Grid, filled: np.ndarray, given: dict[str, str]) -> tuple[int | None, int]:
     """The row of headings, if there is one, and the first row that may be a position."""
     amounts = np.array([has_amounts(column) for column in grid.columns])
-    top, given = range(min(len(filled), _TOP_ROWS)), set(map(folded, wanted))
+    top = range(min(len(filled), _TOP_ROWS))
+    named = {folded(heading): role for role, heading in given.items() if not heading.isdecimal()}
 
-    def merit(row: int) -> int:
-        cells = [cell for cell in grid.row(row) if cell and not cell.endswith(":")]
-        roles = {_first_role(cell, given) for cell in cells} - {None}
-        is_valued = not amounts[:, row].any() or {"name", "value"} <= roles
-        return len(roles) * is_valued
+    def merit(row: int) -> tuple[bool, int]:
+        cells = [cell for cell in grid.row(row) if cell and filled[row] > 1]
+        roles = {named.get(folded(cell)) or _usual_role(cell) for cell in cells} - {None}
+        is_whole = "name" in roles and bool(roles & {"value", "long"})
+        is_detail = amounts[:, row].any() or any(map(LABEL.match, cells))
+        return is_whole, len(roles) * (is_whole or not is_detail)
 
-    merits = [merit(row) if filled[row] > 1 else 0 for row in top]
-    if max(merits) > 1:
-        return (best := int(np.argmax(merits))), best + 1
+    merits = [merit(row) for row in top]
+    # A later, wider header must not push the positions under an earlier one out of the table.
+    best = next((row for row in top if merits[row][0]), merits.index(max(merits)))
+    if merits[best][1] > 1:
+        return best, best + 1
     valued = amounts.any(axis=0) & (filled > 1)
     if not valued.any():
         raise DataError(
             "no row has both a name and a number; if some should, set --positions-separator"
         )
-    fits = (
-        i for i in np.flatnonzero(valued).tolist() if not _is_remark(grid.row(i), _REMARK, _CAPTION)
-    )
-    first = int(next(fits, valued.argmax()))
-    if 1 in merits:  # details like 'Account, 12345' may stand above a header after an empty row
-        apart = [i for i in top if merits[i] and i > first and not filled[i - 1]]
-        first = next((i + 1 for i in apart if valued[i + 1 : i + 2].any()), first)
-    for above in np.flatnonzero(filled[:first])[-1:]:
+    rows = np.flatnonzero(valued).tolist()
+    first = next((i for i in rows if not begins(grid.row(i), REMARK, LABEL)), rows[0])
+    # Details like 'Account, 12345' may stand above a header, with an empty row between.
+    apart = [i for i in top if merits[i][1] and i > first and not filled[i - 1]]
+    first = next((i + 1 for i in apart if valued[i + 1 : i + 2].any()), first)
+    for above in np.flatnonzero(filled[:first])[-1:].tolist():
         cells = grid.row(above)
-        is_over = all(cell for cell, x in zip(cells, amounts[:, first], strict=True) if x)
-        if is_over and not _is_remark(cells, _REMARK, _CAPTION):
-            return int(above), int(above) + 1
+        over = [cells[i] for i in np.flatnonzero(amounts[:, first])]
+        is_heading = merits[above][1] or not any(map(_is_bad_number, over))
+        if any(over) and filled[above] > 1 and is_heading and not begins(cells, REMARK, LABEL):
+            return above, above + 1
+        if all(over) and _usual_role(over[0]):  # the names have no heading
+            return above, above + 1
     while first and filled[first - 1] and _is_bare_name(grid, first - 1):
         first -= 1
     return None, first
 
 
-def _first_role(cell: str, given: Collection[str]) -> str | None:
-    """The role that a heading suggests, or the heading itself if the user named it."""
-    if folded(cell) in given:
-        return cell
-    roles = ("value", *headings.ROLES)
-    return next((r for r in roles if r != "other date" and headings.is_named(r, cell)), None)
+def _usual_role(cell: str) -> str | None:
+    """The role that a heading suggests, if any."""
+    roles = (role for role in headings.ROLES if role != "other date")
+    return next((role for role in roles if headings.is_named(role, cell)), None)
+
+
+def _is_bad_number(cell: str) -> bool:
+    """Whether a cell is more like a value gone wrong than like a heading."""
+    return kind_of_cell(cell) == MISSING or bool(re.search(r"(?i)\d{3}|^[-+]?inf(inity)?$", cell))
 
 
 def _is_bare_name(grid: Grid, row: int) -> bool:
     """Whether a row without a number, above a table without a header, is no title."""
     cells = [cell for cell in grid.row(row) if cell]
-    is_title = " " in cells[0] or _first_role(cells[0], ()) or _is_remark(cells, _CAPTION)
+    is_title = (
+        (len(cells) == 1 and " " in cells[0])
+        or _usual_role(cells[0])
+        or begins(cells, _CAPTION, REMARK)
+    )
     return bool(grid.widths[row] > 1 and not is_title)
 
 
 def _holds_units(grid: Grid, row: int, header: Sequence[str]) -> bool:
-    """Whether the row under the header has units, and nothing where the names may be."""
-    cells = [(a, b) for a, b in zip(header, grid.row(row), strict=True) if b.strip("-")]
-    is_name = [headings.is_named("name", a) and not headings.is_named("value", a) for a, _ in cells]
-    return bool(cells) and not any(is_name) and all(headings.is_unit(b) for _, b in cells)
+    """Whether a row has only units, one of them over numbers. EUR or M alone may be a name."""
+    pairs = zip(grid.columns, header, strict=True)
+    written = [(column, heading) for column, heading in pairs if column.text(row).strip("-")]
+    over = [heading for column, heading in written if has_amounts(column)[row:].any()]
+    is_named = any(_usual_role(heading) == "name" and heading not in over for _, heading in written)
+    return bool(over) and not is_named and all(headings.is_unit(c.text(row)) for c, _ in written)
 
 
-def _is_remark(cells: Sequence[str], *patterns: re.Pattern[str]) -> bool:
+def begins(cells: Sequence[str], *patterns: re.Pattern[str]) -> bool:
     """Whether the first text of a row begins like one of the patterns."""
     first = next(filter(None, cells), "")
     return any(pattern.match(first) for pattern in patterns)
@@ -164,12 +187,23 @@ def _without_interludes(layout: Layout) -> Step[Layout]:
     firsts = grid.columns[0].cells[inside].tolist()
     is_caption = np.array([bool(_CAPTION.match(cell)) for cell in firsts], bool)
     is_comment = np.array([cell.startswith(("# ", "// ")) for cell in firsts], bool)
-    is_remark = np.array([bool(_REMARK.match(cell)) for cell in firsts], bool)
-    is_alone = np.sum([column.kinds != EMPTY for column in layout.columns], axis=0) == 1
+    filled = np.sum([column.kinds != EMPTY for column in layout.columns], axis=0)
+    is_alone, is_remark = filled == 1, np.array([bool(REMARK.match(c)) for c in firsts], bool)
+    is_remark &= ~valued | (filled <= 2)  # beside a name and a value, it is a group
     is_below = np.arange(len(inside)) > np.flatnonzero(valued & ~is_remark).max(initial=-1)
     remarks = is_comment | (is_remark & (is_below | is_alone)) | (is_caption & is_below & is_alone)
-    yield from skipped(layout, inside[remarks & ~repeats], "of remarks")
+    remarks |= np.all([_is_rule(column) for column in layout.columns], axis=0)
+    yield from _skipped(layout, inside[remarks & ~repeats], "of remarks")
+    is_between = ~is_below & (np.cumsum(valued & ~remarks) > 0)
+    for index in inside[remarks & is_between]:
+        if _DATE.search(text := layout.text(index)):
+            yield warning("dated remark", row=grid.rows[index], text=quoted(text))
     return layout.part(~(remarks | repeats))
+
+
+def _is_rule(column: Column) -> np.ndarray:
+    """Which cells are empty, or only part of a line like -----."""
+    return np.array([not shape.strip("-=_*`~+:. ") for shape in column.shapes])[column.codes]
 
 
 def without_footnotes(layout: Layout, values: Sequence[int]) -> Step[Layout]:
@@ -179,15 +213,16 @@ def without_footnotes(layout: Layout, values: Sequence[int]) -> Step[Layout]:
     """
     valued = np.any([has_amounts(layout.columns[i]) for i in values], axis=0)
     keep, is_apart = np.ones(len(valued), bool), False
-    for k in range(int(np.flatnonzero(valued).max(initial=len(valued))) + 1, len(valued)):
+    end = len(valued) - int(valued[::-1].argmax())  # after the last value, or all rows if none has
+    for k in range(end, len(valued)):
         index = layout.inside[k]
         cells = layout.grid.row(index)
         words = len(next(filter(None, cells)).split())
         is_apart = is_apart or index > layout.inside[k - 1] + 1
         is_unsplit = layout.grid.widths[index] == 1
         is_prose = words >= _WORDS_OF_PROSE and not any(cells[i] for i in values if i)
-        if _is_remark(cells, _CAPTION) and (is_apart or is_prose):
-            yield from skipped(layout, np.array([index]), "of remarks")
+        if begins(cells, _CAPTION) and (is_apart or is_prose):
+            yield from _skipped(layout, np.array([index]), "of remarks")
         elif is_prose or (words > 1 and (is_apart or is_unsplit)):
             row, text = layout.grid.rows[index], quoted(layout.text(index))
             yield warning("maybe a position", row=row, text=text)
@@ -197,27 +232,9 @@ def without_footnotes(layout: Layout, values: Sequence[int]) -> Step[Layout]:
     return layout.part(keep)
 
 
-def skipped(layout: Layout, indices: np.ndarray, place: str) -> Iterator[Note]:
+def _skipped(layout: Layout, indices: np.ndarray, place: str) -> Iterator[Note]:
     """A note that quotes some rows of the grid as skipped."""
     if len(indices):
         texts = ", ".join(quoted(layout.text(i)) for i in indices[:_ROWS_QUOTED])
         texts += ", ..." * (len(indices) > _ROWS_QUOTED)
         yield note("skipped", rows=layout.grid.rows[indices], place=place, texts=texts)
-
-
-def warn_of_surroundings(layout: Layout, values: Sequence[int]) -> Iterator[Note]:
-    """Warn of rows above the header that look like positions, and of a unit stated in a title."""
-    grid, header = layout.grid, layout.header
-    filled = np.sum([column.kinds != EMPTY for column in grid.columns], axis=0)
-    valued = np.any([has_amounts(grid.columns[i]) for i in values], axis=0)
-    if header is not None:
-        full = np.flatnonzero((valued & (filled >= filled[header]))[:header]).tolist()
-        if rows := [i for i in full if not _is_remark(grid.row(i), _REMARK, _CAPTION)]:
-            yield warning("above the header", rows=grid.rows[rows])
-    if any(headings.scale_of(layout.columns[i].name) for i in values):
-        return
-    for index in np.setdiff1d(np.flatnonzero(filled), layout.inside):
-        texts = filter(headings.states_scale, grid.row(index) if index != header else ())
-        if text := next(texts, None):
-            yield warning("scale nearby", row=grid.rows[index], text=text)
-            return

@@ -11,7 +11,10 @@ _WORDS = {
     "position columns": "Read {count:#position}, with {roles}.",
     "unused columns": "Did not use {names:list}; --positions-columns can name any of them.",
     "no money": "Column {name:q} was read as money, but is named like {what}.",
+    "may count": "Column {name:q} was read as money, not as a number of shares or contracts.",
     # Rows.
+    "dated remark": "Row {row}, {text}, has a date, and the positions above and below it were read "
+    "as one portfolio; if they are of different days, keep those of one.",
     "maybe a position": "Skipped row {row}, {text}, as a remark; if it is a position, give it a "
     "value.",
     "above the header": "Skipped {rows:rows} above the header; if positions are there, move them "
@@ -29,13 +32,17 @@ _WORDS = {
     "usual decimal": "The numbers in column {name:q} could have either decimal mark, and were read "
     "with {mark:q} as --decimal says of the prices; --positions-decimal sets another.",
     "scaled column": "Column {name:q} was multiplied by {factor:,}, as its heading says.",
+    "shown scaled": "Column {name:q} was not multiplied, since its cells hold whole amounts and "
+    "only show them scaled.",
+    "shown currencies": "The cells of column {name:q} are formatted with the currencies "
+    "{currencies:list}, and none was converted.",
     "scaled cell": "In {cell} was read as {value:,.15g}, and other cells with a suffix likewise.",
-    "scale nearby": "Row {row} says {text:q}, but the values were read as they are written; if "
+    "unit nearby": "{place} says {text:q}, but the values were read as they are written; if "
     "they are in that unit, so are all figures.",
     "like weights": "The values add up to {total}, like weights, but were read as money.",
     "sides": "Column {name:q} made {count:#value} negative, as short.",
-    "maybe short": "No value is negative, but in {cell} may mark a short position; if so, give its "
-    "value a minus sign.",
+    "maybe short": "No value is negative, but {text:q} in row {row} may mark short positions; if "
+    "so, give their values a minus sign.",
     "converted": "Column {name:q} has several currencies, but {value:q} was taken to be in one, as "
     "its heading says.",
     "several dates": "Column {name:q} has several dates, and the positions of all were read as one "

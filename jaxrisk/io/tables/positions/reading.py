@@ -11,21 +11,17 @@ from jaxrisk.io.messages import DataError, counted, naming_the_file, quoted
 from jaxrisk.io.tables.notes import Step, completed
 from jaxrisk.io.tables.options import Options
 from jaxrisk.io.tables.parse.grid import Column
-from jaxrisk.io.tables.positions import checks, signs
-from jaxrisk.io.tables.positions.amounts import AmountReader
+from jaxrisk.io.tables.parse.shapes import EMPTY
+from jaxrisk.io.tables.positions import checks, signs, surroundings
+from jaxrisk.io.tables.positions.amounts import AmountReader, refuse_other_units
 from jaxrisk.io.tables.positions.columns import AMOUNTS, Roles, described, given_columns, roles_of
 from jaxrisk.io.tables.positions.groups import groups_of
-from jaxrisk.io.tables.positions.layout import (
-    Layout,
-    find_layout,
-    warn_of_surroundings,
-    without_footnotes,
-)
+from jaxrisk.io.tables.positions.layout import Layout, find_layout, without_footnotes
 from jaxrisk.io.tables.positions.notes import with_own_flags, worded
 from jaxrisk.io.tables.positions.totals import total_rows
 from jaxrisk.io.tables.typed import read_grid
 
-_NOTHING = re.compile(r"[-–—]?")  # in the side of a position that is not taken  # noqa: RUF001
+_NOTHING = re.compile(r"[-\u2013\u2014]?")  # in the long column of a short position
 _SHEET_ERROR = re.compile(r"#(N/A|NAME\?|[A-Z/0]+!)")
 
 
@@ -86,28 +82,30 @@ def _steps(
 ) -> Step[Positions]:
     """The steps of `read_positions`: find the rows and columns, read the values, and check them."""
     grid = yield from read_grid(path, options, is_short=True)
-    layout = yield from find_layout(grid, options.header_row, given.values())
+    layout = yield from find_layout(grid, options.header_row, given)
     roles = yield from roles_of(layout.columns, given, layout.header is not None)
     used = {role: i for role, i in roles.items() if i is not None}
     valued = [used[role] for role in AMOUNTS if role in used]
     layout = yield from without_footnotes(layout, valued)
     checks.refuse_slid_cells(layout, valued, options.separator is not None)
+    refuse_other_units([layout.columns[i] for i in valued])
 
     labels = used["name"], used.get("group")
     evidence = [column for i, column in enumerate(layout.columns) if i not in labels]
     reader, parts = AmountReader(evidence, options.decimal, usual_decimal), []
     for i in valued:
-        parts.append((yield from reader.read(layout.columns[i])))
-    names = _texts(layout.columns[used["name"]])
-    groups = _texts(layout.columns[used["group"]]) if "group" in used else [""] * len(names)
+        parts.append((yield from reader.read(layout.columns[i], grid.formats.get(i, ()))))
+    names = layout.columns[used["name"]].texts()
+    groups = layout.columns[used["group"]].texts() if "group" in used else [""] * len(names)
     ways = _ways_to_add(layout, roles, parts)
     is_total = yield from total_rows(layout, names, groups, ways)
     # A row with nothing but a group heads the positions below it.
-    cells = np.sum([column.kinds > 0 for column in layout.columns], axis=0)
+    cells = np.sum([column.kinds != EMPTY for column in layout.columns], axis=0)
     keep = ~is_total & ~((cells == 1) & np.array(list(map(bool, groups)), bool))
     if not keep.any():
         raise DataError("there are no positions, only totals or headings")
-    yield from warn_of_surroundings(layout, valued)
+    yield from surroundings.warn_of_lost_rows(layout, used["name"], valued)
+    yield from surroundings.warn_of_units(layout, used["name"], valued)
 
     table, names = layout.part(keep), [names[i] for i in np.flatnonzero(keep)]
     sources, parts = [table.columns[i] for i in valued], [part[keep] for part in parts]
@@ -116,15 +114,9 @@ def _steps(
     values = yield from _checked(table, roles, names, values)
     found = None
     if "group" in used:
-        column = layout.part(~is_total).columns[used["group"]]
-        found = yield from groups_of(column, keep[~is_total], used["group"] < used["name"])
+        found = yield from groups_of(layout, used["group"], used["name"], keep, is_total)
     yield from described(table.columns, roles, len(names))
     return Positions(tuple(names), values + 0.0, found, sources[0].rows, (), ())
-
-
-def _texts(column: Column) -> list[str]:
-    """A column's cells as they are written, whatever they look like."""
-    return [column.text(i) for i in range(len(column.cells))]
 
 
 def _ways_to_add(layout: Layout, roles: Roles, parts: Sequence[np.ndarray]) -> np.ndarray:
@@ -133,7 +125,8 @@ def _ways_to_add(layout: Layout, roles: Roles, parts: Sequence[np.ndarray]) -> n
         longs, shorts = np.abs(np.nan_to_num(parts))
         return np.where(np.isnan(parts).all(axis=0), np.nan, [longs + shorts, longs - shorts])
     others = [column for i, column in enumerate(layout.columns) if i != roles["name"]]
-    return np.array([parts[0], np.where(signs.marked_short(others), -abs(parts[0]), parts[0])])
+    is_short = np.any([signs.marked_short(column) for column in others], axis=0)
+    return np.array([parts[0], np.where(is_short, -abs(parts[0]), parts[0])])
 
 
 def _refuse_gaps(
@@ -162,7 +155,7 @@ def _refuse_gaps(
 def _checked(
     table: Layout, roles: Roles, names: Sequence[str], values: np.ndarray
 ) -> Step[np.ndarray]:
-    """The values with the signs of any sides, which is added to `roles`, if they can be added."""
+    """The values with their signs, if they can be added. A column of sides goes into `roles`."""
     taken = [roles.get(role) for role in ("name", *AMOUNTS)]
     others = {i: column for i, column in enumerate(table.columns) if i not in taken}
     source = table.columns[roles.get("value") or roles.get("long") or 0]
@@ -177,7 +170,7 @@ def _checked(
     if "side" not in roles and "value" in roles:
         roles["side"] = signs.find_sides(others, values)
         if roles["side"] is None:
-            yield from signs.warn_of_shorts(list(others.values()), values)
+            yield from surroundings.warn_of_shorts(table, roles["name"] or 0, values)
     if (side := roles.get("side")) is not None:
         values = yield from signs.signed(values, table.columns[side])
     yield from checks.warn_of_weights(values, source)

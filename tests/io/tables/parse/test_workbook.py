@@ -38,7 +38,7 @@ def test_a_sheet_as_people_lay_it_out(workbook):
 
 
 def test_a_bad_cell_has_the_row_number_of_the_sheet(workbook):
-    with pytest.raises(DataError, match="row 5, column 'B': 'True'"):
+    with pytest.raises(DataError, match="row 5, column 'B': 'TRUE'"):
         read_table(workbook(Data=[[], [], ["A", "B"], [1, 2], [3, True], [4, 5]]))
 
 
