@@ -40,6 +40,7 @@ from .margins.compound.treaty import treaty_premium as treaty_premium
 from .markets.backtesting import backtest as backtest
 from .markets.forecasts.forecast import forecast as forecast
 from .markets.forecasts.rolling import rolling_forecast as rolling_forecast
+from .markets.portfolios.frontier import frontier as frontier
 from .markets.portfolios.weights import optimal_weights as optimal_weights
 from .measures.bounds import (
     cdf_bounds as cdf_bounds,

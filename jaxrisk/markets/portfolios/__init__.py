@@ -1,1 +1,1 @@
-"""The searches behind `optimal_weights`."""
+"""The searches behind `optimal_weights` and `frontier`."""

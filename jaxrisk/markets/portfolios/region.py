@@ -1,93 +1,165 @@
-"""The weights that a portfolio may have."""
+"""The weights that a portfolio may have, as a polyhedron for the solvers."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
 
-from jaxrisk.aggregation.law import JointLaw
-from jaxrisk.fitting.data import as_numbers
-from jaxrisk.numerics.labels.alignment import by_risk
-from jaxrisk.numerics.parameters import REAL, checked
+from jaxrisk.markets.portfolios.rules import SLACK, Bounds, FullInvestment, Linear, Rule, Turnover
 
-OWNER = "optimal_weights"
-NO_MEAN = f"{OWNER}: TVaR is infinite, since some risk has no mean"
-_SLACK = 1e-7  # the solvers' tolerance for a constraint
+INFEASIBLE = 2  # a status of `linprog`
+_TOLERANCE = 1e-10  # the least that HiGHS takes, so what passes here passes in the search
+# HiGHS takes a coefficient of 1e-9 or less for zero. A row that has smaller ones than the first of
+# these is magnified, by at most the second, beyond which rounding would pass the tolerance.
+_LEAST_COEFFICIENT, _MOST_MAGNIFIED = 1e-8, 1e5
+_MOST_COST = 1e12  # in units of the least value; HiGHS takes 1e20 for infinity
+_RESOLVED = 1e-3  # a least value below this share of the costs' unit is sought in a smaller one
 
 
 class Region(NamedTuple):
-    """Weights within bounds, with `budget @ weights == 1` and `rows @ weights <= ceilings`."""
+    """The points z within `bounds` that have `rows @ z` within `limits`.
 
-    bounds: np.ndarray  # (risks, 2)
-    budget: np.ndarray
-    rows: np.ndarray
-    ceilings: np.ndarray
+    The first `count` coordinates are the weights. Under a cap on turnover, as many follow that are
+    at least the rise in each weight, which makes that cap linear.
+    """
 
-    def holds(self, weights: np.ndarray) -> bool:
-        """Whether the weights lie in the region, up to the solvers' tolerance."""
-        within = np.allclose(weights, weights.clip(*self.bounds.T), 0, _SLACK)
-        slack = _SLACK * (abs(self.rows) @ abs(weights) + abs(self.ceilings))
-        adds_up = abs(self.budget @ weights - 1) <= 10 * _SLACK
-        return within and adds_up and bool((self.rows @ weights <= self.ceilings + slack).all())
+    count: int
+    bounds: np.ndarray  # (coordinates, 2)
+    rows: np.ndarray  # (conditions, coordinates)
+    limits: np.ndarray  # (conditions, 2)
+
+    def holds(self, point: np.ndarray) -> bool:
+        """Whether a point lies in the region, up to the solvers' tolerance."""
+        within = np.allclose(point, point.clip(*self.bounds.T), 0, SLACK)
+        values = self.rows @ point
+        slack = SLACK * np.maximum(abs(self.rows) @ abs(point), SLACK**0.5)
+        return within and bool((abs(values - values.clip(*self.limits.T)) <= slack).all())
+
+    def padded(self, values: np.ndarray, fill: float = 0.0) -> np.ndarray:
+        """A number for each weight, followed by `fill` for each other coordinate."""
+        return np.append(values, np.full(len(self.bounds) - len(values), fill))
 
     def in_units(self, units: np.ndarray) -> "Region":
         """The region of the weights divided by `units`, with its rows scaled to size one."""
+        units = self.padded(units, 1.0)
         rows = self.rows * units
-        sizes = abs(rows).max(1, initial=0) + ~rows.any(1)
-        bounds = self.bounds / units[:, None]
-        return Region(bounds, self.budget * units, rows / sizes[:, None], self.ceilings / sizes)
+        sizes = (abs(rows).max(1, initial=0) + ~rows.any(1))[:, None]
+        return Region(self.count, self.bounds / units[:, None], rows / sizes, self.limits / sizes)
+
+    def directions(self) -> "Region":
+        """The directions in which the region has no end (its recession cone), in the unit box."""
+        bounds = np.where(np.isfinite(self.bounds), 0.0, np.sign(self.bounds))
+        limits = np.where(np.isfinite(self.limits), 0.0, self.limits)
+        return self._replace(bounds=bounds, limits=limits)
 
     def in_proportion(self, sizes: np.ndarray) -> np.ndarray:
-        """Weights that follow these positive sizes as far as the bounds allow."""
+        """Weights that add up to 1 and follow these positive sizes as far as the bounds allow."""
 
         def at(factor: float) -> np.ndarray:
-            return (np.sinh(factor) * sizes / sizes.max()).clip(*self.bounds.T)
+            return (np.sinh(factor) * sizes / sizes.max()).clip(*self.bounds[: self.count].T)
 
         far = 200.0  # whose sinh outweighs any ratio of sizes
         if not at(-far).sum() < 1 < at(far).sum():
             return at(far if at(far).sum() <= 1 else -far)
         return at(optimize.brentq(lambda factor: at(factor).sum() - 1, -far, far, maxiter=1000))
 
+    def inequalities(self) -> tuple[np.ndarray, np.ndarray]:
+        """The matrix A and the vector b of its conditions A z <= b, without the bounds."""
+        low, high = self.limits.T
+        above, below = (np.isfinite(side) & (low < high) for side in (high, low))
+        return np.r_[self.rows[above], -self.rows[below]], np.r_[high[above], -low[below]]
+
+    def equalities(self) -> tuple[np.ndarray, np.ndarray]:
+        """The matrix A and the vector b of its conditions A z = b."""
+        low, high = self.limits.T
+        return self.rows[low == high], high[low == high]
+
     def least(self, costs: np.ndarray) -> Any:
-        """scipy's result for the least `costs @ weights`."""
-        budget = self.budget[None]
-        return optimize.linprog(costs, self.rows, self.ceilings, budget, [1], self.bounds)
+        """scipy's result for the least `costs @ z`. Coordinates beyond the costs are free of any.
+
+        Presolve is off, since it may not tell an empty region from costs without a least value.
+        """
+        options = {"presolve": False, "primal_feasibility_tolerance": _TOLERANCE}
+        conditions = *self.inequalities(), *self.equalities(), self.bounds
+        return optimize.linprog(self.padded(costs), *conditions, options=options)
+
+    def nearest(self, weights: np.ndarray) -> np.ndarray:
+        """The region's weights with the least sum of absolute changes from these.
+
+        If the solver finds none, these are returned. Both must add up to 1, so that the rises are
+        half of the changes.
+        """
+        count, width = self.count, len(self.bounds)
+        rises = np.c_[np.eye(count, width), -np.eye(count)]
+        found = Region(
+            count,
+            np.r_[self.bounds, np.tile([0.0, np.inf], (count, 1))],
+            np.r_[np.pad(self.rows, [(0, 0), (0, count)]), rises],
+            np.r_[self.limits, np.c_[np.full(count, -np.inf), weights]],
+        ).least(np.r_[np.zeros(width), np.ones(count)])
+        return found.x[:count] if found.success else weights
+
+    def is_empty(self) -> bool:
+        """Whether no point meets its conditions."""
+        return self.least(np.zeros(self.count)).status == INFEASIBLE
+
+    def of_least_mean(self, means: np.ndarray) -> np.ndarray | None:
+        """The weights of least mean loss, whatever the means' scales, or None if there are none.
+
+        The weights must add up to 1 in this region.
+        """
+        means = means - means[abs(means).argmin()]
+        smallest = min(abs(means[means != 0]), default=1.0)
+        unit = max(abs(means).max(), smallest)
+        while (found := self.least((means / unit).clip(-_MOST_COST, _MOST_COST))).success:
+            weights = found.x[: self.count]
+            if (size := max(abs(means) @ abs(weights), smallest)) >= _RESOLVED * unit:
+                return weights
+            unit = max(size, _RESOLVED**2 * unit)
+        return None
 
 
-def region_of(joint: JointLaw, bounds: Any, mean_loss: float | None) -> Region:
-    """The region that the arguments of `optimal_weights` allow, checked not to be empty."""
-    limits = _limits(joint, bounds)
-    region = Region(limits, np.ones(joint.dim), np.zeros((0, joint.dim)), np.zeros(0))
-    if mean_loss is None:
-        return region
-    ceiling = float(checked(OWNER, "mean_loss", mean_loss, REAL))
-    means = np.array([margin.mean() for margin in joint.margins], float)
-    if not np.isfinite(means).all():
-        raise ValueError(NO_MEAN)
-    # Within bounds only the order of the means decides, and ranks have no scale.
-    best = region.least(np.unique(means, return_inverse=True)[1])
-    if best.success and means @ best.x > ceiling + 1e-9 * abs(means) @ abs(best.x):
-        raise ValueError(
-            f"{OWNER}: no weights within the bounds meet mean_loss={ceiling:g}; the least mean "
-            f"loss is {means @ best.x:.6g}"
-        )
-    return region._replace(rows=means[None], ceilings=np.array([ceiling]))
+def region_of(rules: Sequence[Rule], count: int) -> Region:
+    """The region in which `count` weights meet these rules."""
+    add_up = any(isinstance(rule, FullInvestment) for rule in rules)
+    bounds = next((rule.limits for rule in rules if isinstance(rule, Bounds)), None)
+    bounds = np.tile([-np.inf, np.inf], (count, 1)) if bounds is None else bounds
+    bounds = _closed(bounds) if add_up else bounds
+    linear = [_scaled(rule, add_up) for rule in rules if isinstance(rule, Linear)]
+    rows, limits = np.hsplit(np.reshape(linear, (-1, count + 2)), [count])
+    if (cap := next((rule for rule in rules if isinstance(rule, Turnover)), None)) is not None:
+        # The absolute value of a change is twice its positive part less the change itself.
+        each, ones = np.eye(count), np.ones((1, count))
+        rows = np.block([[rows, 0 * rows], [each, -each], [-ones, 2 * ones]])
+        ceilings = np.append(cap.current, cap.most - cap.current.sum())
+        limits = np.r_[limits, np.c_[np.full(count + 1, -np.inf), ceilings]]
+        bounds = np.r_[bounds, np.tile([0.0, np.inf], (count, 1))]
+    return Region(count, bounds, rows, limits)
 
 
-def _limits(joint: JointLaw, bounds: Any) -> np.ndarray:
-    """The argument `bounds` as (risks, 2), checked to allow weights that add up to 1."""
-    fault = f"{OWNER}: bounds must be (low, high), each 1 or {joint.dim} numbers, got {bounds!r}"
-    sides = (None, None) if bounds is None else bounds
-    if not hasattr(sides, "__len__") or len(sides) != 2:
-        raise ValueError(fault)
-    sides = [by_risk(OWNER, "bounds", side, joint.names) for side in sides]
-    try:
-        low, high = (
-            np.broadcast_to(as_numbers(OWNER, "bounds", far if side is None else side), joint.dim)
-            for side, far in zip(sides, (-np.inf, np.inf), strict=True)
-        )
-    except (TypeError, ValueError):
-        raise ValueError(fault) from None
-    if not ((low <= high).all() and low.sum() <= 1 + 1e-12 and high.sum() >= 1 - 1e-12):
-        raise ValueError(f"{OWNER}: no weights within the bounds {bounds!r} add up to 1")
-    return np.c_[low, high]
+def _closed(bounds: np.ndarray) -> np.ndarray:
+    """The bounds, with any infinite ones that the sum of 1 limits made finite, though out of reach.
+
+    In the units of a huge risk its part in that sum is lost, and with it the limit.
+    """
+    low, high = bounds.T
+    room = 2 * (1 + abs(bounds[np.isfinite(bounds)]).sum())
+    low = np.where(np.isinf(low) & np.isfinite(high).all(), -room, low)
+    return np.c_[low, np.where(np.isinf(high) & np.isfinite(low).all(), room, high)]
+
+
+def _scaled(rule: Linear, add_up: bool) -> np.ndarray:
+    """A rule's coefficients and then its two limits, in a unit that suits absolute tolerances.
+
+    If the weights add up to 1, a part that all coefficients share is moved into the limits.
+    """
+    row = np.r_[rule.coefficients, rule.low, rule.high]
+    if add_up and not isinstance(rule, FullInvestment):
+        row -= rule.coefficients[abs(rule.coefficients).argmin()]
+    sizes = abs(row[:-2][row[:-2] != 0])
+    if not len(sizes):
+        limits = abs(row[np.isfinite(row) & (row != 0)])
+        return row / (abs(rule.coefficients).max() or min(limits, default=1.0))
+    unit = max(sizes.min() / _LEAST_COEFFICIENT, sizes.max() / _MOST_MAGNIFIED)
+    return row / min(unit, sizes.max())

@@ -1,17 +1,16 @@
-"""The weights of a portfolio with the least TVaR, or with equal shares of it."""
+"""The weights of a portfolio with the least TVaR, or with given shares of it."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
-from jaxrisk.aggregation.law import JointLaw
-from jaxrisk.aggregation.scenarios import Scenarios, simulate
 from jaxrisk.aggregation.sum import Sum
 from jaxrisk.fitting.data import check_choice
-from jaxrisk.fitting.result import Fit
+from jaxrisk.markets.portfolios.arguments import budgets_of, rules_of
+from jaxrisk.markets.portfolios.conflicts import rounded_up
 from jaxrisk.markets.portfolios.least import least_tvar
 from jaxrisk.markets.portfolios.parity import (
     equal_within,
@@ -19,15 +18,13 @@ from jaxrisk.markets.portfolios.parity import (
     parity_of_table,
     spread_of,
 )
-from jaxrisk.markets.portfolios.region import NO_MEAN, OWNER, region_of
-from jaxrisk.measures.arguments import as_level
-from jaxrisk.measures.explain import allocate
-from jaxrisk.numerics.parameters import is_traced
+from jaxrisk.markets.portfolios.problem import Problem
+from jaxrisk.markets.portfolios.rules import Rule, Turnover, listed
 from jaxrisk.numerics.precision import as_float
 from jaxrisk.numerics.self_check import quietly
 from jaxrisk.numerics.text import Displayed, data_frame
 
-_ROWS_FOR_SCALES = 4096  # drawn from a law to show each risk's scale, which need only be rough
+_OWNER = "optimal_weights"
 _FOUND = "the optimum was found"
 
 
@@ -65,66 +62,89 @@ def optimal_weights(
     objective: str = "tvar",
     bounds: Any = (0.0, 1.0),
     mean_loss: float | None = None,
+    constraints: Any = (),
+    current: Any = None,
+    turnover: float | None = None,
+    budgets: Any = None,
 ) -> OptimalWeights:
-    """The weights of a portfolio with the least TVaR, or with equal shares of it.
+    """The weights of a portfolio with the least TVaR, or with given shares of it.
+
+    Coefficients, `current` and `budgets` go by position, or by name in a dict or Series, where a
+    risk that is left out has 0.
 
     Args:
         joint: A `Joint`, `Scenarios` or forecast.
         level: The level of TVaR, one number such as 0.99.
-        objective: "tvar" for the least TVaR, or "parity" for equal shares.
+        objective: "tvar" for the least TVaR, or "parity" for shares that are equal or `budgets`.
         bounds: (low, high), each one number, one for each risk by position or by name, or None.
         mean_loss: A ceiling on the portfolio's mean loss.
+        constraints: One (coefficients, low, high), or a list or dict of them. Each keeps the sum of
+            the coefficients times the weights from low to high. None is no limit.
+        current: The weights held now, which need not add up to one or lie within the bounds.
+        turnover: A cap on the sum of the absolute changes from `current`.
+        budgets: For parity, each risk's positive share of TVaR, in any unit.
 
     Returns:
         A result with `weights` that add up to one, their `tvar` and its `shares`, `converged` and
         a `message`.
 
     Raises:
-        ValueError: If the bounds or `mean_loss` rule out a solution, or TVaR is infinite.
+        ValueError: If the limits cannot all hold or rule out parity, in which case it names those
+            at fault, or if TVaR is infinite or has no least value.
 
     Example:
-        hedged = rk.Scenarios([[1, -3], [-1, 3]])
+        hedged = rk.Scenarios([[1, -3], [-1, 3]], names=["bond", "stock"])
         rk.optimal_weights(hedged, 0.5).weights  # [0.75, 0.25]
+        rk.optimal_weights(hedged, 0.5, constraints=({"stock": 1}, 0.4, None)).tvar  # 0.6
+        rk.optimal_weights(hedged, 0.5, current={"bond": 1}, turnover=0.2).weights  # [0.9, 0.1]
     """
-    joint = joint.model if isinstance(joint, Fit) else joint
-    if not isinstance(joint, JointLaw):
-        raise TypeError(f"{OWNER} needs a Joint, Scenarios or forecast, got {type(joint).__name__}")
-    if is_traced(joint, level, bounds, mean_loss):
-        raise TypeError(f"{OWNER} runs outside jit, vmap and grad")
-    check_choice(OWNER, "objective", objective, ("tvar", "parity"))
-    if as_level(OWNER, level).p.ndim:
-        raise ValueError(f"{OWNER}: level must be one number, got {level!r}")
-    region = region_of(joint, bounds, mean_loss)
-
-    def shares(weights: np.ndarray) -> np.ndarray:
-        found = np.asarray(allocate(Sum(joint, weights), level), float)
-        if not np.isfinite(found).all():
-            raise ValueError(NO_MEAN)
-        return found
-
-    is_table = isinstance(joint, Scenarios)
-    is_sampled = not is_table and Sum(joint)._is_sampled
-    table: Any = joint if is_table else simulate(joint, _ROWS_FOR_SCALES, jax.random.key(0))
-    rows, chances = np.asarray(table.table, float), np.asarray(table._masses, float)
-    chances = chances / chances.sum()
+    limits = bounds, mean_loss, constraints, current, turnover
+    problem = Problem(_OWNER, joint, level, (limits, budgets))
+    check_choice(_OWNER, "objective", objective, ("tvar", "parity"))
+    if objective == "tvar" and budgets is not None:
+        raise ValueError(f'{_OWNER}: budgets need objective="parity"; the least TVaR has none')
+    rules = rules_of(problem, *limits)
+    if objective == "parity":
+        return _parity(problem, rules, budgets_of(_OWNER, budgets, problem.joint.names))
     with quietly():
-        if objective == "tvar":
-            of_law = None if is_table else shares
-            weights, failure = least_tvar(rows, chances, level, region, of_law)
-        elif is_table:
-            weights, failure = parity_of_table(rows, chances / (1 - level))
+        weights, failure = least_tvar(problem, rules)
+    return _result(problem, weights, problem.shares(weights), failure)
+
+
+def _parity(problem: Problem, rules: Sequence[Rule], budgets: np.ndarray) -> OptimalWeights:
+    """The portfolio whose shares follow the budgets. It is unique, so rules can only refuse it."""
+    is_sampled = not problem.is_table and Sum(problem.joint)._is_sampled
+    rows, chances = problem.table
+    with quietly():
+        if problem.is_table:
+            weights, failure = parity_of_table(rows, chances / (1 - problem.level), budgets)
         else:
-            weights, failure = parity_of_law(shares, chances @ abs(rows), is_sampled)
-    weights = weights / weights.sum() if objective == "parity" else weights
-    parts, message = shares(weights), failure or _FOUND
-    if objective == "parity" and not failure:
-        if not region.holds(weights):
-            raise ValueError(
-                f"{OWNER}: the shares are equal only at the weights {weights.round(4)}, which the "
-                "bounds or mean_loss rule out"
+            weights, failure = parity_of_law(
+                problem.shares, chances @ abs(rows), budgets, is_sampled
             )
-        if spread_of(parts) > equal_within(is_sampled):
-            parts = np.full_like(parts, parts.mean())
-            message += "; outcomes tie at VaR, so `allocate` may split them otherwise than equally"
-    figures = as_float(weights), not failure, parts.sum(), as_float(parts)
-    return OptimalWeights(*figures, joint.names, message)
+    weights = weights / weights.sum()
+    shares, are_equal = problem.shares(weights), np.ptp(budgets) == 0
+    if failure:
+        return _result(problem, weights, shares, failure)
+    if broken := [rule for rule in rules if not rule.holds(weights)]:
+        turnovers = (
+            abs(weights - rule.current).sum() for rule in broken if isinstance(rule, Turnover)
+        )
+        raise ValueError(
+            f"{_OWNER}: the shares {'are equal' if are_equal else 'meet the budgets'} only at the "
+            f"weights {weights.round(4)}, which break {listed([rule.text for rule in broken])}"
+            + "".join(f"; they need a turnover of {rounded_up(each)}" for each in turnovers)
+        )
+    if spread_of(shares, budgets) <= equal_within(is_sampled):
+        return _result(problem, weights, shares)
+    split = "equally" if are_equal else "by the budgets"
+    remark = f"; outcomes tie at VaR, so `allocate` may split them otherwise than {split}"
+    return _result(problem, weights, budgets * shares.mean(), remark=remark)
+
+
+def _result(
+    problem: Problem, weights: np.ndarray, shares: np.ndarray, failure: str = "", remark: str = ""
+) -> OptimalWeights:
+    """The result for these weights, in the working precision."""
+    figures = as_float(weights), not failure, shares.sum(), as_float(shares)
+    return OptimalWeights(*figures, problem.joint.names, failure or _FOUND + remark)
