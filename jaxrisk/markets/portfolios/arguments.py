@@ -78,7 +78,8 @@ def _bounds(owner: str, bounds: Any, names: Sequence[str]) -> Bounds:
         raise ValueError(fault) from None
     has_room = (low <= high) & (low < np.inf) & (high > -np.inf)
     if not (has_room.all() and low.sum() <= 1 + 1e-12 and high.sum() >= 1 - 1e-12):
-        cause = "" if has_room.all() else f"; they leave {names[has_room.argmin()]!r} no value"
+        name = names[int(has_room.argmin())]
+        cause = "" if has_room.all() else f"; they leave {name!r} no value"
         raise ValueError(f"{owner}: no weights within the bounds {bounds!r} add up to 1{cause}")
     are_alike = (low == low[0]).all() and (high == high[0]).all()
     return Bounds(f"bounds=({low[0]:g}, {high[0]:g})" if are_alike else "bounds", np.c_[low, high])

@@ -3,6 +3,7 @@
 Chinneck and Dravnieks (1991), "Locating minimal infeasible constraint sets in linear programs".
 """
 
+import dataclasses
 import decimal
 from collections.abc import Sequence
 
@@ -51,9 +52,9 @@ def _least_feasible(rule: Rule, rules: Sequence[Rule], conflict: Sequence[Rule],
         if weights is None:
             return ""
         return f"; the least mean loss is {rounded_up(rule.coefficients @ weights)}{proviso}"
-    region = region_of([*others, rule], count)
+    region = region_of([*others, dataclasses.replace(rule, most=np.inf)], count)
     # The last row is the turnover but for a constant, and becomes the objective.
-    found = region._replace(rows=region.rows[:-1], limits=region.limits[:-1]).least(region.rows[-1])
+    found = region.least(region.rows[-1])
     if not found.success:
         return ""
     least = np.abs(found.x[:count] - rule.current).sum()

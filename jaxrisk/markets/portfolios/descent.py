@@ -23,7 +23,7 @@ def slsqp(tvar: Tangent, point: np.ndarray, region: Region, tolerance: float, st
     """scipy's result of one run of SLSQP from a point, which need not lie in the region."""
 
     def tangent(point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = tvar(point[: region.count])
+        value, gradient = tvar(point[: region.risks])
         return value, region.padded(gradient)
 
     # SLSQP stops at a singular matrix if one equality follows from the others.
@@ -43,7 +43,7 @@ def descended(tvar: Tangent, weights: np.ndarray, region: Region) -> tuple[np.nd
 
     SLSQP's own verdict is not trusted: TVaR is convex, so its tangent bounds any further gain.
     """
-    count, x = region.count, weights
+    count, x = region.risks, weights
     reach = region.padded(np.ones(count), np.inf)[:, None] * [-1, 1]
     for _ in range(_MOST_RESTARTS):
         found = slsqp(tvar, x, region, by_precision(1e-10, 1e-5), _MOST_STEPS)

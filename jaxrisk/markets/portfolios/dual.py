@@ -89,13 +89,13 @@ def least_of_table(
         )
         if failure:
             return start, failure
-        weights, var = found[: region.count], found[-1]
+        weights, var = found[: region.risks], found[-1]
         held = np.flatnonzero(~free)
         errors = (np.where(above, -1.0, 1.0) * (table.losses(weights) - var))[held]
         if not (wrong := np.count_nonzero(errors > _WRONG_SIDE)):
-            if is_endless:
+            if is_endless and table.tvar(weights)[0] < 0:
                 raise UnboundedError
-            return weights, ""
+            return (start, "the linear program lost its digits") if is_endless else (weights, "")
         # The rows that are nearly wrong come too, as they would be next. A loose bound puts many
         # rows on the wrong side, so the program at most doubles.
         count = min(2 * wrong + _LEAST_BAND, len(free) - len(held))
@@ -107,10 +107,10 @@ def _first_rows(
     table: ScaledTable, start: np.ndarray, region: Region
 ) -> tuple[np.ndarray, np.ndarray]:
     """Masks of the rows that are well above VaR, and of those near it, at a first guess."""
-    band = _LEAST_BAND + _BAND_PER_RISK * region.count
+    band = _LEAST_BAND + _BAND_PER_RISK * region.risks
     order, place = table.worst(table.losses(start), band)
     if place > _SMOOTH_BANDS * band and len(region.bounds) <= _MOST_COORDINATES:
-        guess = slsqp(table.tvar, start, region, _START_TOLERANCE, _START_STEPS).x[: region.count]
+        guess = slsqp(table.tvar, start, region, _START_TOLERANCE, _START_STEPS).x[: region.risks]
         if np.isfinite(guess).all():
             order, place = table.worst(table.losses(guess), band)
     above, free = np.zeros((2, len(table.rows)), bool)
@@ -136,7 +136,7 @@ def _program(
     limits = sparse.vstack([sparse.csr_array(rows), each[has_high], -each[has_low]])
     prices = np.r_[values, ceilings, high[has_high], -low[has_low]]
     outcomes = np.zeros((np.count_nonzero(free), width))
-    outcomes[:, : region.count], outcomes[:, -1] = table.rows[free] * table.scales, -1.0
+    outcomes[:, : region.risks], outcomes[:, -1] = table.rows[free] * table.scales, -1.0
     held = table.caps[above] @ table.rows[above] * table.scales + costs
     target = np.append(-region.padded(held), table.caps[above].sum() - 1)
     return Program(outcomes, table.caps[free], equalities, limits, prices, target)
@@ -157,8 +157,8 @@ class _Solution(NamedTuple):
 def _solved(program_in: Callable[[Region], Program], region: Region) -> _Solution:
     """The solution of the dual within a region, by the method that suits its shape."""
     program, lowest = program_in(region), region.bounds.min()
-    if region.count >= _MANY_RISKS:
-        if lowest >= 0 and (found := program.by_simplex(_STEPS_PER_RISK * region.count)).success:
+    if region.risks >= _MANY_RISKS:
+        if lowest >= 0 and (found := program.by_simplex(_STEPS_PER_RISK * region.risks)).success:
             return _Solution(found.eqlin.marginals)
         if (point := by_interior_point(program)) is not None:
             return _Solution(point)

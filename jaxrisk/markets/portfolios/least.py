@@ -46,7 +46,7 @@ def least_tvar(
             found, failure = _of_table(problem, units, size, *search, prefers_low_mean)
         else:
             found, failure = descended(_ScaledTvar(problem, units, size), *search)
-        weights = (found * units).clip(*region.bounds[: region.count].T) + 0.0
+        weights = (found * units).clip(*region.bounds[: region.risks].T) + 0.0
         if failure and problem.is_table and size < spreads.max() / SAME_SCALE:
             # The answer may lie at so much larger a scale that the program lost its digits.
             size, units = spreads.max(), np.ones(len(units))

@@ -20,11 +20,11 @@ _RESOLVED = 1e-3  # a least value below this share of the costs' unit is sought 
 class Region(NamedTuple):
     """The points z within `bounds` that have `rows @ z` within `limits`.
 
-    The first `count` coordinates are the weights. Under a cap on turnover, as many follow that are
+    The first `risks` coordinates are the weights. Under a cap on turnover, as many follow that are
     at least the rise in each weight, which makes that cap linear.
     """
 
-    count: int
+    risks: int
     bounds: np.ndarray  # (coordinates, 2)
     rows: np.ndarray  # (conditions, coordinates)
     limits: np.ndarray  # (conditions, 2)
@@ -45,7 +45,7 @@ class Region(NamedTuple):
         units = self.padded(units, 1.0)
         rows = self.rows * units
         sizes = (abs(rows).max(1, initial=0) + ~rows.any(1))[:, None]
-        return Region(self.count, self.bounds / units[:, None], rows / sizes, self.limits / sizes)
+        return Region(self.risks, self.bounds / units[:, None], rows / sizes, self.limits / sizes)
 
     def directions(self) -> "Region":
         """The directions in which the region has no end (its recession cone), in the unit box."""
@@ -57,7 +57,7 @@ class Region(NamedTuple):
         """Weights that add up to 1 and follow these positive sizes as far as the bounds allow."""
 
         def at(factor: float) -> np.ndarray:
-            return (np.sinh(factor) * sizes / sizes.max()).clip(*self.bounds[: self.count].T)
+            return (np.sinh(factor) * sizes / sizes.max()).clip(*self.bounds[: self.risks].T)
 
         far = 200.0  # whose sinh outweighs any ratio of sizes
         if not at(-far).sum() < 1 < at(far).sum():
@@ -90,7 +90,7 @@ class Region(NamedTuple):
         If the solver finds none, these are returned. Both must add up to 1, so that the rises are
         half of the changes.
         """
-        count, width = self.count, len(self.bounds)
+        count, width = self.risks, len(self.bounds)
         rises = np.c_[np.eye(count, width), -np.eye(count)]
         found = Region(
             count,
@@ -102,7 +102,7 @@ class Region(NamedTuple):
 
     def is_empty(self) -> bool:
         """Whether no point meets its conditions."""
-        return self.least(np.zeros(self.count)).status == INFEASIBLE
+        return self.least(np.zeros(self.risks)).status == INFEASIBLE
 
     def of_least_mean(self, means: np.ndarray) -> np.ndarray | None:
         """The weights of least mean loss, whatever the means' scales, or None if there are none.
@@ -113,7 +113,7 @@ class Region(NamedTuple):
         smallest = min(abs(means[means != 0]), default=1.0)
         unit = max(abs(means).max(), smallest)
         while (found := self.least((means / unit).clip(-_MOST_COST, _MOST_COST))).success:
-            weights = found.x[: self.count]
+            weights = found.x[: self.risks]
             if (size := max(abs(means) @ abs(weights), smallest)) >= _RESOLVED * unit:
                 return weights
             unit = max(size, _RESOLVED**2 * unit)
@@ -125,10 +125,11 @@ def region_of(rules: Sequence[Rule], count: int) -> Region:
     add_up = any(isinstance(rule, FullInvestment) for rule in rules)
     bounds = next((rule.limits for rule in rules if isinstance(rule, Bounds)), None)
     bounds = np.tile([-np.inf, np.inf], (count, 1)) if bounds is None else bounds
-    bounds = _closed(bounds) if add_up else bounds
+    cap = next((rule for rule in rules if isinstance(rule, Turnover)), None)
+    bounds = _closed(bounds, cap) if add_up else bounds
     linear = [_scaled(rule, add_up) for rule in rules if isinstance(rule, Linear)]
     rows, limits = np.hsplit(np.reshape(linear, (-1, count + 2)), [count])
-    if (cap := next((rule for rule in rules if isinstance(rule, Turnover)), None)) is not None:
+    if cap is not None:
         # The absolute value of a change is twice its positive part less the change itself.
         each, ones = np.eye(count), np.ones((1, count))
         rows = np.block([[rows, 0 * rows], [each, -each], [-ones, 2 * ones]])
@@ -138,15 +139,16 @@ def region_of(rules: Sequence[Rule], count: int) -> Region:
     return Region(count, bounds, rows, limits)
 
 
-def _closed(bounds: np.ndarray) -> np.ndarray:
-    """The bounds, with any infinite ones that the sum of 1 limits made finite, though out of reach.
+def _closed(bounds: np.ndarray, cap: Turnover | None) -> np.ndarray:
+    """The bounds, made finite but out of reach if the sum of 1 or the cap limits every weight.
 
-    In the units of a huge risk its part in that sum is lost, and with it the limit.
+    In the units of a huge risk its part in those sums is lost, and TVaR could seem to have no end.
     """
-    low, high = bounds.T
-    room = 2 * (1 + abs(bounds[np.isfinite(bounds)]).sum())
-    low = np.where(np.isinf(low) & np.isfinite(high).all(), -room, low)
-    return np.c_[low, np.where(np.isinf(high) & np.isfinite(low).all(), room, high)]
+    if np.isfinite(bounds).all(0).any():
+        reach = 1 + abs(bounds[np.isfinite(bounds)]).sum()
+    else:
+        reach = np.inf if cap is None else 1 + abs(cap.current).max() + cap.most
+    return np.where(np.isinf(bounds), [-2 * reach, 2 * reach], bounds)
 
 
 def _scaled(rule: Linear, add_up: bool) -> np.ndarray:
