@@ -63,8 +63,23 @@ def backtest(mix):
 
 def weights(mix):
     bounds = mix(pd.Series([0.0, 0.3, 0.0], NAMES)), mix({"bond": 0.5, "gold": 1, "tech": 1})
-    found = rk.optimal_weights(rk.Scenarios(mix(FRAME)), 0.9, bounds=bounds)
-    return named(found.names, found.weights)
+    table = rk.Scenarios(mix(FRAME))
+    found = (
+        rk.optimal_weights(table, 0.9, bounds=bounds),
+        rk.optimal_weights(table, 0.9, **limits(mix)),
+        rk.optimal_weights(table, 0.9, "parity", budgets=mix(WEIGHTS)),
+    )
+    return [named(each.names, each.weights) for each in found]
+
+
+def limits(mix):
+    constraint = mix({"gold": 1, "tech": 2}), 0.35, None
+    return {"constraints": [constraint], "current": mix(WEIGHTS), "turnover": 0.2}
+
+
+def frontier(mix):
+    found = rk.frontier(rk.Scenarios(mix(FRAME)), 0.9, 3, **limits(mix))
+    return named(found.names, found.weights.T), found.tvar
 
 
 def calibrated(mix):
@@ -155,6 +170,7 @@ CASES = {
     "rolling_forecast": rolling,
     "backtest": backtest,
     "optimal_weights": weights,
+    "frontier": frontier,
     "calibrate": calibrated,
     "plot.exceedances": lambda mix: drawn(rk.plot.exceedances, mix(LOSS), mix(COUNTS)),
     "plot.ranks": lambda mix: drawn(rk.plot.ranks, JOINT, mix(FRAME)),
@@ -206,7 +222,7 @@ WITHOUT_LABELS = """
     Fit.tree_unflatten Table.to_pandas Risk.cdf Risk.isf Risk.logpdf Risk.mean Risk.pdf Risk.ppf
     Beta.from_moments Gamma.from_moments LogNormal.from_moments Lomax.from_moments
     Normal.from_moments Weibull.from_moments
-    Cover reinsure JointLaw.map JointLaw.select
+    Cover reinsure JointLaw.map JointLaw.select plot.frontier
     Copula.from_spearman Rotated.from_spearman margins.Truncated
     Risk.sample Risk.sf Risk.skewness Risk.std Risk.stop_loss Risk.support Risk.variance
 """

@@ -110,6 +110,14 @@ def var_against_tau(ax: Axes, curve: TauCurve, unit: str = "") -> Axes:
     return _finish(ax, "Kendall's tau, mean over pairs", "VaR", y_unit=unit)
 
 
+def frontier(ax: Axes, means: np.ndarray, tvars: np.ndarray, level: float) -> Axes:
+    """The curve of TVaR against the mean loss, with a dot for its first point, of least TVaR."""
+    ax.plot(means, tvars, ".-", color=MODEL, label="Efficient frontier")
+    ax.plot(means[0], tvars[0], "o", color=DATA, markersize=7, label="Least TVaR")
+    _legend(ax)
+    return _finish(ax, "Mean loss", f"TVaR at {100 * level:.10g}%", "", "")
+
+
 def qq(ax: Axes, quantiles: np.ndarray, losses: np.ndarray, unit: str = "") -> Axes:
     """A QQ plot of losses. `quantiles` are the model's at `plotting_positions(len(losses))`."""
     observed = np.sort(losses)[plotting_positions(len(losses))[0]]

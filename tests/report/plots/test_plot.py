@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -52,7 +54,19 @@ def test_allocation_has_a_bar_for_each_name(ax):
     assert {label.get_text() for label in ax.get_yticklabels()} == {"$a", "b$"}
 
 
+def test_the_frontier_runs_from_cash_to_the_stock(ax):
+    found = rk.frontier(rk.Scenarios([[0, -3], [0, 1]]), 0.5, points=3)
+    curve, least = rk.plot.frontier(found, ax=ax).lines
+    np.testing.assert_allclose(curve.get_xydata(), [[0, 0], [-0.5, 0.5], [-1, 1]], atol=1e-9)
+    np.testing.assert_allclose(least.get_xydata(), [[0, 0]], atol=1e-9)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("Mean loss", "TVaR at 50%")
+    with pytest.warns(UserWarning, match="above the frontier"):
+        rk.plot.frontier(dataclasses.replace(found, converged=False), ax=ax)
+
+
 def test_bad_input_is_named(ax):
+    with pytest.raises(TypeError, match=r"result of rk\.frontier, got Scenarios"):
+        rk.plot.frontier(rk.Scenarios([[0, 1]]), ax=ax)
     with pytest.raises(ValueError, match="for 99% pass"):
         rk.plot.tornado(margins.Normal(), 99, ax=ax)
     with pytest.raises(ValueError, match=r"shape \(rows,\), got \(3, 2\)"):

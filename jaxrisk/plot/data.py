@@ -1,152 +1,27 @@
-"""The report's plots. Each draws on the matplotlib axes `ax`, or on new ones, and returns them."""
+"""Plots of observed losses, alone or beside a model of them."""
 
 import re
-from typing import Any, cast
+from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 import numpy.typing as npt
 from matplotlib.axes import Axes
 
-from jaxrisk.aggregation.joint import Joint
 from jaxrisk.aggregation.law import JointLaw
-from jaxrisk.aggregation.sum import Sum
 from jaxrisk.copulas.base import Copula
-from jaxrisk.copulas.derived.tau_path import tau_path
 from jaxrisk.fitting.compound import thresholds as excesses
-from jaxrisk.fitting.result import Fit
 from jaxrisk.io.messages import DataError
 from jaxrisk.io.tables.parse.dates import dates_from_text
-from jaxrisk.margins.base import Risk, RiskLike
-from jaxrisk.measures.arguments import as_level, as_risk
-from jaxrisk.measures.explain import allocate, var_and_tvar_with_gradients
-from jaxrisk.measures.tail import tvar, value_at_risk
+from jaxrisk.margins.base import RiskLike
+from jaxrisk.measures.arguments import as_risk
 from jaxrisk.numerics.labels.alignment import by_column, column_by_row, default_names, time_order
 from jaxrisk.numerics.labels.arrays import check_finite, is_series, labelled
-from jaxrisk.report.compute.dependence import dependence_of, tau_curve
-from jaxrisk.report.compute.figures import Judged, or_nan
-from jaxrisk.report.compute.parameters import first_tree, sensitivities_of
-from jaxrisk.report.compute.totals import model_of, weights_of
+from jaxrisk.plot.axes import axes_of
 from jaxrisk.report.plots import drawing
 from jaxrisk.report.positions import plotting_positions
-from jaxrisk.report.results import Figure
-
-__all__ = [
-    "allocation",
-    "dependence",
-    "exceedances",
-    "mean_excess",
-    "qq",
-    "ranks",
-    "tail",
-    "threshold_stability",
-    "tornado",
-    "var_against_tau",
-    "vine",
-]
 
 _DRAWS = 40_000  # the tail's curve ends 10 draws from the top, so at about 1 in 4,000
-
-
-def allocation(total: Sum, level: float = 0.99, *, ax: Axes | None = None) -> Axes:
-    """Bars of each risk's share of the sum's TVaR, the largest first.
-
-    Args:
-        total: The `Sum` to split. Beyond 11 risks, all but the 10 largest shares form one bar.
-        level: One confidence level in (0, 1), such as 0.99.
-        ax: The matplotlib axes to draw on. By default, those of a new figure.
-
-    Returns:
-        The axes.
-
-    Example:
-        years = rk.Scenarios([[0, 0], [1, 3], [8, 2], [4, 16]])
-        ax = rk.plot.allocation(rk.Sum(years), 0.5)
-        [bar.get_width() for bar in ax.patches]  # [9.0, 6.0]
-    """
-    shares = allocate(total, _one_level("allocation", level)).tolist()
-    return drawing.allocation(_axes(ax), dict(zip(total.joint.names, shares, strict=True)))
-
-
-def tornado(
-    risk: RiskLike, level: float = 0.99, *, fit: Fit | None = None, ax: Axes | None = None
-) -> Axes:
-    """Bars of how far TVaR (VaR, if that is infinite) moves with each parameter, to first order.
-
-    Args:
-        risk: A single risk or a total. Its 10 most influential parameters are shown.
-        level: One confidence level in (0, 1), such as 0.99.
-        fit: The fit of the risk, or of its `Joint`. With it a parameter moves by its standard
-            error, and without it by 10%.
-        ax: The matplotlib axes to draw on. By default, those of a new figure.
-
-    Returns:
-        The axes.
-
-    Example:
-        ax = rk.plot.tornado(margins.Normal(0, 1), 0.99)
-        ax.patches[0].get_width()  # 0.266521
-    """
-    risk, level = as_risk("plot.tornado", risk), _one_level("tornado", level)
-    model = model_of(risk)
-    if fit is not None and not eqx.tree_equal(fit.model, model):
-        raise ValueError("plot.tornado: fit must be the fit of this risk, or of its Joint")
-    found = Judged.of(*var_and_tvar_with_gradients(risk, level))
-    if np.isnan(found.value[0][0]):
-        value_at_risk(risk, level)  # a plain call names the cause
-    names = model.names if isinstance(model, JointLaw) else ("loss",)
-    entries = sensitivities_of(risk, names, fit, found.part(0), found.part(1))
-    measure = "TVaR" if np.isfinite(found.value[1][0]) else "VaR"
-    return drawing.tornado(_axes(ax), entries, measure, "a standard error" if fit else "10%")
-
-
-def dependence(total: Risk, level: float = 0.99, *, ax: Axes | None = None) -> Axes:
-    """Bars of a total's VaR under the best, independent, own, comonotone and worst dependence.
-
-    Args:
-        total: A `Sum`, `Min` or `Max` of at least two weighted risks that a copula joins. A `Joint`
-            stands for its sum.
-        level: One confidence level in (0, 1), such as 0.99.
-        ax: The matplotlib axes to draw on. By default, those of a new figure.
-
-    Returns:
-        The axes.
-
-    Example:
-        total = rk.Sum(rk.Joint(copulas.Gaussian(0.5), [margins.Normal()] * 2))
-        rk.plot.dependence(total, 0.99).patches[1].get_width()  # 3.28995
-    """
-    total, level = _of_several("dependence", total), _one_level("dependence", level)
-    var = float(value_at_risk(total, level))
-    own = {"var": Figure(var), "tvar": Figure(or_nan(tvar, total, level))}
-    found = dependence_of(total, level, own, fitted=False)
-    return drawing.scenarios(_axes(ax), found.scenarios)
-
-
-def var_against_tau(total: Risk, level: float = 0.99, *, ax: Axes | None = None) -> Axes:
-    """The curve of a total's VaR as Kendall's tau runs through its copula's family.
-
-    Where tau does not pick a member of that family, the normal copula is drawn. A dot marks the
-    model itself.
-
-    Args:
-        total: A `Sum`, `Min` or `Max` of at least two weighted risks that a copula joins. A `Joint`
-            stands for its sum.
-        level: One confidence level in (0, 1), such as 0.99.
-        ax: The matplotlib axes to draw on. By default, those of a new figure.
-
-    Returns:
-        The axes.
-
-    Example:
-        total = rk.Sum(rk.Joint(copulas.Gaussian(0.5), [margins.Normal()] * 2))
-        rk.plot.var_against_tau(total, 0.99).lines[1].get_ydata()  # 4.02935
-    """
-    total, level = _of_several("var_against_tau", total), _one_level("var_against_tau", level)
-    own = float(value_at_risk(total, level))
-    curve = tau_curve(total, level, own, tau_path(model_of(total).copula))
-    return drawing.var_against_tau(_axes(ax), curve)
 
 
 def qq(risk: RiskLike, losses: npt.ArrayLike, *, ax: Axes | None = None) -> Axes:
@@ -167,7 +42,7 @@ def qq(risk: RiskLike, losses: npt.ArrayLike, *, ax: Axes | None = None) -> Axes
     """
     values = _observations("qq", losses)
     quantiles = as_risk("plot.qq", risk).ppf(plotting_positions(len(values))[1])
-    return drawing.qq(_axes(ax), np.asarray(quantiles), values)
+    return drawing.qq(axes_of(ax), np.asarray(quantiles), values)
 
 
 def ranks(
@@ -202,7 +77,7 @@ def ranks(
     data = by_column("plot.ranks", "data", data, model._labels)
     observed = None if data is None else _observations("ranks", data, model.dim)[:, list(pair)]
     draws = np.asarray(model.sample(jax.random.key(0), drawing.MOST_DOTS))[:, list(pair)]
-    return drawing.ranks(_axes(ax), observed, draws, [names[index] for index in pair])
+    return drawing.ranks(axes_of(ax), observed, draws, [names[index] for index in pair])
 
 
 def tail(risk: RiskLike, losses: npt.ArrayLike | None = None, *, ax: Axes | None = None) -> Axes:
@@ -222,7 +97,7 @@ def tail(risk: RiskLike, losses: npt.ArrayLike | None = None, *, ax: Axes | None
     """
     observed = None if losses is None else _observations("tail", losses)
     draws = np.asarray(as_risk("plot.tail", risk).sample(jax.random.key(0), _DRAWS))
-    return drawing.tail(_axes(ax), draws, observed, {})
+    return drawing.tail(axes_of(ax), draws, observed, {})
 
 
 def mean_excess(
@@ -249,7 +124,7 @@ def mean_excess(
         ax.lines[0].get_ydata()  # [4.33333, 4.0]
     """
     curve = excesses.mean_excess(losses, thresholds, "plot.mean_excess")
-    return _over_thresholds(_axes(ax), curve, "Mean excess")
+    return _over_thresholds(axes_of(ax), curve, "Mean excess")
 
 
 def threshold_stability(
@@ -277,7 +152,7 @@ def threshold_stability(
         shapes.round(1)  # [0.5, 0.5]
     """
     curve = excesses.threshold_stability(losses, thresholds, "plot.threshold_stability")
-    return _over_thresholds(_axes(ax), curve, "Shape xi of the tail")
+    return _over_thresholds(axes_of(ax), curve, "Shape xi of the tail")
 
 
 def exceedances(
@@ -315,30 +190,7 @@ def exceedances(
     if (order := time_order(owner, data)) is not None:
         values, times = values[order], np.asarray(times)[order]
         var = var[order] if var.ndim else var
-    return drawing.exceedances(_axes(ax), values, var, times)
-
-
-def vine(model: Any, *, ax: Axes | None = None) -> Axes:
-    """The first tree of a vine copula, with the family and Kendall's tau of each edge.
-
-    Args:
-        model: A vine, or a `Joint` or a `Fit` that holds one and gives its risks their names.
-        ax: The matplotlib axes to draw on. By default, those of a new figure.
-
-    Returns:
-        The axes.
-
-    Example:
-        pair = copulas.Vine([[2, 2], [1, 0]], [[copulas.Clayton(2.0)]])
-        caption = rk.plot.vine(pair).texts[-1].get_text()
-        float(caption.split()[-1])  # 0.5
-    """
-    inner = model.model if isinstance(model, Fit) else model
-    copula: Any = inner.copula if isinstance(inner, Joint) else inner
-    if not (isinstance(copula, Copula) and copula._is_made_of_pairs and cast(Any, copula).pairs):
-        raise TypeError(f"plot.vine needs a vine with a tree, got {type(copula).__name__}")
-    names = getattr(model, "names", [str(i + 1) for i in range(copula.dim)])
-    return drawing.tree(_axes(ax), first_tree(copula, names))
+    return drawing.exceedances(axes_of(ax), values, var, times)
 
 
 def _over_thresholds(ax: Axes, curve: excesses.ThresholdCurve, label: str) -> Axes:
@@ -359,32 +211,6 @@ def _as_times(dates: Any) -> Any:
     except DataError as error:
         cause = re.split(r", see|; ", str(error))[0]
         raise ValueError(f"plot.exceedances: {cause}; write dates like 2024-01-31") from None
-
-
-def _axes(ax: Axes | None) -> Axes:
-    """The given axes, or those of a new pyplot figure."""
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot  # picks a backend, which given axes do not need
-
-    return pyplot.subplots(layout="constrained")[1]
-
-
-def _one_level(owner: str, level: Any) -> float:
-    """The level as a float, after checking that it is a single valid one."""
-    if as_level(f"plot.{owner}", level).p.ndim:
-        raise ValueError(f"plot.{owner}: level must be one number, got {level!r}")
-    return float(level)
-
-
-def _of_several(owner: str, total: Any) -> Risk:
-    """The total, checked to join two or more weighted risks by a copula. A `Joint` is summed."""
-    total = as_risk(f"plot.{owner}", Sum(total) if isinstance(total, JointLaw) else total)
-    if np.count_nonzero(weights_of(total)) < 2:
-        raise ValueError(f"plot.{owner} needs a Sum, Min or Max of at least 2 weighted risks")
-    if not model_of(total)._has_copula:
-        raise ValueError(f"plot.{owner} varies a copula, and {model_of(total)._title} has none")
-    return total
 
 
 def _observations(owner: str, data: Any, columns: int | None = None) -> np.ndarray:
