@@ -2,6 +2,7 @@
 
 import ast
 import re
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 
 import jaxrisk as rk
 from docs import build_reference
+from tests.cli.command import command
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -62,3 +64,18 @@ def test_links_lead_somewhere():
 def test_ci_runs_the_readmes_test_command():
     (command,) = re.findall(r"^python3 .*pytest.*$", (ROOT / "README.md").read_text(), re.MULTILINE)
     assert command in (ROOT / ".ci" / "run").read_text()
+
+
+@pytest.mark.slow
+def test_the_daily_routine_runs_as_it_is_written(tmp_path, monkeypatch):
+    page = (ROOT / "docs" / "markets.md").read_text()
+    assert f"```text\n{(ROOT / 'examples' / 'positions.csv').read_text()}```" in page
+    monkeypatch.chdir(tmp_path)
+    for line in "".join(re.findall(r"^```sh\n(.*?)^```", page, re.M | re.S)).splitlines():
+        program, *words = (ROOT / x if "/" in x else x for x in line.split())
+        if program == "cp":
+            shutil.copy(*words)
+        else:
+            assert program == "jaxrisk" and command(*words)[0] == 0, line
+    written = {"closes.csv", "today.html", "today.xlsx", "backtest.html", "backtest.xlsx"}
+    assert {path.name for path in tmp_path.iterdir()} == written

@@ -101,7 +101,7 @@ def filled_in(
         values[gaps, column], is_complete[column] = line[gaps] + drawn, True
 
         labels = [f"common factor {i + 1}" for i in range(pool.factors.shape[1])]
-        labels += [names[i] for i in others]
+        labels += [names[i] for i in others.tolist()]
         sources = tuple(labels[i] for i in chosen[np.argsort(-sizes)])
         variance = values[rows, column].var()
         explained = max(1 - residuals.var() / variance, 0.0) if variance else 0.0

@@ -19,7 +19,6 @@ from jaxrisk.report.results import (
     less_mean,
 )
 
-_ONE_PERIOD = "Tomorrow", "Long run"
 MOST_ROWS = 10  # of sensitivities: as many as the tornado chart has bars
 
 
@@ -105,6 +104,13 @@ def ahead(found: Findings) -> str:
     return "tomorrow" if found.horizon == 1 else f"the next {found.horizon} periods"
 
 
+def coming_and_usual(found: Findings) -> tuple[str, str]:
+    """The headings of a coming figure and of the long-run one beside it."""
+    if found.horizon == 1:
+        return "Tomorrow", "Long run"
+    return f"{found.horizon} periods", "Long run, 1 period"
+
+
 def tomorrow_table(analysis: Analysis, level: Level) -> TextTable:
     """The coming measures beside the long-run ones, with the shares of TVaR unless of a book."""
     coming = level.tomorrow
@@ -115,8 +121,8 @@ def tomorrow_table(analysis: Analysis, level: Level) -> TextTable:
         label = f"{wording.printable(name)}: share of TVaR"
         rows.append((label, Figure(share), level.allocation[name]))
     labels, figures, usual = zip(*rows, strict=True)
-    unit, digits, horizon = analysis.unit, 4 if analysis.book else 3, analysis.horizon
-    ours, theirs = (f"{horizon} periods", "Long run, 1 period") if horizon > 1 else _ONE_PERIOD
+    unit, digits = analysis.unit, 4 if analysis.book else 3
+    ours, theirs = coming_and_usual(analysis)
     columns = {
         ours: [wording.amount(x.value, unit, x.numerical_error, digits) for x in figures],
         theirs: [wording.figure(x, unit) for x in usual],

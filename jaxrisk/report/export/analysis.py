@@ -8,15 +8,16 @@ from jaxrisk.report.export import book, insurance, model, stresses
 from jaxrisk.report.export.records import Record, ratio, sheet_of, with_error
 from jaxrisk.report.export.workbook import LONGEST_TEXT, Sheet
 from jaxrisk.report.results import MEASURES, Analysis, Figure, Findings
-from jaxrisk.report.text import data_line, step_meaning
+from jaxrisk.report.text import coming_and_usual, data_line, step_meaning
 
 _PIECE = LONGEST_TEXT // 2  # characters that fit in a cell even if Excel counts each as two
 
 
 def sheets_of(analysis: Analysis) -> list[Sheet]:
     """A sheet for each table that the analysis has, and last the sheet of `about`."""
+    ahead = coming_and_usual(analysis)[0]
     coming = {
-        "Tomorrow": _tomorrow,
+        ahead: _tomorrow,
         "Groups": book.groups,
         "Positions": book.positions,
         "Stressed shortfall": book.stressed,
@@ -27,7 +28,7 @@ def sheets_of(analysis: Analysis) -> list[Sheet]:
         "Measures": _measures,
         "Allocation": _allocation,
         "Exceedances": _exceedances,
-        "Tomorrow": _tomorrow,
+        ahead: _tomorrow,
         "Lines": insurance.lines,
         "Return periods": insurance.return_periods,
         "Covers": insurance.covers,
@@ -115,12 +116,14 @@ def _exceedances(analysis: Analysis) -> Iterator[Record]:
 
 
 def _tomorrow(analysis: Analysis) -> Iterator[Record]:
-    """The next period's measures and shares of TVaR, beside the long-run ones."""
+    """The coming measures and shares of TVaR, beside the long-run ones."""
     for level in analysis.levels:
         if (found := level.tomorrow) is None:
             continue
-        rows = [(MEASURES[key], "", x, level.measures[key]) for key, x in found.measures.items()]
-        rows += [("Share of TVaR", k, x, level.allocation[k]) for k, x in found.allocation.items()]
-        for measure, risk, value, usual in rows:
+        rows = [(MEASURES[k], "", found.figure(k), level.measures[k]) for k in found.measures]
+        for name, share in found.allocation.items():
+            rows.append(("Share of TVaR", name, Figure(share), level.allocation[name]))
+        ours, theirs = coming_and_usual(analysis)
+        for measure, risk, figure, usual in rows:
             named = {"Level": level.level, "Measure": measure, "Risk": risk}
-            yield named | {"Tomorrow": value, "Long run": usual.value}
+            yield named | with_error(ours, figure) | {theirs: usual.value}

@@ -5,12 +5,14 @@ from collections.abc import Iterator
 from jaxrisk.report.export.records import Record, ratio, with_error
 from jaxrisk.report.results import Analysis, Figure, Outcome, Stressed
 from jaxrisk.report.stress_text import description
+from jaxrisk.report.text import coming_and_usual
 
 
 def _cases(analysis: Analysis) -> Iterator[tuple[Record, Stressed]]:
     """Each stress in the long run and tomorrow, with the cells that name it."""
+    coming, usual = coming_and_usual(analysis)
     for stress in analysis.stresses:
-        for horizon, case in (("Long run", stress), ("Tomorrow", stress.tomorrow)):
+        for horizon, case in ((usual, stress), (coming, stress.tomorrow)):
             if case is not None:
                 yield {"Stress": stress.name, "Horizon": horizon}, case
 
