@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import optimize
 
 from jaxrisk.markets.portfolios.region import Region
 from jaxrisk.numerics.precision import by_precision
@@ -16,7 +16,6 @@ _MOST_RESTARTS, _MOST_STEPS = 3, 200
 _NEGLIGIBLE = 1e-3  # a gain, as a share of TVaR; sampled figures are good to about that
 _LOOSE_BOUND = 30  # negligible gains that the tangent may promise, if no trial step finds one
 _TRIAL_STEPS = 0.25 ** np.arange(6)  # shares of the way to the tangent's best point, to 1 / 1024
-_DEPENDENT = 1e-10  # a row of size one that is this near to the span of others adds nothing
 
 
 def slsqp(tvar: Tangent, point: np.ndarray, region: Region, tolerance: float, steps: int) -> Any:
@@ -26,11 +25,8 @@ def slsqp(tvar: Tangent, point: np.ndarray, region: Region, tolerance: float, st
         value, gradient = tvar(point[: region.risks])
         return value, region.padded(gradient)
 
-    # SLSQP stops at a singular matrix if one equality follows from the others.
-    rows, values = region.equalities()
-    triangle, order = linalg.qr(rows.T, mode="r", pivoting=True)
-    kept = order[: np.count_nonzero(abs(triangle.diagonal()) > _DEPENDENT)]
-    rules = [optimize.LinearConstraint(rows[kept], values[kept], values[kept])]
+    rows, values = region.independent_equalities()
+    rules = [optimize.LinearConstraint(rows, values, values)]
     rows, ceilings = region.inequalities()
     rules += [optimize.LinearConstraint(rows, ub=ceilings)] if len(rows) else []
     options = {"ftol": tolerance, "maxiter": steps}

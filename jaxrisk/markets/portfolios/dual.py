@@ -128,7 +128,7 @@ def _program(
 
     It has an equation for each coordinate of the region, and a last one for VaR.
     """
-    (rows, ceilings), (equalities, values) = region.inequalities(), region.equalities()
+    (rows, ceilings), (equalities, values) = region.inequalities(), region.independent_equalities()
     (low, high), (has_low, has_high) = region.bounds.T, np.isfinite(region.bounds.T)
     width = len(region.bounds) + 1
     each = sparse.eye_array(width - 1, width, format="csr")

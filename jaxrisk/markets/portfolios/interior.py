@@ -14,7 +14,7 @@ _MOST_STEPS = 80  # a program that has a solution takes about a quarter of these
 # normal equations are ill-conditioned by then, so the target is met less closely than the prices.
 _TOLERANCE, _TARGET_TOLERANCE = 1e-9, 1e-8
 _TO_BOUNDARY = 0.995  # the share of the way to the nearest bound that a step may go
-_RIDGE = 1e-15  # keeps Newton's matrix regular where one equality follows from others
+_RIDGE = 1e-15  # keeps Newton's matrix regular where a coordinate is in no row and has no bound
 _RUNAWAY = 1e6  # a duality gap that grew by this factor shows that there is no solution
 
 
@@ -92,7 +92,7 @@ class _Search:
         normal = scaled.T @ scaled
         normal += (limits.T @ sparse.diags_array(ratios[len(caps) :]) @ limits).toarray()
         normal += _RIDGE * np.diag(normal.diagonal() + _RIDGE)
-        corner = -_RIDGE * np.eye(len(equalities))
+        corner = np.zeros((len(equalities),) * 2)
         return np.block([[normal, equalities.T], [equalities, corner]])
 
     def _direction(

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import linalg, optimize
 
 from jaxrisk.markets.portfolios.rules import SLACK, Bounds, FullInvestment, Linear, Rule, Turnover
 
@@ -15,6 +15,7 @@ _TOLERANCE = 1e-10  # the least that HiGHS takes, so what passes here passes in 
 _LEAST_COEFFICIENT, _MOST_MAGNIFIED = 1e-8, 1e5
 _MOST_COST = 1e12  # in units of the least value; HiGHS takes 1e20 for infinity
 _RESOLVED = 1e-3  # a least value below this share of the costs' unit is sought in a smaller one
+_DEPENDENT = 1e-10  # a row of size one that is this near to the span of others adds nothing
 
 
 class Region(NamedTuple):
@@ -74,6 +75,16 @@ class Region(NamedTuple):
         """The matrix A and the vector b of its conditions A z = b."""
         low, high = self.limits.T
         return self.rows[low == high], high[low == high]
+
+    def independent_equalities(self) -> tuple[np.ndarray, np.ndarray]:
+        """The `equalities` of a region that is not empty, less those that follow from the others.
+
+        Such a one would make the matrix of a Newton step singular.
+        """
+        rows, values = self.equalities()
+        triangle, order = linalg.qr(rows.T, mode="r", pivoting=True)
+        kept = order[: np.count_nonzero(abs(triangle.diagonal()) > _DEPENDENT)]
+        return rows[kept], values[kept]
 
     def least(self, costs: np.ndarray) -> Any:
         """scipy's result for the least `costs @ z`. Coordinates beyond the costs are free of any.
