@@ -4,6 +4,7 @@ import difflib
 import os
 import shlex
 import string
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ import numpy as np
 # Characters and row numbers: enough to find the place, and few enough for a short message.
 _LONGEST_QUOTE, _MOST_ROWS_NAMED = 60, 5
 LEAST_SIMILARITY = 0.5  # of a suggested name, by difflib's ratio; lower would suggest strangers
+_HALF_WIDTH = dict(enumerate(range(ord("!"), ord("~") + 1), 0xFF01))  # from full-width ASCII
 
 
 class DataError(ValueError):
@@ -116,7 +118,9 @@ def rows_named(rows: np.ndarray) -> str:
 
 
 def folded(name: str) -> str:
-    """A name without the differences of case and spacing."""
+    """A name without the differences of case and spacing, or of how Unicode spells a letter."""
+    if not name.isascii():
+        name = unicodedata.normalize("NFC", name.translate(_HALF_WIDTH))
     return " ".join(name.casefold().split())
 
 

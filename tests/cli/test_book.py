@@ -173,7 +173,7 @@ def test_a_young_position_is_filled_unless_that_is_declined(book, found, tmp_pat
 def test_a_horizon_compounds_the_forecast_and_the_worst_year(book, tmp_path):
     options = "--horizon=5", "--level=0.975", "--export", tmp_path / "book.xlsx"
     coming = result_of(*book.start, book.folder / "book.csv", *options)["levels"][0]["tomorrow"]
-    row = pd.read_excel(tmp_path / "book.xlsx", "5 periods").iloc[0]
+    row = pd.read_excel(tmp_path / "book.xlsx", "5 periods", engine="openpyxl").iloc[0]
     assert row["5 periods"] == coming["var"] > 1.5 * row["Long run, 1 period"]
     assert row["5 periods: num. error"] == coming["numerical_error"]["var"]
     fit, random = rk.forecast(book.losses), np.random.default_rng(0)

@@ -12,6 +12,7 @@ import pytest
 from hypothesis import given, strategies as st
 
 from jaxrisk.io.messages import DataError
+from jaxrisk.io.tables.losses.holdings import columns_of
 from jaxrisk.io.tables.positions.reading import read_positions
 
 BOOK = [("AAPL", 1200.0), ("MSFT", -300.0)]
@@ -280,6 +281,14 @@ def test_a_note_of_the_shared_parser_names_the_flag_for_positions(saved):
         ("Desk,Name,Value|X,,|,A,1|,B,2|Y,,|,C,4", ("X", "X", "Y"), True),
         ("Name,Value,Desk|A,1,X|B,2,|C,4,Y", ("X", "", "Y"), True),
         ("Desk,Name,Value|X,A,1|X,B,2|,C,4", ("X", "X", ""), False),
+        ("Name,Value,Desk|A,1,Caf\xe9|B,2,Cafe\u0301|C,4,\uff23af\xe9", ("Caf\xe9",) * 3, False),
+        ("Name,Value,Desk|A,1,Core|B,2,Core.", ("Core", "Core."), True),
+        ("Name,Value,Desk|A,1,Long-only|B,2,Long only", ("Long-only", "Long only"), True),
+        (
+            "Name,Value,Desk|A,1,A-|B,2,A|C,3,Tier 1.1|D,4,Tier 11",
+            ("A-", "A", "Tier 1.1", "Tier 11"),
+            False,
+        ),
         ("X,A,1|X,B,2|Y,C,4", ("X", "X", "Y"), False),
         ("Name,Sector,Desk,Value|A,S,X,1|B,T,Y,2", ("X", "Y"), False),
     ],
@@ -367,3 +376,8 @@ def test_any_book_comes_back(
     found = read_positions(path)
     assert (found.names, found.groups) == (names, groups)
     assert found.values.tolist() == (np.array(cents) / 100).tolist()
+
+
+def test_a_name_finds_its_column_however_its_letters_are_encoded():
+    names = ["NESTLE\u0301", "\uff17\uff12\uff10\uff13"]
+    assert columns_of(names, ["7203", "Nestl\xe9"]) == [1, 0]

@@ -1,13 +1,18 @@
 """The group of each position."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
 
 from jaxrisk.io.messages import folded
-from jaxrisk.io.tables.notes import Step, warning
+from jaxrisk.io.tables.notes import Note, Step, warning
 from jaxrisk.io.tables.positions.layout import Layout
+
+_PUNCTUATION = re.compile(
+    r"(?<!\d)[ .,;:_]|[ .,;:_](?!\d)|(?<=[^\W\d])-(?=\w)"
+)  # not within a number
 
 
 def groups_of(
@@ -26,6 +31,7 @@ def groups_of(
         cells[start:end] = [cells[start]] * (end - start)
     spellings: dict[str, str] = {}
     groups = [spellings.setdefault(folded(cell), cell) for cell in cells]
+    yield from _warn_of_twins([groups[i] for i in np.flatnonzero(is_position)])
 
     empty = column.rows[is_position & np.array([not group for group in groups])]
     if len(empty) and _names_each_once([groups[i] for i in np.flatnonzero(~is_total)]):
@@ -35,6 +41,14 @@ def groups_of(
         kind = "filled groups" if is_filled else "empty groups"
         yield warning(kind, name=column.name, rows=empty)
     return tuple(groups[i] for i in np.flatnonzero(is_position))
+
+
+def _warn_of_twins(groups: Sequence[str]) -> Iterator[Note]:
+    """Warn of two groups whose names differ only in spaces or stops. A+ and A- are unlike."""
+    first: dict[str, str] = {}
+    for group in dict.fromkeys(groups):
+        if (twin := first.setdefault(_PUNCTUATION.sub("", folded(group)), group)) != group:
+            yield warning("twin groups", first=twin, second=group)
 
 
 def _names_each_once(groups: Sequence[str]) -> bool:

@@ -8,7 +8,7 @@ from jaxrisk.io.tables.notes import Note
 # The fields are explained at `Sentence`. Any other kind of note has the words of every table.
 _WORDS = {
     # Columns.
-    "position columns": "Read {count:#position}, with {roles}.",
+    "position columns": "Read {count:#row}, with {roles}.",
     "unused columns": "Did not use {names:list}; --positions-columns can name any of them.",
     "no money": "Column {name:q} was read as money, but is named like {what}.",
     "may count": "Column {name:q} was read as money, not as a number of shares or contracts.",
@@ -48,6 +48,8 @@ _WORDS = {
     "several dates": "Column {name:q} has several dates, and the positions of all were read as one "
     "portfolio.",
     # Groups.
+    "twin groups": "The groups {first:q} and {second:q} were kept apart; if they are one, spell "
+    "them alike.",
     "filled groups": "Column {name:q} names each group only once, so the empty cells in "
     "{rows:rows} were given the group above them; if that is wrong, write a group in each.",
     "empty groups": "The positions in {rows:rows} have no group; if they belong to the one above "
