@@ -99,6 +99,8 @@ _WORDS = {
     "subtract 1 and set {--kind=returns}.",
     "price jump": "In {cell} is far from the price before it; look for a typing error or a share "
     "split.",
+    "price jumps": "In {count:#column} a price is far from the price before it; look for a typing "
+    "error or a share split in {cells}.",
     # Short histories.
     "filled": "Filled {missing:,} of the {rows:,} returns of {name:q} from {from}, which explain "
     "{explained:.0%} of its variance, and from its own residuals.",

@@ -1,7 +1,7 @@
 """Whether a column looks like the kind of data that it is said to be."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -29,6 +29,7 @@ _REPEATED_NINES, _SINGLE_NINES, _REPEATED_VALUE = 1.25, 2.0, 3.0
 # A price jumps if its move exceeds both a ratio and a number of standard deviations. The first
 # ratio lies just below that of a two-for-one split.
 _JUMPS = ((1.8, 4), (1.3, 8), (1.15, 10), (1.04, 25))
+_MOST_JUMPS_APART = 3  # columns with a jump that get a warning each
 _MANY_BAD = 0.1  # with this share of prices not positive, the kind is wrong and not a cell
 # Gross returns have a median near 1; the rows must show that they do not wander.
 _GROSS_ROWS, _NEAR_ONE = 50, 0.02
@@ -138,7 +139,21 @@ def _cell(name: str, rows: np.ndarray, values: np.ndarray, bad: np.ndarray) -> s
     return f"row {rows[first]}, column {quoted(name)}: {values[first]:g}"
 
 
-def check_prices(name: str, values: np.ndarray, rows: np.ndarray) -> Iterator[Note]:
+def check_prices(names: Sequence[str], prices: np.ndarray, rows: np.ndarray) -> Iterator[Note]:
+    """Check the known prices of each column. Many jumps get one warning, lest they bury others."""
+    found: list[Note] = []
+    for name, values in zip(names, prices.T, strict=True):
+        if (is_known := ~np.isnan(values)).any():
+            found += _check_series(name, values[is_known], rows[is_known])
+    jumps = [each for each in found if each.kind == "price jump"]
+    if len(jumps) > _MOST_JUMPS_APART:
+        found = [each for each in found if each.kind != "price jump"]
+        cells = "; ".join(each.facts["cell"] for each in jumps)
+        found.append(warning("price jumps", count=len(jumps), cells=cells))
+    yield from found
+
+
+def _check_series(name: str, values: np.ndarray, rows: np.ndarray) -> Iterator[Note]:
     """Refuse prices that are not positive, and warn of ones that do not move like prices."""
     if (bad := values <= 0).any():
         advice = "correct the cell, or declare it with {code:--missing}"

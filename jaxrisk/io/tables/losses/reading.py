@@ -220,9 +220,7 @@ def _from_prices(
     prices = rows.values
     if len(prices) < 2:
         raise DataError("a return needs two rows of prices, and there is one")
-    for column, values in zip(columns, prices.T, strict=True):
-        if (is_known := ~np.isnan(values)).any():
-            yield from check_prices(column.name, values[is_known], rows.numbers[is_known])
+    yield from check_prices([column.name for column in columns], prices, rows.numbers)
     if rows.dates is None and not options.newest_first:
         yield from _explain_order(table, options)
     used = yield from single_periods(rows)

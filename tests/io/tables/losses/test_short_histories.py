@@ -114,3 +114,14 @@ def test_positions_find_their_columns_in_any_case_or_by_ticker():
 def test_a_position_without_one_column_is_refused(columns, message):
     with pytest.raises(rk.DataError, match=message):
         columns_of(["DAX", "SMI"], columns)
+
+
+def test_splits_in_many_columns_get_one_warning_that_names_each(prices, read):
+    wide = prices.join(prices[::-1].set_axis(prices.index), rsuffix="2")
+    for i in range(5):
+        wide.iloc[100 + i :, i] /= 2
+    (warning,) = read(wide).warnings
+    assert "In 5 columns" in warning and "'C2'" not in warning
+    assert all(
+        f"row {102 + i}, column {name!r}" in warning for i, name in enumerate(wide.columns[:5])
+    )
