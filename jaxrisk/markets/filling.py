@@ -87,10 +87,12 @@ def filled_in(
         if is_complete.sum() > _GROWTH * pool.size:
             pool = _Pool.of(values[:, is_complete])
         gaps = ~is_known[:, column]
-        others = np.flatnonzero(is_complete | is_known[gaps].all(0))
+        is_witness = is_known[gaps].all(0)  # observed on the missing days, and not just filled
+        others = np.flatnonzero(is_complete | is_witness)
+        overlap = max(is_known[~gaps][:, is_witness].sum(0), default=(~gaps).sum())
         tried = len(others) + pool.factors.shape[1]
         others = _screened(scaled, column, gaps, others, pool.factors)
-        others, rows = _with_shared_rows(values, others, ~gaps)
+        others, rows = _with_shared_rows(values, others, ~gaps, overlap / 2)
         candidates = np.hstack([pool.factors, values[:, others]])
         chosen, slopes, sizes = _regression(values[:, column], candidates, rows, pool, tried)
         line = candidates[:, chosen] @ slopes
@@ -123,10 +125,10 @@ def _screened(
 
 
 def _with_shared_rows(
-    values: np.ndarray, others: np.ndarray, rows: np.ndarray
+    values: np.ndarray, others: np.ndarray, rows: np.ndarray, least: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As many of the `others` as are known together on half of the `rows`, and those rows."""
-    least, taken = max(rows.sum() / 2, FEWEST_KNOWN), []
+    """As many of the `others` as are known together on at `least` so many `rows`, and those."""
+    least, taken = max(least, FEWEST_KNOWN), []
     for other in others:
         if (shared := rows & ~np.isnan(values[:, other])).sum() >= least:
             rows = shared

@@ -107,3 +107,11 @@ def test_any_gaps_are_filled_and_nothing_else_changes(seed, count, share, has_co
     np.testing.assert_array_equal(whole[is_known], losses[is_known])
     assert (abs(whole).max(0) <= 10 * np.nanmax(abs(losses), 0)).all()
     assert sum(each.missing for each in fills) == (~is_known).sum()
+
+
+def test_two_sets_of_series_with_a_short_overlap_keep_their_correlation():
+    random = np.random.default_rng(0)
+    losses = random.normal(size=(2000, 1)) + random.normal(size=(2000, 8))
+    losses[:850, :4] = losses[1150:, 4:] = np.nan
+    between = np.corrcoef(filled(losses)[0].T)[:4, 4:]
+    assert between.mean() == pytest.approx(0.5, abs=0.07)  # two standard errors on 300 shared rows

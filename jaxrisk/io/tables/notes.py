@@ -107,6 +107,8 @@ _WORDS = {
     "also filled": "Filled the shorter gaps of {names:list} likewise.",
     "rough fill": "The history of {names:list} is mostly filled, from under {least} returns, so "
     "the volatility and the dependence are rough.",
+    "filled alone": "No other series could explain {names:list}, so the filled returns are "
+    "independent of the rest, which may understate the risk.",
     "filled to the end": "The last return of {names:list} is missing and was filled, so a forecast "
     "misses the latest moves.",
     "much filled": "Of all returns, {share:.0%} are filled and were not observed.",

@@ -174,7 +174,8 @@ def exceedances(ax: Axes, losses: np.ndarray, var: Any, dates: Any, unit: str = 
     ax.plot(when, np.broadcast_to(var, when.shape), color=MODEL, linewidth=1, label="VaR")
     ax.plot(when[beyond], losses[beyond], ".", color=DATA, label="Beyond VaR", rasterized=True)
     if dates is not None:
-        ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=6))
+        # With a narrower range of counts, some spans of time have no interval that fits.
+        ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=6))
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     _legend(ax)
     return _finish(ax, "Observation" if dates is None else "Date", "Loss", y_unit=unit)

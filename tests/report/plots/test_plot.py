@@ -83,3 +83,11 @@ def test_exceedances_are_drawn_at_their_dates():
         assert ax.lines[0].get_xydata()[:, 0].tolist() == days.astype(int).tolist()
     with pytest.raises(ValueError, match="'soon' is not a date"):
         rk.plot.exceedances([1.0, 3.0], 2.5, ["2024-01-02", "soon"])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("days", [3, 80, 950])
+def test_any_span_of_dates_gets_ticks(days):
+    dates = np.datetime64("2021-01-04") + np.arange(days)
+    ax = rk.plot.exceedances(np.arange(days), np.ones(days), dates, ax=Figure().subplots())
+    assert 2 <= len(ax.get_xticks()) <= 8

@@ -157,7 +157,8 @@ def _check_series(name: str, values: np.ndarray, rows: np.ndarray) -> Iterator[N
     """Refuse prices that are not positive, and warn of ones that do not move like prices."""
     if (bad := values <= 0).any():
         advice = "correct the cell, or declare it with {code:--missing}"
-        if bad.mean() >= _MANY_BAD:
+        is_unlisted = not bad[-1] and not values[: bad.sum()].any()  # zeros before the first price
+        if bad.mean() >= _MANY_BAD and not is_unlisted:
             advice = "{share:.0%} of the column is like this, so it may need {kinds:--kind}"
         facts = {"code": f"{values[bad][0]:g}", "share": bad.mean(), "kinds": ["returns", "losses"]}
         cell = _cell(name, rows, values, bad)

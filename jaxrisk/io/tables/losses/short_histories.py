@@ -111,6 +111,10 @@ def _notes(fills: list[Fill], is_missing: np.ndarray, names: Sequence[str]) -> I
         yield note("also filled", names=rest)
     if rough := [fill.name for fill in fills if fill.known < min(_FEW_KNOWN, fill.missing)]:
         yield warning("rough fill", names=rough, least=_FEW_KNOWN)
+    if alone := [
+        fill.name for fill in fills if not fill.sources and fill.missing > _LONGEST_CLOSURE
+    ]:
+        yield warning("filled alone", names=alone)
     if stale := [name for name, last in zip(names, is_missing[-1], strict=True) if last]:
         yield warning("filled to the end", names=stale)
     if is_missing.mean() > _MUCH_FILLED:

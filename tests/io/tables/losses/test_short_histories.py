@@ -117,7 +117,7 @@ def test_a_position_without_one_column_is_refused(columns, message):
 
 
 def test_splits_in_many_columns_get_one_warning_that_names_each(prices, read):
-    wide = prices.join(prices[::-1].set_axis(prices.index), rsuffix="2")
+    wide = prices.join(prices[::-1].set_axis(prices.index).add_suffix("2"))
     for i in range(5):
         wide.iloc[100 + i :, i] /= 2
     (warning,) = read(wide).warnings
@@ -125,3 +125,15 @@ def test_splits_in_many_columns_get_one_warning_that_names_each(prices, read):
     assert all(
         f"row {102 + i}, column {name!r}" in warning for i, name in enumerate(wide.columns[:5])
     )
+
+
+def test_a_series_that_shares_no_days_with_the_others_is_warned_of(prices, read):
+    prices.iloc[:150, 0] = prices.iloc[151:, 1:] = np.nan
+    assert any("independent of the rest" in warning for warning in read(prices).warnings)
+
+
+def test_zeros_before_a_listing_can_be_declared_missing(prices, read):
+    prices.iloc[:150, 2] = 0
+    with pytest.raises(rk.DataError, match="--missing 0"):
+        read(prices)
+    assert read(prices, missing=["0"]).filled.sum(0).tolist() == [0, 0, 150]
