@@ -74,11 +74,8 @@ def from_data(
     A large book of positions keeps its history in place of a model, unless an option needs one.
     """
     names, portfolio = table.names, portfolio_of(request, table, held)
-    stresses, amounts, notes = (
-        for_data(request, stresses, names),
-        portfolio.weights,
-        portfolio.notes,
-    )
+    stresses = for_data(request, stresses, names)
+    amounts, notes = portfolio.weights, portfolio.notes
     is_sum = len(names) > 1 and request.aggregate in (None, "sum")
     check_saving(request, stresses, amounts, is_sum)
     needs_a_model = request.copula or request.margins or request.points or request.save

@@ -1,7 +1,9 @@
 """An analysis as plain data, which the renderings read without JAX."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -90,6 +92,16 @@ class Line:
     path: list[str]
     net: Capital
     gross: Capital | None
+
+
+def undiversified(paths: Sequence[list[str]], capitals: Sequence[Capital]) -> list[float]:
+    """The TVaR that each line's diversification is measured against. The lines come depth first.
+
+    That is its own, but for the total it is the sum over the risks at the bottom of the tree.
+    """
+    is_leaf = [len(following) <= len(path) for path, following in pairwise([*paths, []])]
+    apart = sum(each.tvar for each, leaf in zip(capitals, is_leaf, strict=True) if leaf)
+    return [each.tvar if path else apart for path, each in zip(paths, capitals, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -327,6 +339,11 @@ class Analysis(Findings):
     events: int = 0  # the rows of an event loss table that was read on its own
     book: DailyBook | None = None
     is_history: bool = False  # whether the rows of the data stand in for a model
+
+    @property
+    def parts(self) -> list[Part]:
+        """The copula, if there is one, and the margins."""
+        return [self.copula, *self.margins] if self.copula else self.margins
 
     @property
     def is_fitted(self) -> bool:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Collection, Iterable
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 from jaxrisk.io.messages import counted
@@ -17,6 +16,7 @@ from jaxrisk.report.results import (
     Part,
     Sensitivity,
     less_mean,
+    undiversified,
 )
 
 MOST_ROWS = 10  # of sensitivities: as many as the tornado chart has bars
@@ -134,19 +134,14 @@ def tomorrow_table(analysis: Analysis, level: Level) -> TextTable:
 
 
 def lines_tables(analysis: Analysis, level: Level) -> dict[str, TextTable]:
-    """The tables of capital by line, by their headings: net, and gross if there is reinsurance.
-
-    The total's diversification is measured against the risks at the bottom of the tree.
-    """
+    """The tables of capital by line, by their headings: net, and gross if there is reinsurance."""
     paths = [line.path for line in level.lines]
-    is_leaf = [len(following) <= len(path) for path, following in pairwise([*paths, []])]
     error, unit = level.measures["tvar"].numerical_error, analysis.unit
 
     def table(capitals: list[Any]) -> TextTable:
-        apart = sum(each.tvar for each, leaf in zip(capitals, is_leaf, strict=True) if leaf)
         rows = []
-        for path, each in zip(paths, capitals, strict=True):
-            name, alone = wording.printable(" / ".join(path)), each.tvar if path else apart
+        for path, each, alone in zip(paths, capitals, undiversified(paths, capitals), strict=True):
+            name = wording.printable(" / ".join(path))
             figures = each.mean, each.var, each.tvar, each.share, each.capital
             amounts = [wording.amount(x, unit, error) for x in figures]
             saved = "n/a" if each.is_covered else wording.share(alone - each.share, alone, error)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxrisk.io.tables.notes import in_words
 from jaxrisk.markets.backtesting import backtest
 from jaxrisk.markets.forecasts.rolling import rolling_forecast
-from jaxrisk.report.compute.episodes import YEAR, filled_of
+from jaxrisk.report.compute.episodes import YEAR, filled_of, is_compounded
 from jaxrisk.report.compute.subject import Portfolio
 from jaxrisk.report.results import Comparison, Trial
 from jaxrisk.report.wording import percent
@@ -23,7 +23,7 @@ def compare_forecasts(
     table, levels = portfolio.table, portfolio.levels
     arguments = table, portfolio.weights, levels, window, refit
     periods: dict = {"horizon": horizon, "step": horizon}
-    periods["compound"] = horizon > 1 and table.kind != "losses"
+    periods["compound"] = is_compounded(table, horizon)
     runs = {"forecast": rolling_forecast(*arguments, progress=False, **periods)}
     with catch_warnings(action="ignore", category=UserWarning):  # which would name the same rows
         runs["historical"] = rolling_forecast(*arguments, volatility=None, **periods)

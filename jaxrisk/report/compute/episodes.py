@@ -18,6 +18,11 @@ def when(table: Losses, row: int) -> When:
     return int(row) + 1 if table.dates is None else table.dates[row]
 
 
+def is_compounded(table: Losses, horizon: int) -> bool:
+    """Whether the table's losses compound over a horizon, as those of prices and returns do."""
+    return horizon > 1 and table.kind != "losses"
+
+
 def worst_days(table: Losses, holdings: Holdings) -> list[WorstDay]:
     """The days on which the book would have lost most, the worst first."""
     values = holdings.values[:, : len(table.names)]
@@ -42,7 +47,7 @@ def stressed_shortfall(
     rows = min(YEAR, len(table))
     if 2 * horizon > rows:
         return None, np.full(len(weights), np.nan)
-    losses = over_periods(table.values, horizon, compound=table.kind != "losses")
+    losses = over_periods(table.values, horizon, is_compounded(table, horizon))
     windows = sliding_window_view(losses @ weights, rows - horizon + 1)
     blocks = np.array_split(windows, 1 + len(windows) // _WINDOWS_AT_ONCE)
     tvars = np.concatenate([var_and_tvar_of_rows(each, np.array(level))[1] for each in blocks])

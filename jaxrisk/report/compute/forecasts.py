@@ -11,7 +11,7 @@ from jaxrisk.markets.forecasts.forecast import forecast
 from jaxrisk.measures.historical import tail_weights
 from jaxrisk.measures.tail import var_and_tvar_with_verdict
 from jaxrisk.report.book_results import DailyBook
-from jaxrisk.report.compute.episodes import worst_days
+from jaxrisk.report.compute.episodes import is_compounded, worst_days
 from jaxrisk.report.compute.figures import Judged
 from jaxrisk.report.compute.history import historical_measures
 from jaxrisk.report.compute.holdings import book_levels
@@ -29,7 +29,7 @@ def with_forecast(
     table, holdings = subject.table, subject.holdings
     assert table is not None
     progress("Forecasting the next " + ("period" if horizon == 1 else f"{horizon} periods"))
-    found = forecast(table, horizon=horizon, compound=horizon > 1 and table.kind != "losses")
+    found = forecast(table, horizon=horizon, compound=is_compounded(table, horizon))
     coming = Book(found.model, table.names, weights_of(subject.total), aggregate_of(subject.total))
     figures = [_figures(coming, level) for level in subject.levels]
     notes, warnings = [], [warning for _, warning in figures if warning]

@@ -1,24 +1,23 @@
 """The records of lines, return periods and covers."""
 
 from collections.abc import Iterator
-from itertools import pairwise
 
 from jaxrisk.report.export.records import Record, ratio, with_error
 from jaxrisk.report.insurance_text import curve_labels
-from jaxrisk.report.results import Analysis, CoverFigures, less_mean
+from jaxrisk.report.results import Analysis, CoverFigures, less_mean, undiversified
 
 
 def lines(analysis: Analysis) -> Iterator[Record]:
-    """Capital by line, net and gross. The total's diversification is against the lowest lines."""
+    """Capital by line, net and gross."""
     for level in analysis.levels:
         paths = [line.path for line in level.lines]
-        is_leaf = [len(following) <= len(path) for path, following in pairwise([*paths, []])]
+        is_shared = len(paths) > 1
         net = [line.net for line in level.lines]
         gross = [line.gross for line in level.lines if line.gross]
         for basis, capitals in ({"Net": net, "Gross": gross} if gross else {"": net}).items():
-            apart = sum(each.tvar for each, leaf in zip(capitals, is_leaf, strict=True) if leaf)
-            for path, each in zip(paths, capitals, strict=True):
-                alone, is_shared = each.tvar if path else apart, len(paths) > 1
+            for path, each, alone in zip(
+                paths, capitals, undiversified(paths, capitals), strict=True
+            ):
                 saved = ratio(alone - each.share, alone)
                 yield {
                     "Level": level.level,

@@ -4,14 +4,9 @@ import math
 from collections.abc import Iterator
 
 from jaxrisk.report.export.records import Record, with_error
-from jaxrisk.report.results import Analysis, Part
+from jaxrisk.report.results import Analysis
 
 _EDGE_TEXTS = ("edge", "family")  # the columns of a vine's table that hold no numbers
-
-
-def _parts(analysis: Analysis) -> list[Part]:
-    """The copula, if there is one, and the margins."""
-    return list(filter(None, [analysis.copula, *analysis.margins]))
 
 
 def sensitivities(analysis: Analysis) -> Iterator[Record]:
@@ -33,7 +28,7 @@ def sensitivities(analysis: Analysis) -> Iterator[Record]:
 
 def parameters(analysis: Analysis) -> Iterator[Record]:
     """Every parameter of the copula and the margins. A part without any has a row of its own."""
-    for part in _parts(analysis):
+    for part in analysis.parts:
         for name, (value, error) in (part.parameters or {"": (math.nan, math.nan)}).items():
             yield {
                 "Part": part.name,
@@ -47,7 +42,7 @@ def parameters(analysis: Analysis) -> Iterator[Record]:
 
 def candidates(analysis: Analysis) -> Iterator[Record]:
     """The families that each fit tried, the chosen one first."""
-    for part in _parts(analysis):
+    for part in analysis.parts:
         for row in part.candidates:
             is_fitted = math.isfinite(row.aic)
             yield {

@@ -54,7 +54,7 @@ def _model_lines(analysis: Analysis) -> list[str]:
     """The model, its figures at each level, and what moves them."""
     title = "The long-run model" if analysis.book else "Model"
     lines = ["", title + (" (standard errors in brackets)" if analysis.is_fitted else "")]
-    for part in filter(None, [analysis.copula, *analysis.margins]):
+    for part in analysis.parts:
         details = f"; {line}" if (line := text.parameters_line(part)) else ""
         lines += wrapped(f"  {part.name}: {part.family}{details}")
         if part.edges:

@@ -103,7 +103,8 @@ def read_losses(
         Path("closes.csv").write_text("DAX\\n100\\n98\\n102.9\\n")
         rk.read_losses("closes.csv", "prices")["DAX"]  # [0.02, -0.05]
     """
-    check_years(years, year_column, _checked(kind, percent, fill))
+    _check_kind(kind, percent, fill)
+    check_years(years, year_column, kind)
     if years is not None:
         return Losses._read(path, _annual(path, years, year_column, Options(**options)))
     return Losses._read(path, _steps(path, kind, percent, fill, Options(**options)))
@@ -118,12 +119,12 @@ def read_held(
     **options: Any,
 ) -> Losses:
     """Like `read_losses`, for the columns that some positions name, in the file's order."""
-    kind = _checked(kind, percent, fill)
+    _check_kind(kind, percent, fill)
     return Losses._read(path, _steps(path, kind, percent, fill, Options(**options), positions))
 
 
-def _checked(kind: str, percent: bool, fill: bool) -> str:
-    """The kind, once it is known to be one and to suit these options."""
+def _check_kind(kind: str, percent: bool, fill: bool) -> None:
+    """Refuse an unknown kind, and options that do not suit it."""
     if kind not in KINDS:
         raise refusal(
             "{--kind} must be one of {kinds:list}, got {given}", kinds=KINDS, given=repr(kind)
@@ -132,7 +133,6 @@ def _checked(kind: str, percent: bool, fill: bool) -> str:
         raise refusal("{--percent=True} is for returns, not for {kind}", kind=kind)
     if fill and kind == "losses":
         raise refusal("{--fill=True} is for prices and returns, not for losses")
-    return kind
 
 
 def _steps(

@@ -95,7 +95,7 @@ def _others_too(names: Sequence[str]) -> str:
     return f" (the same goes for {listed(names)})" if names else ""
 
 
-def sources_of(fill: Fill) -> str:
+def _sources_of(fill: Fill) -> str:
     """What a series was filled from, as a phrase."""
     first, rest = fill.sources[:_MOST_SOURCES], len(fill.sources) - _MOST_SOURCES
     return ", ".join(first) + f" and {rest:,} more" * (rest > 0) or "its own rows alone"
@@ -105,7 +105,7 @@ def _notes(fills: list[Fill], is_missing: np.ndarray, names: Sequence[str]) -> I
     """Notes on the longest fills, and warnings of those that are rough or reach the last row."""
     longest = sorted(fills, key=lambda fill: -fill.missing)
     for fill in longest[:_MOST_NOTED]:
-        facts = {"rows": len(is_missing), "from": sources_of(fill)}
+        facts = {"rows": len(is_missing), "from": _sources_of(fill)}
         yield note("filled", **fill._asdict(), **facts)
     if rest := [fill.name for fill in longest[_MOST_NOTED:]]:
         yield note("also filled", names=rest)

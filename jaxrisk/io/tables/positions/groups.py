@@ -10,9 +10,8 @@ from jaxrisk.io.messages import folded
 from jaxrisk.io.tables.notes import Note, Step, warning
 from jaxrisk.io.tables.positions.layout import Layout
 
-_PUNCTUATION = re.compile(
-    r"(?<!\d)[ .,;:_]|[ .,;:_](?!\d)|(?<=[^\W\d])-(?=\w)"
-)  # not within a number
+# Spaces and stops, but not those within a number, and hyphens between words.
+_PUNCTUATION = re.compile(r"(?<!\d)[ .,;:_]|[ .,;:_](?!\d)|(?<=[^\W\d])-(?=\w)")
 
 
 def groups_of(
